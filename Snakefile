@@ -1,0 +1,45 @@
+"""micmac-suite. `snakemake --cores 2` runs the demo; docs/workflow.md lists the other targets."""
+
+import re
+from pathlib import Path
+
+from micmac.workflow.resources import analysis_needs, map_memory, scenario_needs
+from micmac.workflow.session import explain_failure, hold_results, open_project
+
+project = open_project(Path(workflow.basedir) / "config", config)
+config["download"] = project.config.download
+RESULTS = project.results
+STYLE = project.config.plots.model_dump()
+
+
+report: "workflow/report/workflow.rst"
+
+
+wildcard_constraints:
+    run="[^/]+",
+    name="[^/]+",
+    key="[0-9a-f]{16}",
+    method="pixel|harmonic|parametric",
+    kind="sweeps|ensembles|studies",
+
+
+rule demo:
+    """A small run on the built-in templates."""
+    default_target: True
+    input:
+        lambda w: project.run_targets("demo"),
+
+
+include: "workflow/rules/targets.smk"
+include: "workflow/rules/ingredients.smk"
+include: "workflow/rules/runs.smk"
+include: "workflow/rules/figures.smk"
+include: "workflow/rules/surveys.smk"
+
+
+onstart:
+    hold_results(project)
+
+
+onerror:
+    explain_failure(project)

@@ -1,0 +1,110 @@
+"""The `micmac` command."""
+
+import argparse
+import logging
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import micmac
+from micmac.errors import InputError, MicmacError
+from micmac.io.storage import read_json
+from micmac.pipeline.report import report
+from micmac.scaffold import start_project
+
+FAILED, BAD_INPUT, DOUBTFUL, INTERRUPTED = 1, 2, 3, 130
+
+
+def show_progress() -> None:
+    """Send the library's progress messages to standard error."""
+    logger = logging.getLogger("micmac")
+    logger.handlers, logger.propagate = [logging.StreamHandler()], False
+    logger.setLevel(logging.INFO)
+
+
+def _positive(text: str) -> int:
+    if not text.isdigit() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a positive whole number, not {text!r}")
+    return int(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="micmac", description="Clean foregrounds from CMB polarisation maps, and infer r."
+    )
+    parser.add_argument("--version", action="version", version=micmac.__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    run = commands.add_parser("run", help="analyse maps; resumes an interrupted run")
+    run.add_argument("analysis", type=Path, help="the YAML file that names the maps")
+    run.add_argument("--out", type=Path, required=True, metavar="DIR", help="the result's folder")
+    run.add_argument("--cores", type=_positive, help="the most processes (default: one a chain)")
+    run.add_argument("--overwrite", action="store_true", help="replace a result from other inputs")
+    run.add_argument("--strict", action="store_true", help="exit 3 if unconverged or a poor fit")
+    run.set_defaults(command=_run)
+
+    check = commands.add_parser("check", help="read and check the input, without sampling")
+    check.add_argument("analysis", type=Path)
+    check.set_defaults(command=_check)
+
+    show = commands.add_parser("show", help="print a finished result")
+    show.add_argument("folder", type=Path)
+    show.set_defaults(command=_show)
+
+    init = commands.add_parser("init", help="start a project folder with the Snakemake workflow")
+    init.add_argument("folder", type=Path)
+    init.set_defaults(command=_init)
+    return parser
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    summary = micmac.run(
+        arguments.analysis, arguments.out, cores=arguments.cores, overwrite=arguments.overwrite
+    ).summary
+    print(report(summary, arguments.out))
+    return (
+        DOUBTFUL
+        if arguments.strict and not (summary["converged"] and summary["fit"]["good"])
+        else 0
+    )
+
+
+def _check(arguments: argparse.Namespace) -> int:
+    from micmac.io.analysis import load_problem
+    from micmac.pipeline.checkpoints import fingerprint
+
+    problem, _ = load_problem(arguments.analysis)
+    observation, harmonics = problem.observation, problem.spectrum.harmonics
+    print(
+        *observation.notes,
+        f"channels: {', '.join(observation.channel_names)} GHz",
+        f"nside {observation.nside}, sky fraction {observation.observed.mean():.3f}",
+        f"multipoles modelled: {harmonics.lmin} to {harmonics.lmax}",
+        f"fingerprint: {fingerprint(problem)}",
+        sep="\n",
+    )
+    return 0
+
+
+def _show(arguments: argparse.Namespace) -> int:
+    print(report(read_json(arguments.folder / "summary.json"), arguments.folder))
+    return 0
+
+
+def _init(arguments: argparse.Namespace) -> int:
+    start_project(arguments.folder)
+    print(f"Started a project in {arguments.folder}. Run the demo there with: snakemake --cores 2")
+    return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    show_progress()
+    try:
+        return int(arguments.command(arguments))
+    except (MicmacError, OSError) as error:
+        print(f"micmac: error: {error}", file=sys.stderr)
+        return BAD_INPUT if isinstance(error, InputError) else FAILED
+    except KeyboardInterrupt:
+        print("micmac: interrupted; the same command resumes the run", file=sys.stderr)
+        return INTERRUPTED

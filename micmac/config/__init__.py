@@ -1,0 +1,1 @@
+"""What a user can set, as pydantic models that refuse unknown keys."""

@@ -1,0 +1,84 @@
+"""The strict base model, shared field types, and readable validation errors."""
+
+import difflib
+import re
+from typing import Annotated, Any, TypeVar
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import model_validator as validator
+
+from micmac.errors import InputError
+
+MAX_NSIDE = 512
+MAX_CHANNELS = 64
+NAME_PATTERN = r"[A-Za-z0-9][A-Za-z0-9_.+-]{0,79}"
+
+
+def _plain_name(name: str) -> str:
+    if not re.fullmatch(NAME_PATTERN, name):
+        raise ValueError(
+            f"{name!r} cannot name a folder: use up to 80 letters, digits and _ . + -, "
+            "starting with a letter or digit"
+        )
+    return name
+
+
+def _power_of_two(nside: int) -> int:
+    if nside & (nside - 1):
+        raise ValueError(f"an nside is a power of two, not {nside}")
+    return nside
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"expected a number, not {str(value).lower()}")
+    return value
+
+
+Name = Annotated[str, AfterValidator(_plain_name)]
+Number = Annotated[float, BeforeValidator(_not_boolean)]
+Positive = Annotated[Number, Field(gt=0)]
+Whole = Annotated[int, Field(ge=0), BeforeValidator(_not_boolean)]
+Count = Annotated[Whole, Field(ge=1)]
+Multipole = Annotated[Whole, Field(ge=2)]
+Nside = Annotated[Whole, Field(le=MAX_NSIDE), AfterValidator(_power_of_two)]
+Frequency = Annotated[Number, Field(ge=1, le=3000)]  # GHz
+
+
+class Strict(BaseModel):
+    """An immutable model that refuses unknown keys, and suggests the nearest known one."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
+    )
+
+    @validator(mode="before")
+    @classmethod
+    def _known_keys(cls, values: Any) -> Any:
+        for key in values if isinstance(values, dict) else ():
+            if key not in cls.model_fields:
+                near = difflib.get_close_matches(str(key).lower(), cls.model_fields, n=1)
+                known = ", ".join(cls.model_fields)
+                hint = f"did you mean {near[0]!r}?" if near else f"the keys are {known}"
+                raise ValueError(f"unknown key {key!r}; {hint}")
+        return values
+
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def validate(model: type[Model], values: Any, source: object) -> Model:
+    """Build a model, or raise one InputError that names `source`, the key and the fault."""
+    try:
+        return model.model_validate(values)
+    except ValidationError as error:
+        faults = dict.fromkeys(_describe(fault) for fault in error.errors())
+        raise InputError(f"{source}: " + "; ".join(list(faults)[:3])) from None
+
+
+def _describe(fault: Any) -> str:
+    keys = [str(key) for key in fault["loc"] if "[" not in str(key)]
+    message = fault["msg"].removeprefix("Value error, ")
+    if fault["type"] not in ("value_error", "missing"):
+        message += f" (got {fault['input']!r:.60})"
+    return f"{'.'.join(keys)}: {message}" if keys else message

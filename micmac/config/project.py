@@ -1,0 +1,82 @@
+"""The workflow's configuration: every file in config/, merged."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from micmac.config.base import Count, Name, Number, Positive, Strict
+from micmac.config.case import Experiment, Mask, Method, Sky
+
+Overrides = dict[str, Any]  # keys of a Case; `sampler.draws` reaches inside
+
+
+class Survey(Strict):
+    """Cases that differ along some axes: each row of `points` or `table`, times the `grid`."""
+
+    base: Overrides = Field(default_factory=dict)
+    grid: dict[str, Annotated[list[Any], Field(min_length=1)]] = Field(default_factory=dict)
+    points: list[Overrides] = Field(default_factory=list)
+    table: str | None = None
+    realisations: Annotated[Count, Field(le=10_000)] = 1
+    against: str | None = None  # a column to plot against, in place of each axis
+    paper_limit: Positive | None = None  # a 95% limit to place among an ensemble's
+
+
+class Series(Strict):
+    run: Name
+    method: Method = "pixel"
+    label: str = ""
+
+
+class Panel(Strict):
+    series: Annotated[list[Series], Field(min_length=1)]
+    title: str = ""
+
+
+class Figure(Strict):
+    kind: Literal["corner", "histogram", "elements", "residuals", "bands", "element_maps"]
+    panels: Annotated[list[Panel], Field(min_length=1)]
+    group: Literal["paper", "extensions"] = "paper"
+    column: int = 0  # for `elements`: which pivot
+    caption: str = ""
+
+
+class Claim(Strict):
+    """A statement of the paper, and the criterion that tests it. docs/paper.md lists the checks."""
+
+    says: str
+    run: Name
+    check: Literal["agree", "unbiased", "biased", "residuals", "number"]
+    limit: Positive
+    method: Method = "pixel"
+    quantity: Literal["limit", "mean", "sd", "half_width", "noise"] = "limit"
+    paper: Number | None = None
+
+
+class PlotStyle(Strict):
+    dpi: Annotated[Count, Field(le=1200)] = 130
+    font_size: Positive = 10
+    bins: Count = 28
+
+
+class ProjectConfig(Strict):
+    results: str = "results"
+    data: str = "data"
+    download: bool = True
+    small: bool = False
+    threads: Count = 64  # the most cores that one run's chains take
+    plots: PlotStyle = PlotStyle()
+
+    experiments: dict[Name, Experiment] = Field(default_factory=dict)
+    skies: dict[Name, Sky] = Field(default_factory=dict)
+    masks: dict[Name, Mask] = Field(default_factory=dict)
+    defaults: Overrides = Field(default_factory=dict)
+    small_settings: Overrides = Field(default_factory=dict)
+
+    runs: dict[Name, Overrides] = Field(default_factory=dict)
+    analyses: dict[Name, str] = Field(default_factory=dict)
+    figures: dict[Name, Figure] = Field(default_factory=dict)
+    claims: list[Claim] = Field(default_factory=list)
+    sweeps: dict[Name, Survey] = Field(default_factory=dict)
+    ensembles: dict[Name, Survey] = Field(default_factory=dict)
+    studies: dict[Name, Survey] = Field(default_factory=dict)

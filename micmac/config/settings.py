@@ -1,0 +1,137 @@
+"""The settings of an analysis, shared by `micmac run` and the workflow."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from micmac.config.base import (
+    Count,
+    Frequency,
+    Multipole,
+    Name,
+    Nside,
+    Number,
+    Positive,
+    Strict,
+    Whole,
+)
+
+# 0 for one patch, a HEALPix nside, "adaptive", or the name of a FITS map of labels.
+Patches = Annotated[Nside | Annotated[str, Field(strict=True)], Field(union_mode="left_to_right")]
+
+
+class Convergence(Strict):
+    """What counts as converged: for the spectrum's amplitudes, and for the mixing elements."""
+
+    ess: Positive = 400
+    rhat: Annotated[Number, Field(gt=1)] = 1.01
+    element_ess: Positive = 100
+    element_rhat: Annotated[Number, Field(gt=1)] = 1.05
+
+
+class SamplerSettings(Strict):
+    chains: Annotated[Count, Field(le=64)] = 2
+    draws: Annotated[Whole, Field(ge=4, le=1_000_000)] = 1000
+    until_converged: bool = False
+    convergence: Convergence = Convergence()
+    seed: Whole = 0
+    warmup: Whole | None = None
+    moves: Literal["accelerated", "paper"] = "accelerated"
+    correction: Literal["averaged", "sampled", "none"] = "averaged"
+    eta_draws: Count = 16
+    tolerance: Positive = 0.1  # a draw's squared A-norm error, for each unit of lmax
+    max_solver_steps: Count = 2000
+    keep: tuple[Literal["cmb", "eta"], ...] = ()
+
+    @property
+    def warmup_iterations(self) -> int:
+        if self.warmup is not None:
+            return self.warmup
+        return 20 if self.moves == "accelerated" else 300
+
+    @model_validator(mode="after")
+    def _eta_exists(self) -> Self:
+        if "eta" in self.keep and self.correction != "sampled":
+            raise ValueError("keep: [eta] needs correction: sampled, the only one that draws it")
+        return self
+
+
+class ElementPatches(Strict):
+    """Patches for one pivot's column, one channel's row, or the element where they meet."""
+
+    patches: Patches
+    pivot: Frequency | None = None
+    frequency: Frequency | None = None
+
+
+class AdaptivePatches(Strict):
+    """How `patches: adaptive` groups the sky by its fitted dust and synchrotron colours."""
+
+    nside: Annotated[Nside, Field(ge=1)] = 8
+    count: Annotated[Count, Field(le=200)] = 24
+
+
+class FixedElement(Strict):
+    frequency: Frequency
+    pivot: Frequency
+    value: Number
+
+
+class KnownComponent(Strict):
+    """A contaminant whose SED (uK_CMB, any scale) is given at each frequency; zero elsewhere."""
+
+    name: Name
+    sed: Annotated[dict[Frequency, Number], Field(min_length=1)]
+
+
+class Settings(Strict):
+    """The model that is fitted, and the sampler that fits it. docs/analysis.md has each key."""
+
+    lmin: Multipole = 2
+    lmax: Multipole | None = None
+    marginalise: bool | tuple[Multipole, Multipole] = False
+
+    foregrounds: Count | None = None
+    pivots: Annotated[tuple[Frequency, ...], Field(min_length=1)] | None = None
+    fixed: tuple[FixedElement, ...] = ()
+    known_components: tuple[KnownComponent, ...] = ()
+
+    patches: Patches | None = 0
+    element_patches: tuple[ElementPatches, ...] = ()
+    adaptive: AdaptivePatches = AdaptivePatches()
+    patch_significance: Annotated[Number, Field(ge=0)] = 10.0
+
+    amplitudes: Annotated[tuple[Name, ...], Field(min_length=1)] = ("r",)
+    extra_spectra: dict[Name, str] = Field(default_factory=dict)
+    bands: Count | tuple[Multipole, ...] | None = None
+    residual_lensing: Annotated[Number, Field(gt=0, le=1)] = 1.0
+    r_prior: Literal["positive_definite", "non_negative"] = "positive_definite"
+    r_max: Positive | None = None
+
+    sampler: SamplerSettings = SamplerSettings()
+
+    @property
+    def n_foregrounds(self) -> int:
+        return len(self.pivots) if self.pivots else self.foregrounds or 2
+
+    @property
+    def label_files(self) -> list[str]:
+        choices = [self.patches, *(rule.patches for rule in self.element_patches)]
+        return sorted({c for c in choices if isinstance(c, str) and c != "adaptive"})
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.pivots and self.foregrounds not in (None, len(self.pivots)):
+            raise ValueError(f"{self.foregrounds} foregrounds need as many pivots")
+        if self.pivots and len(set(self.pivots)) < len(self.pivots):
+            raise ValueError("pivots must be different frequencies")
+        known = ["r", "A_lens", *self.extra_spectra]
+        if unknown := [name for name in self.amplitudes if name not in known]:
+            raise ValueError(f"amplitudes: {unknown[0]!r} is none of {', '.join(known)}")
+        if unused := [name for name in self.extra_spectra if name not in self.amplitudes]:
+            raise ValueError(f"extra_spectra: add {unused[0]!r} to amplitudes, or remove it")
+        if len(set(self.amplitudes)) < len(self.amplitudes) or len(set(known)) < len(known):
+            raise ValueError("amplitudes: a name is used twice")
+        if self.bands is not None and self.amplitudes != ("r",):
+            raise ValueError("bands replace amplitudes: give one of the two")
+        return self

@@ -1,0 +1,2 @@
+def colour_patches(problem, columns):
+    raise NotImplementedError

@@ -1,0 +1,106 @@
+"""The default moves, which carry the CMB along with the parameters."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.inference.gibbs.amplitudes import Carried, draw_bands
+from micmac.inference.gibbs.elements import carried_action
+from micmac.inference.gibbs.kernels import (
+    hamiltonian_step,
+    metropolis_each,
+    reflect_step,
+    replaced,
+    slice_step,
+)
+from micmac.inference.gibbs.state import Moved, Sampler, State
+from micmac.model.posterior import Cleaned, Correction
+from micmac.model.spectra import SpectrumModel
+
+# A quarter turn gives an independent draw; a little more offsets the pull of the held CMB.
+TURN = (0.5 * np.pi, 0.62 * np.pi)
+MAX_LEAPFROGS = 16
+SLICE_SHARE = 0.12  # of iterations: a slice reaches the tails that the spline does not cover
+N_NODES = 5
+MAX_CARRIED_BANDS = 48  # band amplitudes that get a carried move in one iteration
+
+
+def move_amplitudes(
+    sampler: Sampler,
+    state: State,
+    cleaned: Cleaned,
+    cmb: Array,
+    *,
+    rng: np.random.Generator,
+    slice_share: float = SLICE_SHARE,
+) -> Moved:
+    spectrum, amplitudes = sampler.posterior.spectrum, state.amplitudes
+    carried = Carried(
+        spectrum, sampler.reference.transport, amplitudes, state.elements, cleaned, cmb
+    )
+    if spectrum.bands:
+        steps = state.amplitude_steps * (rng.permutation(len(amplitudes)) < MAX_CARRIED_BANDS)
+        amplitudes, accepted = metropolis_each(carried.action, amplitudes, steps, rng=rng)
+        cmb = carried.cmb(amplitudes)
+        return Moved(draw_bands(spectrum, cmb, rng=rng), cmb, accepted)
+    accepted = np.zeros(len(amplitudes))
+    for index in range(len(amplitudes)):
+        by_slice = rng.random() < slice_share
+        value, accepted[index] = _move_amplitude(
+            carried.action, spectrum, state, index, by_slice, rng
+        )
+        state = state._replace(amplitudes=replaced(state.amplitudes, index, value))
+    return Moved(state.amplitudes, carried.cmb(state.amplitudes), accepted)
+
+
+def _move_amplitude(
+    action: Callable[[Array], float],
+    spectrum: SpectrumModel,
+    state: State,
+    index: int,
+    by_slice: bool,
+    rng: np.random.Generator,
+) -> tuple[float, float]:
+    """Move one amplitude in its log height above a point just under its floor.
+
+    That takes most of the skew out of a posterior that leans on the floor, as r's does at r = 0.
+    """
+    value, sd = state.amplitudes[index], state.amplitude_steps[index]
+    floor, ceiling = spectrum.floor(state.amplitudes, index), spectrum.upper[index]
+    origin = floor - sd / 2
+
+    def along(x: float) -> float:
+        return action(replaced(state.amplitudes, index, origin + np.exp(x))) - 2 * x
+
+    centre = max(state.amplitude_centres[index], floor)
+    low, high = max(centre - 2.2 * sd, floor + sd / 50), min(centre + 2.8 * sd, ceiling - sd / 50)
+    x = np.log(value - origin)
+    if by_slice or low >= high:
+        moved, accepted = slice_step(along, x, 3 * sd / (centre - origin), rng=rng), np.nan
+    else:
+        nodes = np.linspace(np.log(low - origin), np.log(high - origin), N_NODES)
+        support = (np.log(floor - origin), np.log(ceiling - origin))
+        moved, accepted = reflect_step(along, x, nodes, support, rng=rng)
+    return (value if moved == x else origin + np.exp(moved)), accepted
+
+
+def move_elements(
+    sampler: Sampler, state: State, correction: Correction, cmb: Array, *, rng: np.random.Generator
+) -> Moved:
+    """Hamiltonian Monte Carlo on all the elements at once."""
+    transport, metric = sampler.reference.transport, sampler.reference.metric
+    approximation = sampler.approximation(state.amplitudes)
+    fluctuation = cmb - transport.mean(approximation, state.elements)
+    action = carried_action(sampler.posterior, transport, approximation, fluctuation, correction)
+
+    def whitened(position: Array) -> tuple[float, Array]:
+        value, gradient = action(state.elements + metric.step(position))
+        return value, metric.whiten_gradient(gradient)
+
+    angle = min(rng.uniform(*TURN), MAX_LEAPFROGS * state.element_steps[0])
+    n_steps = int(np.ceil(angle / state.element_steps[0]))
+    shift, accepted = hamiltonian_step(whitened, len(state.elements), angle, n_steps, rng=rng)
+    elements = state.elements + metric.step(shift)
+    cmb = transport.mean(approximation, elements) + fluctuation
+    return Moved(elements, cmb, np.array([accepted]))

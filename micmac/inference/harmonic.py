@@ -1,0 +1,139 @@
+"""The corrected likelihood in harmonic space: exact on the full sky with even noise."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import healpy as hp
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.inference.newton import descend, inverse_root
+from micmac.model.problem import Problem
+from micmac.model.separation import scatter_root, separate
+
+jax.config.update("jax_enable_x64", True)
+
+_APODISATION = np.radians(8)
+
+
+class HarmonicLikelihood(NamedTuple):
+    """The data, reduced to one scatter matrix for each multipole of E and of B."""
+
+    roots: Array  # (n_ell, 2, n_channels, k): R R^T is the sum over m of d d^T
+    inverse_noise: Array  # (n_channels,) 1 / N_ell
+    modes: Array  # (n_ell, 1)
+    constant: Array  # B with its free elements at zero
+    rows: Array
+    columns: Array
+    fiducial: Array  # (n_ell, 2)
+    fixed: Array  # (n_ell, 2)
+    templates: Array  # (n_amplitudes, n_ell, 2)
+    lower: Array
+    upper: Array
+
+
+def harmonic_likelihood(problem: Problem) -> HarmonicLikelihood:
+    """On a cut sky this uses pseudo-spectra, whose E-to-B leakage makes it a rough guide only."""
+    observation, form, spectrum = problem.observation, problem.form, problem.spectrum
+    harmonics, observed = spectrum.harmonics, observation.observed
+    taper, iterations = observed.astype(float), 3
+    if not observed.all():
+        smooth = hp.smoothing(taper, _APODISATION, lmax=2 * harmonics.nside, iter=0)
+        taper, iterations = observed * np.clip(2 * smooth / smooth.max() - 1, 1e-3, 1) ** 2, 0
+    coefficients = np.stack(
+        [
+            harmonics.analysis(taper * np.where(observed, m, 0), iterations)
+            for m in observation.maps
+        ],
+        axis=1,
+    )
+    n_channels = len(observation.frequencies)
+    roots = np.zeros((len(harmonics.ells), 2, n_channels, n_channels))
+    for i, block in enumerate(np.split(coefficients, np.cumsum(harmonics.multiplicity)[:-1], -1)):
+        roots[i, ..., : block.shape[-1]] = scatter_root(block)
+    variance = np.average(observation.variance[:, observed], axis=1, weights=taper[observed] ** 2)
+
+    diagonal = partial(np.diagonal, axis1=-2, axis2=-1)
+    n_free = 0 if spectrum.bands else len(spectrum.names)
+    return HarmonicLikelihood(
+        roots,
+        harmonics.pixel_density / variance,
+        harmonics.multiplicity[:, None] * np.mean(taper**2),
+        form.constant,
+        form.rows,
+        form.columns,
+        diagonal(spectrum.fiducial),
+        diagonal(spectrum.fiducial if spectrum.bands else spectrum.fixed),
+        diagonal(spectrum.templates[:n_free]),
+        spectrum.lower[:n_free],
+        spectrum.upper[:n_free],
+    )
+
+
+def action(likelihood: HarmonicLikelihood, elements: Any, amplitudes: Any) -> Any:
+    """The paper's S_spec^corr, -2 ln L."""
+    mixing: Any = jnp.asarray(likelihood.constant)
+    mixing = mixing.at[likelihood.rows, likelihood.columns].set(elements)
+    separation = separate(mixing, likelihood.inverse_noise)
+    power = ((separation.cmb_weights @ likelihood.roots) ** 2).sum(axis=-1)
+    noise = separation.cmb_variance
+    total = likelihood.fixed + jnp.tensordot(amplitudes, likelihood.templates, axes=1) + noise
+    log_ratio = likelihood.modes * jnp.log(total / (likelihood.fiducial + noise))
+    return separation.chi2(likelihood.roots).sum() + (power / total + log_ratio).sum()
+
+
+def unpack(likelihood: HarmonicLikelihood, point: Any) -> tuple[Any, Any, Any]:
+    """From an unconstrained point to (elements, amplitudes, ln Jacobian).
+
+    Each amplitude is its floor plus an exponential, or a sigmoid if it has a ceiling. Only r has
+    no fixed floor: its floor is where C stops being positive, given the others.
+    """
+    elements, free = point[: len(likelihood.rows)], point[len(likelihood.rows) :]
+    has_floor, has_ceiling = jnp.isfinite(likelihood.lower), jnp.isfinite(likelihood.upper)
+    others = jnp.where(has_floor, jnp.exp(free), 0)
+    rest = likelihood.fixed + jnp.tensordot(others, likelihood.templates, axes=1)
+    positive = -1 / jnp.max(likelihood.templates / rest, axis=(1, 2))
+    floor = jnp.where(has_floor, likelihood.lower, positive)
+    span = jnp.where(has_ceiling, likelihood.upper - floor, 1.0)
+    log_height = jnp.log(span) + jnp.where(has_ceiling, jax.nn.log_sigmoid(free), free)
+    log_slope = log_height + jnp.where(has_ceiling, jax.nn.log_sigmoid(-free), 0)
+    return elements, floor + jnp.exp(log_height), log_slope.sum()
+
+
+def free_action(point: Any, likelihood: HarmonicLikelihood, jacobian: float = 1.0) -> Any:
+    """The action in unconstrained coordinates; `jacobian` 0 leaves the bare likelihood."""
+    elements, amplitudes, log_slope = unpack(likelihood, point)
+    return action(likelihood, elements, amplitudes) - 2 * jacobian * log_slope
+
+
+_value_and_gradient = jax.jit(jax.value_and_grad(free_action))
+unpack_compiled = jax.jit(unpack)
+
+
+def curvature(likelihood: HarmonicLikelihood, point: Array, jacobian: float = 1.0) -> Array:
+    """The Hessian of `free_action`, by differences: that spares compiling a second derivative."""
+    on_device = jax.device_put(likelihood)
+    steps = 1e-7 * np.maximum(np.abs(point), 1e-4)
+    gradient = _value_and_gradient(point, on_device, jacobian)[1]
+    shifted = [_value_and_gradient(point + s, on_device, jacobian)[1] for s in np.diag(steps)]
+    return (np.array(shifted) - np.asarray(gradient)) / steps[:, None]
+
+
+def find_mode(likelihood: HarmonicLikelihood, elements: Array, jacobian: float = 1.0) -> Array:
+    """The unconstrained point of least `free_action`, starting from a guess of the elements."""
+    n_elements = len(elements)
+
+    def evaluate(point: Array) -> tuple[float, Array]:
+        value, gradient = _value_and_gradient(point, likelihood, jacobian)
+        return float(value), np.asarray(gradient)
+
+    def newton_step(point: Array, gradient: Array) -> Array:
+        root = inverse_root(curvature(likelihood, point, jacobian))
+        step = root @ (root.T @ gradient)
+        return step / max(1.0, np.abs(step[n_elements:]).max(initial=0) / 2)
+
+    strength = (likelihood.templates / likelihood.fiducial).mean(axis=(1, 2))
+    start = np.concatenate([elements, -np.log(2 * strength)])
+    return descend(evaluate, start, newton_step, max_steps=60, tolerance=1e-5)[0]

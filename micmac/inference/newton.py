@@ -1,0 +1,50 @@
+"""Minimisation by damped Newton steps."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from micmac.arrays import Array
+
+# From a point to the action, -2 ln p, and its gradient.
+Action = Callable[[Array], tuple[float, Array]]
+
+
+def descend(
+    action: Action,
+    start: Array,
+    newton_step: Callable[[Array, Array], Array],
+    *,
+    max_steps: int,
+    tolerance: float,
+) -> tuple[Array, float]:
+    """Step along -newton_step(point, gradient), halving as needed, until the gain is small.
+
+    Returns the point and the fall in action.
+    """
+    point = start
+    value, gradient = action(point)
+    initial = value
+    for _ in range(max_steps):
+        step = newton_step(point, gradient)
+        for fraction in 0.5 ** np.arange(30):
+            trial = point - fraction * step
+            trial_value, trial_gradient = action(trial)
+            if trial_value < value:
+                break
+        else:
+            break
+        gain = value - trial_value
+        point, value, gradient = trial, trial_value, trial_gradient
+        if gain < tolerance:
+            break
+    return point, initial - value
+
+
+def inverse_root(hessians: Array) -> Array:
+    """S with S S^T = |H|^-1, for matrices (..., n, n) that may be indefinite or badly scaled."""
+    scale = np.abs(np.diagonal(hessians, axis1=-2, axis2=-1))
+    scale = 1 / np.sqrt(np.where(scale > 0, scale, 1.0))
+    scaled = hessians * scale[..., :, None] * scale[..., None, :]
+    values, vectors = np.linalg.eigh((scaled + scaled.mT) / 2)
+    return scale[..., :, None] * vectors / np.sqrt(np.abs(values).clip(1e-12))[..., None, :]

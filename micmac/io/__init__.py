@@ -1,0 +1,1 @@
+"""Reading what users bring, and storing what a run makes."""

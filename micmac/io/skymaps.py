@@ -1,0 +1,122 @@
+"""Masks, hits, variances and patch labels, brought onto the grid of the maps."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.config.analysis import MaskFile, SkyFile, VarianceFile
+from micmac.errors import InputError
+from micmac.io.fits import HealpixFile, open_healpix
+from micmac.io.stokes import understood
+from micmac.io.units import Unit, is_blank
+from micmac.sphere.regrid import resample, rotate
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Where the maps live. Readers record in `assumed` each frame that they took to be theirs."""
+
+    folder: Path
+    nside: int
+    frame: str | None
+    ordering: str | None = None
+    assumed: dict[Path, str] = field(default_factory=dict)
+
+    def open(self, entry: SkyFile) -> tuple[HealpixFile, list[str], list[Array]]:
+        """The file, and the one column, or the Q and U columns, that the entry means."""
+        file = open_healpix(self.folder / entry.file)
+        names = list(file.columns) if entry.column is None else [file.name_of(entry.column)]
+        pair = [n for n in names if re.fullmatch(r"(Q|U|QQ|UU)([_ -].*)?", n.upper())]
+        names = pair if len(pair) == 2 else names
+        maps = [file.read(name, entry.ordering, self.ordering) for name in names]
+        if len(pair) != 2 and not all(np.array_equal(maps[0], m, equal_nan=True) for m in maps):
+            raise InputError(
+                f"{file.path}: has several maps ({', '.join(names)}); "
+                "choose one with `{file: ..., column: ...}`"
+            )
+        return file, names, maps
+
+    def place(
+        self, values: Array, file: HealpixFile, entry: SkyFile, *, labels: bool = False
+    ) -> Array:
+        """Rotate at the finer of the two resolutions, then resample."""
+        frame = entry.frame or file.frame
+        if frame and self.frame and frame != self.frame:
+            values = resample(values, max(self.nside, hp.npix2nside(values.size)))
+            values = rotate(values, frame, self.frame, labels=labels)
+        elif frame and not self.frame:
+            self.assumed[file.path] = frame
+        return resample(values, self.nside, labels=labels)
+
+
+def read_mask(entry: MaskFile, grid: Grid) -> tuple[Array, list[str]]:
+    """True where the mask reaches its threshold, and a note if it was apodised."""
+    file, _, maps = grid.open(entry)
+    values = np.nan_to_num(np.min(maps, axis=0))
+    if np.all((values == 0) | (values == values.max())) and values.max() > 1:
+        values /= values.max()
+    if values.min() < -0.05 or values.max() > 1.05:
+        raise InputError(
+            f"{file.path}: a mask runs from 0 to 1, and this runs from {values.min():g} to "
+            f"{values.max():g}; a hits map goes under `hits:`"
+        )
+    kept = grid.place(values, file, entry) >= entry.threshold - 1e-9
+    if not kept.any():
+        raise InputError(f"{file.path}: the mask is empty; no pixel reaches {entry.threshold:g}")
+    apodised = np.any((values > 0) & (values < 1))
+    note = f"{file.path.name}: apodised; pixels of {entry.threshold:g} or more count in full."
+    return kept, [note] * bool(apodised)
+
+
+def read_hits(entry: SkyFile, grid: Grid) -> Array:
+    """Relative hits, zero where there are none."""
+    file, _, maps = grid.open(entry)
+    values = np.nan_to_num(np.mean(maps, axis=0))
+    if values.max() <= 0 or values.min() < -1e-3 * values.max():
+        raise InputError(f"{file.path}: hits must be positive somewhere and negative nowhere")
+    return grid.place(values.clip(0), file, entry)
+
+
+def read_variance(entry: VarianceFile, grid: Grid, map_unit: Unit, frequency: float) -> Array:
+    """Pixel variance in uK_CMB^2, NaN where there is none. With no unit, it has the map's."""
+    file, names, maps = grid.open(entry)
+    values = np.mean(maps, axis=0)
+    if hp.npix2nside(values.size) != grid.nside:
+        raise InputError(f"{file.path}: a variance map needs the nside of its map, {grid.nside}")
+    if np.any(values < 0):
+        raise InputError(f"{file.path}: holds negative variances")
+    text = entry.unit or file.units[names[0]]
+    unit = map_unit if is_blank(text) else understood(str(text), file.path, squared=True)
+    unit = unit._replace(kind=unit.kind or map_unit.kind.replace("flux", ""))
+    values = np.where(values > 0, values, np.nan) * unit.to_uk_cmb(frequency) ** 2
+    return grid.place(values, file, entry)
+
+
+def read_labels(name: str, grid: Grid) -> Array:
+    """Patch labels; negative where the file has none."""
+    entry = SkyFile(file=name)
+    file, _, maps = grid.open(entry)
+    values = np.nan_to_num(maps[0], nan=-1)
+    if np.any(values != np.round(values)) or np.abs(values).max() > 2**53:
+        raise InputError(f"{file.path}: patch labels must be whole numbers")
+    return grid.place(values, file, entry, labels=True).astype(np.int64)
+
+
+def galactic_plane_frame(maps: Array) -> str | None:
+    """The frame in which a Q/U map shows a clear Galactic plane, if there is one."""
+    amplitude = resample(np.hypot(*maps), min(32, hp.npix2nside(maps.shape[-1])))
+    seen = np.flatnonzero(np.isfinite(amplitude))
+    theta, phi = hp.pix2ang(hp.npix2nside(amplitude.size), seen)
+    contrast = {}
+    for frame in "GCE":
+        plane = np.abs(np.cos(hp.Rotator(coord=[frame, "G"])(theta, phi)[0])) < 0.17
+        if 8 < plane.sum() < len(seen) - 8 and amplitude[seen][~plane].any():
+            contrast[frame] = amplitude[seen][plane].mean() / amplitude[seen][~plane].mean()
+    ranked = sorted(
+        [(1.0, None), (1.0, None), *((c, f) for f, c in contrast.items())], key=lambda p: -p[0]
+    )
+    return ranked[0][1] if ranked[0][0] > 1.8 * ranked[1][0] else None

@@ -1,0 +1,131 @@
+"""Tables, as spreadsheets and programs save them."""
+
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.errors import InputError
+from micmac.io.text import read_text
+
+_NUMBER = re.compile(r"[-+]?(\d[\d., ']*|[.,]\d+)([eEdD][-+]?\d+)?")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+@dataclass(frozen=True)
+class Table:
+    path: Path
+    header: list[str]  # empty if there is none
+    rows: dict[int, list[str]]  # by line number
+
+    @cached_property
+    def _decimal_mark(self) -> str | None:
+        """The one that the table's own numbers prove; None if 1,234 could be either."""
+        cells = [c for row in self.rows.values() for c in row if _NUMBER.fullmatch(c)]
+        proven = [c for c in cells if not _THOUSANDS.fullmatch(c)]
+        if any(c.count(",") == 1 and c.rfind(",") > c.rfind(".") for c in proven):
+            return ","
+        return "." if any("." in c for c in proven) or not any("," in c for c in cells) else None
+
+    def number(self, cell: str, line: int) -> float:
+        plain = re.sub(r"(?<=\d)[ '](?=\d{3}(\D|$))", "", cell).lower().replace("d", "e")
+        if self._decimal_mark is None and "," in cell:
+            raise InputError(
+                f"{self.path}, line {line}: {cell!r} could have a decimal or a thousands comma; "
+                "write it with a decimal point and no comma"
+            )
+        grouping = "." if self._decimal_mark == "," else ","
+        if re.match(rf"[-+]?[1-9]\d{{0,2}}(\{grouping}\d{{3}})+(?!\d|e)", plain):
+            plain = plain.replace(grouping, "")
+        try:
+            value = float(plain.replace(",", "."))
+        except ValueError:
+            value = np.nan
+        if not np.isfinite(value):
+            raise InputError(f"{self.path}, line {line}: {cell!r} is not a number")
+        return value
+
+    def numbers(self) -> Array:
+        """Every cell, shape (n_rows, n_columns)."""
+        return np.array([[self.number(c, line) for c in row] for line, row in self.rows.items()])
+
+    def records(self) -> list[dict[str, str | float]]:
+        """Each row by column name, with numbers parsed and empty cells left out."""
+        if not self.header:
+            raise InputError(f"{self.path}: the first row must name the columns")
+        if len(set(self.header)) < len(self.header):
+            raise InputError(f"{self.path}: two columns have the same name")
+        return [
+            {
+                name: self.number(cell, line) if _NUMBER.fullmatch(cell) else cell
+                for name, cell in zip(self.header, row, strict=True)
+                if cell
+            }
+            for line, row in self.rows.items()
+        ]
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        return line.split()
+    return [
+        cell.strip()
+        for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    ]
+
+
+def read_table(path: Path) -> Table:
+    """Cells split by semicolons, tabs, bars, commas or spaces.
+
+    Comments, empty rows and columns, and a title are skipped. The header is the first row, or
+    else the last comment above the data, if it has as many cells.
+    """
+    lines, comment = {}, ""
+    for number, line in enumerate(read_text(path).split("\n"), 1):
+        if line.lstrip(' \t"').startswith("#"):
+            comment = comment if lines else line.lstrip(" \t#")
+        elif line.strip(' \t,;|"') and not line.lower().lstrip('"').startswith("sep="):
+            lines[number] = re.sub(r"\s+#.*", "", line)
+    if not lines:
+        raise InputError(f"{path}: the table is empty")
+    most = len(lines) / 2
+    delimiter = next((d for d in ";\t|," if sum(d in text for text in lines.values()) > most), " ")
+    if delimiter == "," and all(re.search(r"\d,\d+\S* +[-+]?\d", t) for t in [*lines.values()][1:]):
+        delimiter = " " if len(lines) > 1 else ","  # decimal commas between spaces
+    try:
+        rows = {number: _split(text, delimiter) for number, text in lines.items()}
+    except csv.Error as error:
+        raise InputError(f"{path}: not a table ({error})") from None
+    return _tidy(path, rows, _split(comment, delimiter) if comment else [], delimiter)
+
+
+def _tidy(path: Path, rows: dict[int, list[str]], comment: list[str], delimiter: str) -> Table:
+    def has_numbers(row: list[str]) -> bool:
+        return any(_NUMBER.fullmatch(cell) for cell in row)
+
+    width = Counter(map(len, rows.values())).most_common(1)[0][0]
+    numbers = list(rows)
+    while len(numbers) > 2 and not has_numbers(rows[numbers[1]]):
+        first, second = (sum(map(bool, rows[n])) for n in numbers[:2])
+        if first == second or (first > second and delimiter != " "):
+            break
+        numbers.pop(0)  # a title
+    header = [] if has_numbers(rows[numbers[0]]) else rows[numbers.pop(0)]
+    if not numbers:
+        raise InputError(f"{path}: the table has no rows of data")
+    if header and delimiter != " ":
+        width = max(i for i, name in enumerate(header, 1) if name)
+    elif len(header) != width:
+        header = comment if len(comment) == width else []
+    for number in numbers:
+        if any(rows[number][width:]) or (len(rows[number]) < width and delimiter == " "):
+            raise InputError(f"{path}, line {number}: {len(rows[number])} cells, not {width}")
+    full = {number: [*rows[number], *[""] * width][:width] for number in numbers}
+    used = [i for i in range(width) if (header[i] if header else any(r[i] for r in full.values()))]
+    kept = {number: [row[i] for i in used] for number, row in full.items()}
+    return Table(path, [header[i] for i in used] if header else [], kept)

@@ -1,0 +1,82 @@
+"""The joint posterior of the CMB a, the spectrum's amplitudes and the mixing elements.
+
+Its action, the paper's S = -2 ln p, is
+
+    d^T P d + sum w (m - Ya)^2 + correction(w)     the data terms, a sum over cells
+    + a^T C^-1 a + ln|C|                           the prior
+
+where m is the paper's s_c^ML and w = 1/N_c. Both depend on B.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.model.cells import Cells
+from micmac.model.mixing import Mixing
+from micmac.model.separation import Separation, mixing_gradient
+from micmac.model.spectra import SpectrumModel
+from micmac.sphere.harmonics import Harmonics
+from micmac.sphere.isotropic import Isotropic
+
+# From w in each cell to the term's share of the action there, and its derivative in ln w.
+Correction = Callable[[Array], tuple[Array, Array]]
+
+
+def no_correction(weight: Array) -> tuple[Array, Array]:
+    return np.zeros_like(weight), np.zeros_like(weight)
+
+
+class Cleaned(NamedTuple):
+    """What follows from the data and one value of the mixing elements."""
+
+    separation: Separation  # for each cell
+    cmb: Array  # m, (2, npix) uK
+    weight: Array  # w, (npix,) uK^-2, zero where unobserved
+
+
+class DataTerms(NamedTuple):
+    action: Array  # (n_regions,)
+    gradient: Array  # (n_regions, n_slots), with the CMB map held
+    pull: Array  # w (m - Ya), (2, npix)
+
+
+@dataclass(frozen=True)
+class Posterior:
+    cells: Cells
+    mixing: Mixing
+    spectrum: SpectrumModel
+
+    @property
+    def harmonics(self) -> Harmonics:
+        return self.spectrum.harmonics
+
+    def clean(self, elements: Array) -> Cleaned:
+        cells = self.cells
+        separation = cells.separate(self.mixing.matrices(elements))
+        weight = cells.hits * (1 / separation.cmb_variance)[cells.cell]
+        return Cleaned(separation, cells.combine(separation.cmb_weights), weight)
+
+    def data_terms(self, cleaned: Cleaned, cmb: Array, correction: Correction) -> DataTerms:
+        """The data terms for a CMB map Ya of shape (2, npix)."""
+        cells, form, separation = self.cells, self.mixing.form, cleaned.separation
+        difference = cleaned.cmb - cmb
+        pull = cleaned.weight * difference
+        misfit = cells.total(np.einsum("sp,sp->p", pull, difference))
+        extra, extra_slope = correction(1 / separation.cmb_variance)
+        action = separation.chi2(cells.root) + misfit + extra
+        gradient = mixing_gradient(
+            separation, cells.root, 2 * cells.correlate(pull), misfit + extra_slope
+        )
+        return DataTerms(
+            cells.by_region(action), cells.by_region(gradient[:, form.rows, form.columns]), pull
+        )
+
+
+def prior_action(covariance: Isotropic, coefficients: Array) -> float:
+    """a^T C^-1 a + ln|C|."""
+    quadratic = np.vdot(coefficients, covariance.inverse @ coefficients)
+    return float(quadratic) + covariance.log_determinant

@@ -1,0 +1,176 @@
+"""The CMB covariance C: a fixed part plus templates with free amplitudes."""
+
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.config.settings import Settings
+from micmac.errors import InputError
+from micmac.sphere.harmonics import Harmonics
+from micmac.sphere.isotropic import Isotropic
+
+BAND_SPECTRA = {"EE": (0, 0), "BB": (1, 1), "EB": (0, 1)}
+
+
+@dataclass(frozen=True)
+class Theory:
+    """C_ell in uK^2, each of shape (2, lmax + 1): EE and BB from ell = 0."""
+
+    scalar: Array  # lensed
+    tensor: Array  # at r = 1
+    extra: dict[str, Array] = field(default_factory=dict)
+
+    def total(self, r: float, lensing: float = 1.0) -> Array:
+        return self.scalar * np.array([[1.0], [lensing]]) + r * self.tensor
+
+
+@dataclass(frozen=True)
+class SpectrumModel:
+    """C = fixed + sum_k amplitude_k template_k, beam included.
+
+    The prior is flat between `lower` and `upper` wherever C is positive definite. With `bands`,
+    the amplitudes are EE, BB and EB of each band in turn, in units of the fiducial spectra.
+    """
+
+    harmonics: Harmonics
+    names: tuple[str, ...]
+    fiducial: Array  # (n_ell, 2, 2): the paper's C-tilde
+    fixed: Array  # (n_ell, 2, 2)
+    templates: Array  # (n_amplitudes, n_ell, 2, 2)
+    lower: Array
+    upper: Array
+    start: Array  # a point inside the prior
+    bands: tuple[tuple[int, int], ...] = ()  # first and last multipole
+
+    def _blocks(self, amplitudes: Array) -> Array:
+        return self.fixed + np.tensordot(amplitudes, self.templates, axes=1)
+
+    def allows(self, amplitudes: Array) -> bool:
+        if not np.all((self.lower <= amplitudes) & (amplitudes <= self.upper)):
+            return False
+        (ee, eb), (_, bb) = self._blocks(amplitudes).transpose(1, 2, 0)
+        return bool(np.all((ee > 0) & (ee * bb > eb**2)))
+
+    def floor(self, amplitudes: Array, index: int) -> float:
+        """The lowest value that one amplitude may take, given the others; not for bands."""
+        others = np.where(np.arange(len(amplitudes)) == index, 0, amplitudes)
+        rest, template = np.diagonal([self._blocks(others), self.templates[index]], 0, 2, 3)
+        return float(max(self.lower[index], np.max(-rest[template > 0] / template[template > 0])))
+
+    def covariance(self, amplitudes: Array) -> Isotropic:
+        return Isotropic(self._blocks(amplitudes), self.harmonics.multiplicity)
+
+    @property
+    def fiducial_covariance(self) -> Isotropic:
+        return Isotropic(self.fiducial, self.harmonics.multiplicity)
+
+    def fisher(self, amplitudes: Array, noise: float) -> Array:
+        """The amplitudes' full-sky Fisher matrix, under white noise N_ell in uK^2."""
+        slopes = np.linalg.inv(self._blocks(amplitudes) + noise * np.eye(2)) @ self.templates
+        weighted = slopes * self.harmonics.multiplicity[:, None, None] / 2
+        return np.tensordot(weighted, slopes, axes=([1, 2, 3], [1, 3, 2]))
+
+
+def multipole_ranges(nside: int, settings: Settings) -> tuple[tuple[int, int], Harmonics]:
+    """The multipoles that inform the amplitudes, and all those that the model holds."""
+    limit = 3 * nside - 1
+    informing = (settings.lmin, settings.lmax or 2 * nside)
+    if isinstance(settings.marginalise, bool):
+        modelled = (2, limit) if settings.marginalise else informing
+    else:
+        modelled = settings.marginalise
+    if max(informing[1], modelled[1]) > limit:
+        raise InputError(
+            f"lmax {max(informing[1], modelled[1])} is past 3 nside - 1 = {limit} at nside {nside}"
+        )
+    if informing[0] > informing[1]:
+        raise InputError(f"lmin {informing[0]} is above lmax {informing[1]}")
+    if modelled[0] > informing[0] or modelled[1] < informing[1]:
+        raise InputError(f"marginalise: {list(modelled)} must enclose lmin and lmax {informing}")
+    return informing, Harmonics(nside, *modelled)
+
+
+def band_limits(bands: int | tuple[int, ...], lmin: int, lmax: int) -> tuple[tuple[int, int], ...]:
+    """From a width, or from the first multipole of each band."""
+    firsts = range(lmin, lmax + 1, bands) if isinstance(bands, int) else bands
+    edges = [*firsts, lmax + 1]
+    if edges[0] != lmin or any(a >= b for a, b in pairwise(edges)):
+        raise InputError(
+            f"bands: list each band's first multipole, rising from lmin = {lmin} to at most {lmax}"
+        )
+    return tuple((a, b - 1) for a, b in pairwise(edges))
+
+
+def spectrum_model(
+    theory: Theory, nside: int, transfer: Array | None, settings: Settings
+) -> SpectrumModel:
+    """C for an analysis.
+
+    A marginalised multipole does not depend on the amplitudes. Its B modes get a prior as wide as
+    the E modes plus tensors at r = 1, so whatever they hold informs nothing else.
+    """
+    (lmin, lmax), harmonics = multipole_ranges(nside, settings)
+    ells = harmonics.ells
+    inside = (ells >= lmin) & (ells <= lmax)
+    beam = np.ones(len(ells)) if transfer is None else _at(transfer, ells, "the beam") ** 2
+    scalar = _at(theory.total(0, settings.residual_lensing), ells, "the spectra")
+    tensor = _at(theory.tensor, ells, "the spectra")
+    if not np.all(scalar > 0):
+        raise InputError(
+            f"the spectra: scalar EE or BB is not positive at ell = "
+            f"{ells[np.argmin(scalar.min(axis=0))]}; the scalar spectra must be lensed"
+        )
+
+    def blocks(spectra: Array) -> Array:
+        return (spectra * np.maximum(beam, 1e-12)).T[:, :, None] * np.eye(2)
+
+    fiducial = blocks(np.where(inside, scalar, [scalar[0], scalar[0] + tensor[1]]))
+    if settings.bands is not None:
+        return _band_model(harmonics, fiducial, band_limits(settings.bands, lmin, lmax))
+
+    names = settings.amplitudes
+    shapes = {"r": tensor, "A_lens": scalar * [[0], [1]]}
+    shapes |= {name: _at(c, ells, f"extra_spectra: {name}") for name, c in theory.extra.items()}
+    if empty := [name for name in names if not (shapes[name] * inside).any()]:
+        raise InputError(f"the spectrum of {empty[0]} is zero from lmin to lmax")
+    templates = np.array([blocks(shapes[name] * inside) for name in names])
+    fixed = fiducial - blocks(shapes["A_lens"] * inside * ("A_lens" in names))
+    is_r = np.array(names) == "r"
+    lower = np.where(is_r & (settings.r_prior == "positive_definite"), -np.inf, 0.0)
+    upper = np.where(is_r, settings.r_max or np.inf, np.inf)
+    start = np.where(is_r, np.minimum(2e-3, upper / 2), 1.0)
+    return SpectrumModel(harmonics, names, fiducial, fixed, templates, lower, upper, start)
+
+
+def _band_model(
+    harmonics: Harmonics, fiducial: Array, bands: tuple[tuple[int, int], ...]
+) -> SpectrumModel:
+    rms = np.sqrt(np.diagonal(fiducial, axis1=1, axis2=2))
+    names, templates = [], []
+    for first, last in bands:
+        within = (harmonics.ells >= first) & (harmonics.ells <= last)
+        for spectrum, (i, j) in BAND_SPECTRA.items():
+            template = np.zeros_like(fiducial)
+            template[:, i, j] = template[:, j, i] = within * rms[:, i] * rms[:, j]
+            names.append(f"{spectrum}_{first}_{last}")
+            templates.append(template)
+    outside = (harmonics.ells < bands[0][0]) | (harmonics.ells > bands[-1][1])
+    free = np.full(len(names), np.inf)
+    fixed, start = fiducial * outside[:, None, None], np.tile([1.0, 1.0, 0.0], len(bands))
+    return SpectrumModel(
+        harmonics, tuple(names), fiducial, fixed, np.array(templates), -free, free, start, bands
+    )
+
+
+def _at(table: Array, ells: Array, what: str) -> Array:
+    if table.shape[-1] <= ells[-1]:
+        raise InputError(
+            f"{what}: too short, ending at ell = {table.shape[-1] - 1} "
+            f"where the model reaches {ells[-1]}"
+        )
+    if not np.isfinite(table[..., ells]).all():
+        missing = ells[~np.isfinite(np.atleast_2d(table[..., ells])).all(axis=0)]
+        raise InputError(f"{what}: no value at ell = {missing[0]}")
+    return table[..., ells]

@@ -1,0 +1,1 @@
+"""An analysis from end to end: checkpointed chains, then the stored result."""

@@ -1,0 +1,38 @@
+"""The few lines that end a run."""
+
+from pathlib import Path
+from typing import Any
+
+
+def report(summary: dict[str, Any], folder: Path | None = None) -> str:
+    """The amplitudes with their intervals, convergence, fit, warnings and where the files are."""
+    lines = [f"{key}: {value}" for key, value in summary["labels"].items()]
+    for name, a in summary.get("amplitudes", {}).items():
+        lines.append(
+            f"{name} = {a['mean']:.3g} +/- {a['sd']:.2g}   90% interval [{a['q05']:.3g}, "
+            f"{a['q95']:.3g}]   ESS {a['ess']:.0f}, R-hat {_rhat(a['rhat'])}"
+        )
+    if "bands" in summary:
+        lines.append(f"{len(summary['bands'])} band powers: see summary.json")
+    mixing, sampler, fit = summary["mixing"], summary["sampler"], summary["fit"]
+    if mixing["ess_min"] is not None:
+        lines.append(
+            f"mixing elements: ESS >= {mixing['ess_min']:.0f}, R-hat <= {_rhat(mixing['rhat_max'])}"
+        )
+    parts = [f"{sampler['chains']} chains of {sampler['draws']} draws"]
+    parts += [f"{k.replace('_', ' ')} {v:.2f}" for k, v in sampler.items() if "acceptance" in k]
+    if "solver_steps_mean" in sampler:
+        parts.append(f"{sampler['solver_steps_mean']:.0f} CG steps a draw")
+    lines += [
+        ", ".join(parts),
+        f"chi2/dof {fit['chi2_per_dof']:.3f}, E modes {fit['e_modes']['amplitude']:.2f} x model",
+        *(f"WARNING: {warning}" for warning in summary["warnings"]),
+        f"converged: {'yes' if summary['converged'] else 'NO'}",
+    ]
+    if folder:
+        lines += [f"results: {folder}", f"plots: {folder / 'plots'}"]
+    return "\n".join(lines)
+
+
+def _rhat(value: float | None) -> str:
+    return "inf" if value is None else f"{value:.3f}"

@@ -1,0 +1,101 @@
+"""Running the chains: initialisation, the reference point, then blocks until there are enough."""
+
+import logging
+import time
+from dataclasses import asdict
+
+import numpy as np
+
+from micmac.analysis.convergence import diagnose, shortfalls
+from micmac.arrays import Array
+from micmac.inference.gibbs.chain import BLOCK, Draws
+from micmac.inference.gibbs.state import Sampler, State
+from micmac.inference.gibbs.warmup import find_reference
+from micmac.inference.initialise import Start, initialise
+from micmac.model.posterior import Posterior
+from micmac.model.problem import Problem
+from micmac.pipeline.checkpoints import Checkpoints, reference_from_arrays, reference_to_arrays
+from micmac.pipeline.workers import Runner, block_runner
+
+log = logging.getLogger("micmac")
+
+MIN_DRAWS = 100  # a shorter chain can look converged by chance
+_SECONDS_BETWEEN_REPORTS = 5
+
+
+def starting_point(problem: Problem, checkpoints: Checkpoints) -> Start:
+    def compute() -> dict[str, Array]:
+        log.info("Initialising: parametric fit, then the harmonic maximum")
+        return asdict(initialise(problem))
+
+    return Start(**checkpoints.cached("start", compute))
+
+
+def prepare_sampler(
+    problem: Problem,
+    posterior: Posterior,
+    elements: Array,
+    amplitudes: Array,
+    checkpoints: Checkpoints,
+) -> Sampler:
+    settings = problem.settings.sampler
+    log.info("Finding the reference point for %d mixing elements", posterior.mixing.size)
+    arrays = checkpoints.cached(
+        "reference",
+        lambda: reference_to_arrays(find_reference(posterior, elements, amplitudes, settings)),
+    )
+    return Sampler(posterior, reference_from_arrays(arrays), settings)
+
+
+def run_chains(sampler: Sampler, checkpoints: Checkpoints, cores: int | None) -> Draws:
+    """Draws stacked as (chain, draw, ...).
+
+    All chains advance a block at a time, and the decision to stop reads only those blocks. So
+    neither the number of cores nor an interruption changes where they stop.
+    """
+    settings = sampler.settings
+    states: list[State | None] = [None] * settings.chains
+    blocks: list[list[Draws]] = []
+    reported = time.monotonic()
+    log.info("Sampling %d chains", settings.chains)
+    with block_runner(sampler, cores) as runner:
+        for block in range(-(-settings.draws // BLOCK)):
+            blocks.append(_advance(runner, checkpoints, states, block))
+            count = min(BLOCK * len(blocks), settings.draws)
+            if time.monotonic() - reported > _SECONDS_BETWEEN_REPORTS:
+                reported = time.monotonic()
+                limit = "at most " * settings.until_converged
+                log.info("  %d of %s%d draws a chain", count, limit, settings.draws)
+            if settings.until_converged and count >= MIN_DRAWS and _converged(sampler, blocks):
+                break
+    return {name: _stack(blocks, name)[:, : settings.draws] for name in blocks[0][0]}
+
+
+def _advance(
+    runner: Runner, checkpoints: Checkpoints, states: list[State | None], block: int
+) -> list[Draws]:
+    """One block of every chain, from its checkpoint if there is one. Updates `states`."""
+    names = [f"chain{chain}-{block:05d}" for chain in range(len(states))]
+    saved = {
+        chain: arrays for chain, name in enumerate(names) if (arrays := checkpoints.load(name))
+    }
+    tasks = [(chain, block, state) for chain, state in enumerate(states) if chain not in saved]
+    for (chain, _, _), (state, draws) in zip(tasks, runner(tasks), strict=True):
+        saved[chain] = draws | {f"state_{key}": value for key, value in state._asdict().items()}
+        checkpoints.save(names[chain], saved[chain])
+    for chain, arrays in saved.items():
+        states[chain] = State(*(arrays.pop(f"state_{key}") for key in State._fields))
+    return [saved[chain] for chain in range(len(states))]
+
+
+def _stack(blocks: list[list[Draws]], name: str) -> Array:
+    return np.concatenate([[chain[name] for chain in block] for block in blocks], axis=1)
+
+
+def _converged(sampler: Sampler, blocks: list[list[Draws]]) -> bool:
+    """The many elements are slow to diagnose, so they wait until the amplitudes pass."""
+    names, wanted = sampler.posterior.spectrum.names, sampler.settings.convergence
+    amplitudes, elements = diagnose(_stack(blocks, "amplitudes")), _stack(blocks, "elements")
+    if shortfalls(names, amplitudes, diagnose(elements[..., :0]), wanted):
+        return False
+    return not shortfalls(names, amplitudes, diagnose(elements), wanted)

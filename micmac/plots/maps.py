@@ -1,0 +1,68 @@
+"""Maps, in Mollweide projection."""
+
+from typing import Any
+
+import healpy as hp
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from micmac.analysis.outcome import Outcome
+from micmac.arrays import Array
+from micmac.plots.style import grid
+
+
+def show_map(axes: Axes, values: Array, title: str, colours: str, **limits: Any) -> None:
+    """Unobserved pixels, NaN, are grey."""
+    nside = hp.npix2nside(values.size)
+    pixels = hp.projector.MollweideProj(xsize=600).projmap(
+        np.arange(values.size, dtype=float), lambda x, y, z: hp.vec2pix(nside, x, y, z)
+    )
+    on_sky = np.isfinite(pixels)
+    image = np.where(on_sky, values[np.where(on_sky, pixels, 0).astype(int)], np.nan)
+    axes.imshow(np.where(on_sky, 0.85, np.nan), origin="lower", cmap="gray", vmin=0, vmax=1)
+    shown = axes.imshow(
+        image, origin="lower", cmap=mpl.colormaps[colours], interpolation="nearest", **limits
+    )
+    axes.figure.colorbar(shown, ax=axes, orientation="horizontal", shrink=0.6, pad=0.03)
+    axes.set_title(title)
+    axes.set_axis_off()
+
+
+def cleaned_maps(outcome: Outcome) -> Figure:
+    figure, axes = grid(1, 3, (4.2, 3.0))
+    limit = np.nanquantile(np.abs(outcome.maps["cmb"]), 0.995)
+    for panel, name, values in zip(axes.flat, "QU", outcome.maps["cmb"], strict=False):
+        show_map(
+            panel, values, rf"cleaned CMB, ${name}$ [$\mu$K]", "RdBu_r", vmin=-limit, vmax=limit
+        )
+    chi2 = outcome.maps["chi2"][0]
+    show_map(
+        axes.flat[2],
+        chi2,
+        r"$\chi^2$ per degree of freedom",
+        "viridis",
+        vmin=0,
+        vmax=max(2, np.nanquantile(chi2, 0.99)),
+    )
+    return figure
+
+
+def element_maps(outcome: Outcome) -> Figure:
+    """For each pivot, the mean and the error of the element at the channel nearest to it."""
+    mixing, regions = outcome.summary["mixing"], outcome.maps["regions"][0]
+    figure, axes = grid(2, len(mixing["pivots"]), (4.6, 3.1))
+    for column, pivot in enumerate(mixing["pivots"]):
+        row = int(np.argmin(np.abs(np.log(np.array(mixing["channels"]) / pivot))))
+        name = rf"$B^{{{mixing['channels'][row]:g}}}_{{{pivot:g}}}$"
+        for panel, key, colours in zip(
+            axes[:, column], ("mean", "sd"), ("viridis", "magma"), strict=True
+        ):
+            by_region = np.array(mixing[key])[:, row, column]
+            values = np.where(
+                np.isnan(regions), np.nan, by_region[np.nan_to_num(regions).astype(int)]
+            )
+            low, high = np.nanquantile(values, [0.02, 0.98])
+            show_map(panel, values, f"{name}, posterior {key}", colours, vmin=low, vmax=high)
+    return figure

@@ -1,0 +1,155 @@
+"""Histograms, traces and corner plots of draws."""
+
+import contextlib
+import io
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from micmac.analysis.outcome import Outcome
+from micmac.arrays import Array
+from micmac.plots.style import TRUTH, colour, grid, plain
+
+_SYMBOLS = {"r": "r", "A_lens": r"A_\mathrm{lens}"}
+_MAX_CORNER_ELEMENTS = 8
+
+
+def symbol(name: str) -> str:
+    return _SYMBOLS.get(name, rf"\mathrm{{{name.replace('_', '-')}}}")
+
+
+def element_symbols(outcome: Outcome) -> list[str]:
+    """B with the channel above; below, s and d for two pivots, or else the pivot."""
+    pivots = outcome.summary["mixing"]["pivots"]
+    names = dict(zip(pivots, "sd" if len(pivots) == 2 else [f"{p:g}" for p in pivots], strict=True))
+    pairs = zip(
+        outcome.posterior["frequency"].values, outcome.posterior["pivot"].values, strict=True
+    )
+    return [rf"B_\mathrm{{{names[pivot]}}}^{{{frequency:g}}}" for frequency, pivot in pairs]
+
+
+def _histogram(axes: Axes, values: Array, index: int, label: str, bins: int) -> None:
+    counts, edges = np.histogram(values, bins)
+    axes.stairs(counts / counts.max(), edges, fill=True, alpha=0.2, color=colour(index))
+    axes.stairs(
+        counts / counts.max(), edges, color=colour(index), linewidth=1.3, label=plain(label)
+    )
+
+
+def amplitude_histogram(axes: Axes, outcomes: list[Outcome], bins: int, name: str = "r") -> None:
+    for index, outcome in enumerate(outcomes):
+        _histogram(axes, outcome.draws(name), index, outcome.label, bins)
+    for index, value in enumerate({o.truth[name] for o in outcomes if name in o.truth}):
+        axes.axvline(value, **TRUTH, label=None if index else "input")
+    axes.set(xlabel=f"${symbol(name)}$", ylabel="posterior / peak", ylim=(0, 1.32))
+    axes.legend(ncols=2, loc="upper right", frameon=True, edgecolor="none", framealpha=0.9)
+
+
+def element_histograms(outcomes: list[Outcome], column: int, bins: int) -> Figure:
+    """One column of B, for runs with one patch."""
+    first = outcomes[0]
+    chosen = np.flatnonzero(
+        first.posterior["pivot"].values == first.summary["mixing"]["pivots"][column]
+    )
+    figure, axes = grid(len(chosen) // 3 + 1, 3, (2.7, 1.75), sharey=True)
+    for panel, element in zip(axes.flat, chosen, strict=False):
+        truth = first.truth["elements"][element]
+        for index, outcome in enumerate(outcomes):
+            _histogram(
+                panel,
+                1e4 * (outcome.draws("mixing")[:, element] - truth),
+                index,
+                outcome.label,
+                bins,
+            )
+        panel.axvline(0, **TRUTH, label="input")
+        panel.set(
+            xlabel=rf"$({element_symbols(first)[element]} - {truth:.5f}) \times 10^4$", yticks=[]
+        )
+    for panel in axes.flat[len(chosen) :]:
+        panel.set_axis_off()
+    axes.flat[len(chosen)].legend(
+        *axes.flat[0].get_legend_handles_labels(), loc="center", fontsize="medium"
+    )
+    return figure
+
+
+def traces(outcome: Outcome) -> Figure:
+    """The amplitudes and two elements, chain by chain."""
+    posterior = outcome.posterior
+    names = [str(name) for name in posterior.data_vars if posterior[name].ndim == 2][:4]
+    series = {symbol(name): posterior[name].values for name in names}
+    symbols = element_symbols(outcome)
+    series |= {symbols[i]: posterior["mixing"].values[..., i] for i in (0, -1) if symbols}
+    figure, axes = grid(len(series), 1, (7, 1.6), sharex=True)
+    for panel, (name, chains) in zip(axes.flat, series.items(), strict=True):
+        for index, chain in enumerate(chains):
+            panel.plot(chain, color=colour(index), linewidth=0.5, alpha=0.85)
+        panel.set_ylabel(f"${name}$")
+    axes.flat[-1].set_xlabel("draw")
+    return figure
+
+
+def corner(outcomes: list[Outcome]) -> Figure:
+    """The amplitudes, after the elements if those are few. Parametric runs get no contours."""
+    from getdist import MCSamples, plots
+
+    first = outcomes[0]
+    amplitudes, elements = list(first.summary["amplitudes"]), element_symbols(first)
+    elements = elements if len(elements) <= _MAX_CORNER_ELEMENTS else []
+    symbols = [rf"10^4\,\Delta {s}" for s in elements]
+    symbols += [r"10^3\,r" if name == "r" else symbol(name) for name in amplitudes]
+    origin = np.array([*first.truth["elements"][: len(elements)], *[0] * len(amplitudes)])
+    scale = np.array([1e4] * len(elements) + [1e3 if name == "r" else 1 for name in amplitudes])
+    truth = [0.0] * len(elements) + [
+        1e3 * first.truth["r"] if name == "r" else 1 for name in amplitudes
+    ]
+    names = [f"p{i}" for i in range(len(symbols))]
+
+    def table(outcome: Outcome) -> Array:
+        columns = [outcome.draws("mixing")[:, : len(elements)], *map(outcome.draws, amplitudes)]
+        return (np.column_stack(columns) - origin) * scale
+
+    def samples(outcome: Outcome) -> Any:
+        values, ranges = table(outcome), {}
+        for name, column in zip(names, values.T, strict=True):
+            if column.min() > column.mean() - 2 * column.std():  # it leans on the prior's edge
+                ranges[name] = (column.min(), None)
+        smoothing = {"smooth_scale_1D": 0.3, "smooth_scale_2D": 0.4}
+        return MCSamples(
+            samples=values, names=names, labels=symbols, ranges=ranges, settings=smoothing
+        )
+
+    contoured = [o for o in outcomes if o.summary["method"] != "parametric"]
+    plotter = plots.get_subplot_plotter(
+        width_inch=max(5, 1.15 * len(names)), rc_sizes=True, scaling=False
+    )
+    colours = [colour(i) for i in range(len(contoured))]
+    with contextlib.redirect_stdout(io.StringIO()):  # GetDist reports on every set of samples
+        plotter.triangle_plot(
+            [samples(outcome) for outcome in contoured],
+            filled=[True] + [False] * (len(contoured) - 1),
+            contour_colors=colours,
+            contour_lws=1.3,
+            legend_labels=[],
+            markers=dict(zip(names, truth, strict=True)),
+            marker_args={"color": TRUTH["color"], "ls": "--", "lw": 0.9},
+        )
+    for index, outcome in enumerate(outcomes[len(contoured) :], len(contoured)):
+        for panel, values in zip(np.diag(plotter.subplots), table(outcome).T, strict=True):
+            limits = panel.get_xlim()
+            _histogram(panel, values, index, "", 20)
+            panel.set_xlim(limits)
+    handles = [
+        Line2D([], [], color=colour(i), label=plain(o.label)) for i, o in enumerate(outcomes)
+    ]
+    title = r"$\Delta B$ is $B$ minus its input value" if elements else None
+    handles.append(Line2D([], [], **TRUTH, label="input"))
+    plotter.fig.legend(
+        handles=handles, loc="upper right", fontsize="large" if elements else None, title=title
+    )
+    figure: Figure = plotter.fig
+    return figure

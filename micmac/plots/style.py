@@ -1,0 +1,65 @@
+"""The one style, and saving a figure with its provenance."""
+
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+from micmac.config.project import PlotStyle
+from micmac.io.storage import atomic_path
+
+# Okabe and Ito's colours, which stay distinct under colour blindness.
+COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#999999"]
+TRUTH: dict[str, Any] = {"color": "#C1121F", "linestyle": "--", "linewidth": 1.1}
+D_ELL = r"$\ell(\ell+1)\,C_\ell\,/\,2\pi$  [$\mu$K$^2$]"
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+def plain(text: object) -> str:
+    """Text from a config, which must not be read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def house_style(style: PlotStyle) -> AbstractContextManager[None]:
+    settings: Any = {
+        "backend": "agg",
+        "font.family": "STIXGeneral",
+        "mathtext.fontset": "stix",
+        "font.size": style.font_size * 1.1,
+        "axes.titlesize": "medium",
+        "axes.formatter.use_mathtext": True,
+        "axes.formatter.limits": (-2, 4),
+        "xtick.direction": "in",
+        "ytick.direction": "in",
+        "legend.frameon": False,
+        "legend.fontsize": "small",
+        "savefig.dpi": style.dpi,
+        "savefig.bbox": "tight",
+        "pdf.fonttype": 42,
+    }
+    return mpl.rc_context(settings)
+
+
+def grid(
+    rows: int, columns: int, size: tuple[float, float] = (5.0, 3.6), **shared: Any
+) -> tuple[Figure, Any]:
+    """A figure and its axes (rows, columns); `size` is one panel's, in inches."""
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **shared)
+
+
+def save(figure: Figure, png: Path, labels: Iterable[dict[str, str]]) -> None:
+    """As PNG and PDF, with a footer that says which templates made it."""
+    items = dict.fromkeys(f"{key}: {value}" for group in labels for key, value in group.items())
+    figure.text(
+        1, -0.005, plain("   ".join(items)), ha="right", va="top", size="x-small", color="0.45"
+    )
+    for path in png, png.with_suffix(".pdf"):
+        with atomic_path(path) as partial:
+            figure.savefig(partial)

@@ -1,0 +1,150 @@
+"""Plots of a sweep or an ensemble."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy import stats
+
+from micmac.analysis.ensemble import RANK_BINS, rank_counts
+from micmac.plots.spectra import d_ell
+from micmac.plots.style import COLOURS, D_ELL, TRUTH, colour, grid, plain, save
+
+_ENSEMBLE = 10  # realisations, from which their distribution is worth a plot
+_MAX_PANELS = 12
+_LINES = ("-", "--", ":", "-.")
+
+
+def plot_survey(
+    table: pd.DataFrame,
+    statistics: pd.DataFrame,
+    residuals: pd.DataFrame,
+    folder: Path,
+    axes: list[str],
+    against: str | None,
+    paper_limit: float | None,
+) -> None:
+    varied = [axis for axis in axes if statistics[axis].nunique(dropna=False) > 1]
+    figures = {}
+    for axis in [against] if against else varied:
+        others = [name for name in varied if name not in (axis, against and "patches")]
+        figures["along_" + re.sub(r"\W", "_", axis)] = _along(statistics, axis, others)
+    if len(statistics) == 1 and not figures:
+        figures["along_point"] = _along(statistics, "point", [])
+    if statistics.realisations.min() >= _ENSEMBLE:
+        shown = statistics.head(_MAX_PANELS)
+        titles = {row["point"]: _describe(row, varied) for row in shown.to_dict("records")}
+        figures["ranks"] = _ranks(table, titles)
+        figures["limits"] = _limits(table, titles, paper_limit)
+        figures["residuals"] = _residuals(residuals, titles)
+    labels = [{"templates": name} for name in table.templates.unique()]
+    for name, figure in figures.items():
+        save(figure, folder / f"{name}.png", labels)
+
+
+def _describe(row: Any, keys: list[str]) -> str:
+    def text(key: str) -> str:
+        value = row[key]
+        named = key in ("label", "sky", "experiment", "method")
+        return (
+            str(value)
+            if named
+            else f"{key} = {value:g}"
+            if isinstance(value, float)
+            else f"{key} = {value}"
+        )
+
+    return plain(", ".join(text(key) for key in keys if pd.notna(row[key])))
+
+
+def _along(statistics: pd.DataFrame, axis: str, others: list[str]) -> Figure:
+    """Bias and sigma(r), one line for each value of the other axes.
+
+    A lone realisation's error bar is its sigma(r); an ensemble's is the error of its mean.
+    """
+    figure, ((bias, sigma),) = grid(1, 2, (5.2, 3.8))
+    numeric = pd.api.types.is_numeric_dtype(statistics[axis]) and statistics[axis].notna().all()
+    lines = statistics.groupby(
+        [_describe(row, others) for row in statistics.to_dict("records")], sort=False
+    )
+    for index, (label, rows) in enumerate(lines):
+        rows = rows.sort_values(axis) if numeric else rows
+        x = rows[axis] if numeric else rows[axis].fillna("default").map(plain)
+        look = {"color": colour(index), "marker": "o", "markersize": 4}
+        look["linestyle"] = _LINES[index // len(COLOURS) % len(_LINES)]
+        bias.errorbar(x, rows.bias, rows.bias_error.fillna(rows.sigma), capsize=2, **look)
+        sigma.plot(x, rows.sigma, label=label, **look)
+    bias.axhline(0, **TRUTH)
+    if statistics.bias.abs().max() > 10 * statistics.sigma.min():
+        bias.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(statistics.sigma.min())))
+    for panel, name in (bias, r"bias: mean $r$ $-$ input"), (sigma, r"$\sigma(r)$"):
+        panel.set(xlabel=plain(axis.replace("n_patches", "number of patches")), ylabel=name)
+        if numeric and 0 < 10 * statistics[axis].min() < statistics[axis].max():
+            panel.set_xscale("log")
+    sigma.set_yscale("log")
+    if others:
+        figure.legend(loc="outside right upper")
+    return figure
+
+
+def _panels(titles: dict[int, str], height: float = 3.0) -> tuple[Figure, dict[int, Any]]:
+    columns = min(len(titles), 2 if len(titles) <= 4 else 3)
+    figure, axes = grid(-(-len(titles) // columns), columns, (4.8, height))
+    for panel in axes.flat[len(titles) :]:
+        panel.set_axis_off()
+    for panel, title in zip(axes.flat, titles.values(), strict=False):
+        panel.set_title(title)
+    return figure, dict(zip(titles, axes.flat, strict=False))
+
+
+def _ranks(table: pd.DataFrame, titles: dict[int, str]) -> Figure:
+    figure, panels = _panels(titles)
+    for point, panel in panels.items():
+        ranks = table.loc[table.point == point, "rank"].to_numpy()
+        panel.stairs(
+            rank_counts(ranks),
+            np.linspace(0, 1, RANK_BINS + 1),
+            fill=True,
+            color=colour(0),
+            alpha=0.75,
+        )
+        band = stats.binom.interval(0.95, len(ranks), 1 / RANK_BINS)
+        panel.axhspan(*band, color="0.85", zorder=0, label="95% of uniform ranks")
+        panel.set(xlim=(0, 1), xlabel="share of draws below the input $r$", ylabel="realisations")
+        panel.margins(y=0.18)
+    next(iter(panels.values())).legend(loc="upper center")
+    return figure
+
+
+def _limits(table: pd.DataFrame, titles: dict[int, str], paper_limit: float | None) -> Figure:
+    figure, panels = _panels(titles, 3.4)
+    for point, panel in panels.items():
+        limits = np.sort(table.loc[table.point == point, "r_q95"])
+        panel.ecdf(limits, color=colour(0), label=f"{len(limits)} realisations")
+        if paper_limit:
+            panel.axvline(paper_limit, **TRUTH, label="the paper's")
+        panel.set(xlabel="95% upper limit on $r$", ylabel="share with a lower limit")
+        panel.legend(loc="lower right")
+    return figure
+
+
+def _residuals(residuals: pd.DataFrame, titles: dict[int, str]) -> Figure:
+    """A systematic residual under its own noise scatters about zero, so its size is drawn."""
+    figure, panels = _panels(titles, 3.6)
+    names = {
+        "total": "total",
+        "statistical": "foreground, statistical",
+        "systematic": "|foreground, systematic|",
+    }
+    for point, panel in panels.items():
+        rows = residuals[residuals.point == point]
+        for index, (column, name) in enumerate(names.items()):
+            panel.loglog(
+                rows.ell, d_ell(rows.ell, rows[column].abs()), color=colour(index), label=name
+            )
+        panel.set(xlabel=r"$\ell$", ylabel=f"$BB$:  {D_ELL}")
+    next(iter(panels.values())).legend()
+    return figure

@@ -1,0 +1,1 @@
+"""Seeded skies and observations. Inference never imports this package."""

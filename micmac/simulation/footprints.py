@@ -1,0 +1,32 @@
+"""Where an experiment looks, in Galactic coordinates: relative hits, zero outside its mask."""
+
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.config.analysis import MaskFile
+from micmac.errors import InputError
+from micmac.io.skymaps import Grid, read_hits
+
+
+def builtin_footprint(name: str, nside: int) -> Array:
+    """`full`; `galactic`, 60% away from the plane; or `field`, a tapered 10% in the south."""
+    x, y, z = hp.pix2vec(nside, np.arange(hp.nside2npix(nside)))
+    if name == "galactic":
+        clearance = np.abs(z) - 0.12 * x - 0.05 * np.sin(3 * np.arctan2(y, x))
+        return (clearance > np.quantile(clearance, 0.4)).astype(float)
+    if name == "field":
+        distance = 1 - np.array([x, y, z]).T @ hp.ang2vec(250, -58, lonlat=True)
+        return np.where(distance < 0.2, 0.4 ** (distance / 0.2), 0.0)
+    return np.ones(len(z))
+
+
+def file_footprint(source: MaskFile, folder: Path, nside: int) -> Array:
+    """A mask or a hits map, cut where it falls under `threshold` of its peak."""
+    hits = read_hits(source, Grid(folder, nside, "G"))
+    hits = np.where(hits >= source.threshold * hits.max(), hits / hits.max(), 0.0)
+    if np.count_nonzero(hits) < 8:
+        raise InputError(f"{folder / source.file}: leaves too few pixels at nside {nside}")
+    return hits

@@ -1,0 +1,77 @@
+"""Built-in Galactic templates, for when PySM's cannot be had.
+
+They are seeded Gaussian fields with red spectra, brightened towards the plane. Their amplitudes
+and the spread of their spectral parameters are near those of PySM's d1 and s1.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import healpy as hp
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.errors import InputError
+from micmac.model.seds import rj_to_cmb
+from micmac.simulation.fields import gaussian_coefficients, gaussian_scalar
+from micmac.sphere.harmonics import Harmonics
+
+PRESETS = ("d0", "d1", "d7", "s0", "s1")
+D7_STAND_IN = "d7 is a stand-in: d1 times a ripple that no modified black body fits"
+_CO_LINES = {115.27: 1.0, 230.54: 0.6, 345.80: 0.3}  # GHz: Rayleigh-Jeans brightness
+
+
+def _rng(stream: int) -> np.random.Generator:
+    return np.random.default_rng([2405_18365, stream])
+
+
+def polarisation(nside: int, rms: float, slope: float, plane_width: float, stream: int) -> Array:
+    """Q and U (2, npix), with the given rms more than 24 degrees from the plane."""
+    harmonics = Harmonics(nside, 2, 2 * nside)
+    spectra = np.array([[1.0], [0.53]]) * (1.0 + np.arange(2 * nside + 1)) ** slope
+    field = harmonics.synthesis(gaussian_coefficients(spectra, 2, 2 * nside, rng=_rng(stream)))
+    height = np.abs(hp.pix2vec(nside, np.arange(harmonics.npix))[2])
+    field *= np.exp(0.3 * gaussian_scalar(nside, -3, rng=_rng(stream + 1))) / (height + plane_width)
+    return field * rms / field[:, height > 0.4].std()
+
+
+def synthetic_model(preset: str, nside: int) -> Any:
+    """The PySM model class of a preset, holding synthetic templates."""
+    import pysm3
+    import pysm3.units as u
+
+    if preset not in PRESETS:
+        raise InputError(f"no synthetic {preset}: use {', '.join(PRESETS)}, or `templates: pysm`")
+
+    def parameter(mean: float, sd: float, stream: int) -> Array:
+        return mean + (preset[1] != "0") * sd * gaussian_scalar(nside, -2.6, rng=_rng(stream))
+
+    def amplitudes(maps: Array, frequency: str) -> dict[str, Any]:
+        stokes = {"map_I": 10 * np.hypot(*maps), "map_Q": maps[0], "map_U": maps[1]}
+        references = {"freq_ref_I": frequency, "freq_ref_P": frequency, "nside": nside}
+        return {name: values * u.uK_RJ for name, values in stokes.items()} | references
+
+    if preset[0] == "s":
+        maps = amplitudes(polarisation(nside, 16, -2.9, 0.2, 0), "23 GHz")
+        return pysm3.PowerLaw(
+            **maps, map_pl_index=parameter(-3, 0.063, 2) * u.dimensionless_unscaled
+        )
+    return pysm3.ModifiedBlackBody(
+        **amplitudes(polarisation(nside, 2.9, -2.5, 0.02, 10), "353 GHz"),
+        map_mbb_index=parameter(1.54, 0.035, 12),
+        map_mbb_temperature=parameter(20, 1.8, 13),
+        unit_mbb_temperature=u.K,
+    )
+
+
+def ripple(preset: str) -> Callable[[Array], Array]:
+    """The factor on a synthetic model's SED, as a function of frequency in GHz."""
+    return lambda frequencies: 1 + (preset == "d7") * 0.06 * np.sin(4 * np.log(frequencies / 353))
+
+
+def carbon_monoxide(frequencies: Array, nside: int) -> Array:
+    """A toy third foreground (n_channels, 2, npix) in uK_CMB: CO lines seen by 15%-wide bands."""
+    sed = sum(
+        b * np.exp(-0.5 * (np.log(frequencies / f) / 0.064) ** 2) for f, b in _CO_LINES.items()
+    )
+    return (sed * rj_to_cmb(frequencies))[:, None, None] * polarisation(nside, 0.1, -2.2, 0.05, 20)

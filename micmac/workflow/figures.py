@@ -1,0 +1,84 @@
+"""Stages that draw or tabulate finished results."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from micmac.analysis.claims import judge
+from micmac.analysis.outcome import Outcome
+from micmac.config.project import Claim, Figure, PlotStyle, Series
+from micmac.io.storage import read_json, write_bytes
+from micmac.pipeline.result import load_result
+from micmac.plots.figures import draw_figure
+from micmac.plots.run import plot_run
+from micmac.plots.style import house_style, save
+from micmac.plots.surveys import plot_survey
+from micmac.workflow.surveys import write_csv
+
+
+def _outcome(folder: Path, label: str = "") -> Outcome:
+    result = load_result(folder)
+    posterior = result.chains["posterior"].to_dataset()
+    return Outcome(label, result.summary, posterior, result.maps, read_json(folder / "truth.json"))
+
+
+def _series(runs: str, series: Series) -> Outcome:
+    """By default a series is named for its method, and a parametric one for what fitted it."""
+    outcome = _outcome(Path(runs, series.run, series.method))
+    fitter = outcome.summary[series.method].get("fitter", "").replace("fgbuster", "FGBuster")
+    return outcome._replace(label=series.label or series.method + f" ({fitter})" * bool(fitter))
+
+
+def plot_posterior(summary: Path, plots: Path, style: dict[str, Any]) -> None:
+    plot_run(_outcome(summary.parent), plots, PlotStyle(**style))
+
+
+def plot_figure(png: Path, runs: str, figure: dict[str, Any], style: dict[str, Any]) -> None:
+    specification, look = Figure(**figure), PlotStyle(**style)
+    panels = [
+        (panel.title, [_series(runs, s) for s in panel.series]) for panel in specification.panels
+    ]
+    with house_style(look):
+        labels = [outcome.summary["labels"] for _, outcomes in panels for outcome in outcomes]
+        save(draw_figure(specification, panels, look), png, labels)
+
+
+def plot_survey_tables(
+    table: Path,
+    statistics: Path,
+    residuals: Path,
+    plots: Path,
+    survey: dict[str, Any],
+    style: dict[str, Any],
+) -> None:
+    with house_style(PlotStyle(**style)):
+        if statistics.stat().st_size > 1:
+            plot_survey(*map(pd.read_csv, (table, statistics, residuals)), plots, **survey)
+    plots.mkdir(exist_ok=True)
+
+
+def markdown_table(table: pd.DataFrame) -> str:
+    def line(cells: Any) -> str:
+        escaped = (
+            re.sub(r"([|<>*`\[\]\\])", r"\\\1", " ".join(str(cell).split())) for cell in cells
+        )
+        return f"| {' | '.join(escaped)} |"
+
+    return (
+        "\n".join([line(table.columns), line(["---"] * table.shape[1]), *map(line, table.values)])
+        + "\n"
+    )
+
+
+def validate_claims(csv: Path, markdown: Path, runs: str, claims: list[dict[str, Any]]) -> None:
+    parsed = [Claim(**claim) for claim in claims]
+    needed = {(claim.run, method) for claim in parsed for method in ("pixel", claim.method)}
+    outcomes = {key: _outcome(Path(runs, *key)) for key in needed}
+    table = pd.DataFrame(
+        [judge(c, outcomes[c.run, "pixel"], outcomes[c.run, c.method]) for c in parsed]
+    )
+    write_csv(csv, table)
+    origin = f"Templates: {', '.join(table.templates.unique())}.\n\n"
+    write_bytes(markdown, (origin + markdown_table(table.drop(columns="templates"))).encode())

@@ -1,0 +1,68 @@
+rule compute_spectra:
+    """Planck 2018 spectra from CAMB."""
+    output:
+        spectra=RESULTS + "/shared/spectra.txt",
+    log:
+        RESULTS + "/logs/spectra.log",
+    resources:
+        mem_mb=2000,
+        runtime=10,
+    conda:
+        "../../environment.yml"
+    script:
+        "../scripts/stage.py"
+
+
+rule simulate_foregrounds:
+    """One sky at one experiment's frequencies, through PySM."""
+    output:
+        foregrounds=RESULTS + "/shared/foregrounds/{key}.npz",
+    log:
+        RESULTS + "/logs/foregrounds/{key}.log",
+    params:
+        specification=lambda w: project.specifications[w.key],
+    resources:
+        mem_mb=lambda w: 2000 + map_memory(project.specifications[w.key]["nside"], 64),
+        runtime=30,
+    conda:
+        "../../environment.yml"
+    script:
+        "../scripts/stage.py"
+
+
+rule download_mask:
+    """A mask that is not in the data folder."""
+    output:
+        file=project.config.data + "/{name}",
+    wildcard_constraints:
+        name="|".join(map(re.escape, project.downloads)) or "none",
+    log:
+        RESULTS + "/logs/downloads/{name}.log",
+    params:
+        source=lambda w: project.downloads[w.name],
+    resources:
+        mem_mb=2000,
+        runtime=60,
+    conda:
+        "../../environment.yml"
+    script:
+        "../scripts/stage.py"
+
+
+rule build_footprint:
+    """A mask or hits map, at one nside and in Galactic coordinates."""
+    input:
+        files=lambda w: project.mask_file(w.key),
+    output:
+        footprint=RESULTS + "/shared/footprints/{key}.fits",
+    log:
+        RESULTS + "/logs/footprints/{key}.log",
+    params:
+        specification=lambda w: project.specifications[w.key],
+    resources:
+        mem_mb=6000,
+        runtime=15,
+    conda:
+        "../../environment.yml"
+    script:
+        "../scripts/stage.py"

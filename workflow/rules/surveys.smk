@@ -1,0 +1,68 @@
+rule evaluate_point:
+    """Simulate and analyse some seeds of one point."""
+    input:
+        unpack(lambda w: project.ingredients(project.point(w.key))),
+    output:
+        batch=RESULTS + "/points/{key}/seeds_{first}_{last}.npz",
+    log:
+        RESULTS + "/points/{key}/seeds_{first}_{last}.log",
+    params:
+        scenario=lambda w: project.specifications[w.key],
+    resources:
+        mem_mb=lambda w: scenario_needs(project.point(w.key)).mem_mb,
+        runtime=lambda w: scenario_needs(
+            project.point(w.key), repeats=int(w.last) - int(w.first) + 1
+        ).runtime,
+    conda:
+        "../../environment.yml"
+    script:
+        "../scripts/stage.py"
+
+
+rule tabulate_survey:
+    """Tidy tables: of realisations, of points, and of residual spectra."""
+    input:
+        batches=lambda w: project.survey_batches(w.kind, w.name),
+    output:
+        table=RESULTS + "/{kind}/{name}/table.csv",
+        statistics=RESULTS + "/{kind}/{name}/statistics.csv",
+        residuals=RESULTS + "/{kind}/{name}/residuals.csv",
+    log:
+        RESULTS + "/logs/{kind}/{name}_tables.log",
+    params:
+        layout=lambda w: project.survey_layout(w.kind, w.name),
+    resources:
+        mem_mb=4000,
+        runtime=15,
+    conda:
+        "../../environment.yml"
+    script:
+        "../scripts/stage.py"
+
+
+rule plot_survey_tables:
+    """Bias and sigma(r) along each axis; for an ensemble, ranks, limits and residuals too."""
+    input:
+        table=RESULTS + "/{kind}/{name}/table.csv",
+        statistics=RESULTS + "/{kind}/{name}/statistics.csv",
+        residuals=RESULTS + "/{kind}/{name}/residuals.csv",
+    output:
+        plots=report(
+            directory(RESULTS + "/{kind}/{name}/plots"),
+            patterns=["{plot}.png"],
+            subcategory="{name}",
+            caption="../report/survey.rst",
+            category="Sweeps and ensembles",
+        ),
+    log:
+        RESULTS + "/logs/{kind}/{name}_plots.log",
+    params:
+        survey=lambda w: project.survey_plotting(w.kind, w.name),
+        style=STYLE,
+    resources:
+        mem_mb=2000,
+        runtime=15,
+    conda:
+        "../../environment.yml"
+    script:
+        "../scripts/stage.py"
