@@ -9,6 +9,7 @@ from micmac.workflow.session import explain_failure, hold_results, open_project
 project = open_project(Path(workflow.basedir) / "config", config)
 config["download"] = project.config.download
 RESULTS = project.results
+CORES = workflow.resource_settings.cores
 STYLE = project.config.plots.model_dump()
 
 

@@ -64,7 +64,7 @@ class ProjectConfig(Strict):
     data: str = "data"
     download: bool = True
     small: bool = False
-    threads: Count = 64  # the most cores that one run's chains take
+    threads: Count | None = None  # the most cores that one run's chains take
     plots: PlotStyle = PlotStyle()
 
     experiments: dict[Name, Experiment] = Field(default_factory=dict)

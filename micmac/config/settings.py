@@ -16,6 +16,8 @@ from micmac.config.base import (
     Whole,
 )
 
+MAX_CHAINS = 64
+
 # 0 for one patch, a HEALPix nside, "adaptive", or the name of a FITS map of labels.
 Patches = Annotated[Nside | Annotated[str, Field(strict=True)], Field(union_mode="left_to_right")]
 
@@ -30,7 +32,7 @@ class Convergence(Strict):
 
 
 class SamplerSettings(Strict):
-    chains: Annotated[Count, Field(le=64)] = 2
+    chains: Annotated[Count, Field(le=MAX_CHAINS)] = 2
     draws: Annotated[Whole, Field(ge=4, le=1_000_000)] = 1000
     until_converged: bool = False
     convergence: Convergence = Convergence()

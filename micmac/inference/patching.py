@@ -9,11 +9,15 @@ from micmac.arrays import Array
 from micmac.errors import InputError
 from micmac.inference.clustering import colour_patches
 from micmac.model.cells import Cells
-from micmac.model.patches import MAX_PATCHES, healpix_patches, join_weak_patches, patch_choices
+from micmac.model.patches import (
+    MAX_PATCHES,
+    MIN_PIXELS,
+    healpix_patches,
+    join_weak_patches,
+    patch_choices,
+)
 from micmac.model.problem import Problem
 from micmac.model.separation import Separation
-
-MIN_PIXELS = 8
 
 
 class Patching(NamedTuple):

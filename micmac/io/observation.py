@@ -22,6 +22,7 @@ from micmac.io.stokes import Stokes, read_stokes
 from micmac.io.storage import digest
 from micmac.model.beam import gaussian_beam, pixel_window
 from micmac.model.observation import Observation, pixel_variance
+from micmac.model.patches import MIN_PIXELS
 from micmac.model.spectra import multipole_ranges
 from micmac.sphere.regrid import average_stokes, resample
 
@@ -59,8 +60,11 @@ def read_observation(analysis: Analysis, folder: Path) -> tuple[Observation, dic
             notes.append(f"{name}: dropped {dropped} observed pixels that have no value.")
     observed &= np.all(list(usable.values()), axis=0)
     observed = resample(observed.astype(float), nside) == 1
-    if not observed.any():
-        raise InputError(f"no pixel is observed in every map, hits map and mask at nside {nside}")
+    if observed.sum() < MIN_PIXELS:
+        raise InputError(
+            f"only {observed.sum()} pixels are observed in every map, hits map and mask at nside "
+            f"{nside}; at least {MIN_PIXELS} are needed"
+        )
     notes += _check_frames(grid, stokes[np.argmax([entry.frequency for entry in entries])])
 
     maps = np.where(observed, [average_stokes(channel.maps, nside) for channel in stokes], 0.0)

@@ -13,7 +13,7 @@ from micmac.errors import InputError
 from micmac.io.fits import HealpixFile, open_healpix
 from micmac.io.stokes import understood
 from micmac.io.units import Unit, is_blank
-from micmac.sphere.regrid import resample, rotate
+from micmac.sphere.regrid import average_stokes, resample, rotate
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ def read_labels(name: str, grid: Grid) -> Array:
 
 def galactic_plane_frame(maps: Array) -> str | None:
     """The frame in which a Q/U map shows a clear Galactic plane, if there is one."""
-    amplitude = resample(np.hypot(*maps), min(32, hp.npix2nside(maps.shape[-1])))
+    amplitude = np.hypot(*average_stokes(maps, min(16, hp.npix2nside(maps.shape[-1]))))
     seen = np.flatnonzero(np.isfinite(amplitude))
     theta, phi = hp.pix2ang(hp.npix2nside(amplitude.size), seen)
     contrast = {}

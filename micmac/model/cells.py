@@ -32,6 +32,14 @@ class Cells:
         shape = (len(self.region), len(self.hits))
         return sparse.csr_array((np.ones(len(pixels)), (self.cell[pixels], pixels)), shape)
 
+    @cached_property
+    def _data_transposed(self) -> sparse.csc_array:
+        return self.data.T
+
+    @cached_property
+    def _region_starts(self) -> Array:
+        return np.flatnonzero(np.diff(self.region, prepend=-1))
+
     def separate(self, matrices: Array) -> Separation:
         """From B in each region."""
         return separate(matrices[self.region], self.inverse_noise)
@@ -42,7 +50,7 @@ class Cells:
 
     def correlate(self, maps: Array) -> Array:
         """The transpose of `combine`."""
-        return (self.data.T @ maps.ravel()).reshape(self.inverse_noise.shape)
+        return (self._data_transposed @ maps.ravel()).reshape(self.inverse_noise.shape)
 
     def total(self, per_pixel: Array) -> Array:
         """Sum a map (npix,) over each cell."""
@@ -50,7 +58,7 @@ class Cells:
 
     def by_region(self, per_cell: Array) -> Array:
         """Sum the first axis over the cells of each region."""
-        return np.add.reduceat(per_cell, np.flatnonzero(np.diff(self.region, prepend=-1)), axis=0)
+        return np.add.reduceat(per_cell, self._region_starts, axis=0)
 
 
 def group_into_cells(observation: Observation, region: Array) -> Cells:

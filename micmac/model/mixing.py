@@ -9,6 +9,9 @@ from micmac.arrays import Array
 from micmac.config.settings import Settings
 from micmac.errors import InputError
 
+# The flat prior's edge. The likelihood levels off as B grows, so without one it is improper.
+MAX_ELEMENT = 1e3
+
 
 @dataclass(frozen=True)
 class MixingForm:

@@ -11,6 +11,7 @@ from micmac.errors import InputError
 from micmac.model.mixing import MixingForm, channels_at, column_of
 
 MAX_PATCHES = 1000
+MIN_PIXELS = 8  # in a patch
 
 
 def healpix_patches(patch_nside: int, nside: int) -> Array:

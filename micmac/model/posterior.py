@@ -79,4 +79,4 @@ class Posterior:
 def prior_action(covariance: Isotropic, coefficients: Array) -> float:
     """a^T C^-1 a + ln|C|."""
     quadratic = np.vdot(coefficients, covariance.inverse @ coefficients)
-    return float(quadratic) + covariance.log_determinant
+    return float(quadratic) + covariance.log_determinant()

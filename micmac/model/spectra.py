@@ -45,7 +45,7 @@ class SpectrumModel:
     bands: tuple[tuple[int, int], ...] = ()  # first and last multipole
 
     def _blocks(self, amplitudes: Array) -> Array:
-        return self.fixed + np.tensordot(amplitudes, self.templates, axes=1)
+        return self.fixed + np.einsum("k,klij->lij", amplitudes, self.templates)
 
     def allows(self, amplitudes: Array) -> bool:
         if not np.all((self.lower <= amplitudes) & (amplitudes <= self.upper)):

@@ -8,6 +8,8 @@ import numpy as np
 
 from micmac.arrays import Array
 
+_IDENTITY = np.eye(2)
+
 
 @dataclass(frozen=True)
 class Isotropic:
@@ -17,15 +19,18 @@ class Isotropic:
     multiplicity: Array  # (n_ell,)
 
     @cached_property
-    def _per_mode(self) -> tuple[Array, Array | None]:
-        diagonal = np.repeat(np.diagonal(self.blocks, axis1=1, axis2=2).T, self.multiplicity, 1)
-        cross = self.blocks[:, 0, 1]
-        return diagonal, np.repeat(cross, self.multiplicity) if cross.any() else None
-
-    @cached_property
-    def _eigen(self) -> tuple[Array, Array]:
+    def _eigen(self) -> tuple[Array, Array | None]:
+        """Eigenvalues (n_ell, 2), and the eigenvectors unless they are E and B themselves."""
+        if not self.blocks[:, 0, 1].any():
+            return self.blocks.diagonal(0, 1, 2), None
         values, vectors = np.linalg.eigh(self.blocks)
         return values, vectors
+
+    @cached_property
+    def _per_mode(self) -> tuple[Array, Array | None]:
+        diagonal = self.blocks.diagonal(0, 1, 2).T.repeat(self.multiplicity, axis=1)
+        cross = self.blocks[:, 0, 1]
+        return diagonal, cross.repeat(self.multiplicity) if cross.any() else None
 
     def __matmul__(self, coefficients: Array) -> Array:
         diagonal, cross = self._per_mode
@@ -35,20 +40,23 @@ class Isotropic:
     def function(self, of_eigenvalue: Callable[[Array], Array]) -> "Isotropic":
         """f(self), for f acting on eigenvalues."""
         values, vectors = self._eigen
-        blocks = (vectors * of_eigenvalue(values)[:, None, :]) @ vectors.mT
-        return Isotropic(blocks, self.multiplicity)
+        blocks = of_eigenvalue(values)[:, None, :] * _IDENTITY
+        return Isotropic(
+            blocks if vectors is None else vectors @ blocks @ vectors.mT, self.multiplicity
+        )
 
     @cached_property
     def inverse(self) -> "Isotropic":
         return self.function(np.reciprocal)
 
-    @property
-    def log_determinant(self) -> float:
-        return float(self.multiplicity @ np.log(self._eigen[0]).sum(axis=1))
+    def log_determinant(self, skip: int = 0) -> float:
+        """Of the operator without its first `skip` multipoles."""
+        return float(self.multiplicity[skip:] @ np.log(self._eigen[0][skip:]).sum(axis=1))
 
-    def dense(self, n_modes: int) -> Array:
-        """The matrix on the first n_modes E modes and then the first n_modes B modes."""
-        blocks = np.repeat(self.blocks[:n_modes], self.multiplicity[:n_modes], axis=0)[:n_modes]
-        matrix = np.zeros((2, n_modes, 2, n_modes))
-        matrix[:, np.arange(n_modes), :, np.arange(n_modes)] = blocks
-        return matrix.reshape(2 * n_modes, 2 * n_modes)
+    def added_to(self, matrix: Array) -> Array:
+        """The sum with a dense matrix on the first n E modes and then the first n B modes."""
+        n = len(matrix) // 2
+        blocks = self.blocks[:n].repeat(self.multiplicity[:n], axis=0)[:n]
+        total = matrix.reshape(2, n, 2, n).copy()
+        total[:, np.arange(n), :, np.arange(n)] += blocks
+        return total.reshape(matrix.shape)

@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 
 from micmac.config.case import Scenario
 from micmac.config.project import ProjectConfig, Series, Survey
+from micmac.config.settings import MAX_CHAINS
 from micmac.errors import InputError
 from micmac.io.analysis import read_analysis
 from micmac.io.storage import digest
 from micmac.workflow.scenarios import Point, load_config, realisations, resolve, survey_points
 
 SURVEY_KINDS = {"sweeps": "sweep", "ensembles": "ensemble", "studies": "study"}  # folder: target
+_MANY_CORES = 8
 
 
 class Planned(NamedTuple):
@@ -105,6 +107,12 @@ class Project:
 
     def scenario(self, run: str) -> dict[str, Any]:
         return _dump(self.runs[run])
+
+    def cores(self, run: str | None, available: int | None) -> int:
+        """One core a chain; but a figure's runs come many at once, and pack best one to a core."""
+        in_figure = any(s.run == run for name in self.config.figures for s in self.series(name))
+        crowded = in_figure and (available or _MANY_CORES) < _MANY_CORES
+        return self.config.threads or (1 if crowded else MAX_CHAINS)
 
     def mask_file(self, key: str) -> list[str]:
         """The mask's own file if the data folder has it, else the one to download."""

@@ -45,10 +45,11 @@ rule infer_posterior:
         cmb=RESULTS + "/runs/{run}/{method}/cmb.fits",
     log:
         RESULTS + "/logs/{run}/{method}.log",
-    threads: lambda w: scenario_needs(project.runs[w.run], project.config.threads).threads if w.method == "pixel" else 1
+    threads: lambda w: scenario_needs(project.runs[w.run], project.cores(w.run, CORES)).threads if w.method == "pixel" else 1
+    priority: 1
     resources:
-        mem_mb=lambda w: scenario_needs(project.runs[w.run], project.config.threads).mem_mb,
-        runtime=lambda w: scenario_needs(project.runs[w.run], project.config.threads).runtime,
+        mem_mb=lambda w: scenario_needs(project.runs[w.run], project.cores(w.run, CORES)).mem_mb,
+        runtime=lambda w: scenario_needs(project.runs[w.run], project.cores(w.run, CORES)).runtime,
     conda:
         "../../environment.yml"
     script:
@@ -86,10 +87,10 @@ rule analyse_maps:
         RESULTS + "/logs/analyses/{name}.log",
     params:
         analysis=lambda w: project.config.analyses[w.name],
-    threads: lambda w: analysis_needs(project.config.analyses[w.name], project.config.threads).threads
+    threads: lambda w: analysis_needs(project.config.analyses[w.name], project.cores(None, CORES)).threads
     resources:
-        mem_mb=lambda w: analysis_needs(project.config.analyses[w.name], project.config.threads).mem_mb,
-        runtime=lambda w: analysis_needs(project.config.analyses[w.name], project.config.threads).runtime,
+        mem_mb=lambda w: analysis_needs(project.config.analyses[w.name], project.cores(None, CORES)).mem_mb,
+        runtime=lambda w: analysis_needs(project.config.analyses[w.name], project.cores(None, CORES)).runtime,
     conda:
         "../../environment.yml"
     script:

@@ -20,7 +20,7 @@ def centred_action(spectrum: SpectrumModel, coefficients: Array) -> Callable[[Ar
         if not spectrum.allows(amplitudes):
             return np.inf
         covariance = spectrum.covariance(amplitudes)
-        return float(np.vdot(covariance.inverse.blocks, scatter)) + covariance.log_determinant
+        return float(np.vdot(covariance.inverse.blocks, scatter)) + covariance.log_determinant()
 
     return action
 

@@ -29,7 +29,7 @@ class RoughCoupling:
 
 
 def rough_coupling(harmonics: Harmonics, weight: Array) -> RoughCoupling:
-    lmax = min(DENSE_LMAX, harmonics.lmax)
+    lmax = min(DENSE_LMAX, harmonics.lmax // 4)
     low = np.zeros((0, 0))
     if harmonics.lmin <= lmax and np.ptp(weight) > 0.1 * weight.mean():
         low = dense_coupling(Harmonics(harmonics.nside, harmonics.lmin, lmax), weight)
@@ -51,7 +51,7 @@ class Approximation:
     @cached_property
     def _factor(self) -> Array:
         """L, with L L^T the dense block."""
-        block = self.covariance.inverse.dense(self._n_low) + self.coupling.low
+        block = self.covariance.inverse.added_to(self.coupling.low)
         return cholesky(block.T, lower=True, overwrite_a=True, check_finite=False)
 
     def _wiener(self, depth: float) -> Isotropic:
@@ -107,7 +107,7 @@ class Approximation:
     @property
     def log_spread(self) -> float:
         """ln|G|."""
-        multiplicity = self.covariance.multiplicity
-        above = np.cumsum(multiplicity) > self._n_low
-        high = multiplicity[above] @ np.linalg.slogdet(self._spread.blocks[above])[1]
+        high = self._spread.log_determinant(
+            np.sum(self.covariance.multiplicity.cumsum() <= self._n_low)
+        )
         return float(high - np.log(np.diag(self._factor)).sum())

@@ -7,6 +7,7 @@ from micmac.inference.gibbs.approximation import Approximation
 from micmac.inference.gibbs.kernels import acceptance
 from micmac.inference.gibbs.transport import Transport
 from micmac.inference.newton import Action
+from micmac.model.mixing import MAX_ELEMENT
 from micmac.model.posterior import Correction, Posterior
 
 
@@ -21,6 +22,8 @@ def carried_action(
     harmonics = posterior.harmonics
 
     def action(elements: Array) -> tuple[float, Array]:
+        if not np.all(np.abs(elements) < MAX_ELEMENT):
+            return np.inf, np.zeros_like(elements)
         try:
             cleaned = posterior.clean(elements)
         except np.linalg.LinAlgError:
@@ -60,6 +63,7 @@ def metropolis_sweep(
         trial = elements + moving * steps * rng.standard_normal(mixing.size)
         proposed = action(trial)
         probability = acceptance(np.bincount(element_of_region, proposed - current, mixing.size))
+        probability *= np.abs(trial) < MAX_ELEMENT
         taken = moving & (rng.random(mixing.size) < probability)
         elements = np.where(taken, trial, elements)
         current = np.where(taken[element_of_region], proposed, current)

@@ -1,6 +1,7 @@
 """The curvature of the elements' posterior, as a map from unit Gaussians to steps."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +23,10 @@ class Metric:
     directions: Array  # (n_elements, rank), orthonormal: where the CMB's freedom matters
     stretch: Array  # (rank,)
 
+    @cached_property
+    def _local_transposed(self) -> sparse.csc_array:
+        return self.local.T
+
     def _soften(self, vector: Array) -> Array:
         return vector + self.directions @ (self.stretch * (vector @ self.directions))
 
@@ -29,7 +34,7 @@ class Metric:
         return self.local @ self._soften(whitened)
 
     def whiten_gradient(self, gradient: Array) -> Array:
-        return self._soften(self.local.T @ gradient)
+        return self._soften(self._local_transposed @ gradient)
 
 
 def held_precision(posterior: Posterior, elements: Array, cmb: Array) -> sparse.csr_array:

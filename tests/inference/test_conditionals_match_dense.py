@@ -1,0 +1,182 @@
+"""Each piece of the sampler against dense matrices: a mask, uneven noise, per-element patches."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy import stats
+from skies import dense_twin, hard_problem
+
+from micmac.errors import SolverError
+from micmac.inference.gibbs.amplitudes import Carried, centred_action
+from micmac.inference.gibbs.correction import averaged_correction, sampled_correction
+from micmac.inference.gibbs.elements import carried_action
+from micmac.inference.gibbs.iteration import draw_etas
+from micmac.inference.gibbs.reference import cmb_conditional
+from micmac.inference.gibbs.state import Sampler
+from micmac.inference.gibbs.warmup import find_reference
+from micmac.inference.initialise import initialise
+from micmac.model.posterior import no_correction
+
+
+@pytest.fixture(scope="module")
+def case():
+    problem = hard_problem()
+    start = initialise(problem)
+    posterior, settings = start.posterior(problem), problem.settings.sampler
+    reference = find_reference(posterior, start.elements, start.amplitudes, settings)
+    sampler, dense = Sampler(posterior, reference, settings), dense_twin(problem)
+    rng = np.random.default_rng(0)
+    elements = reference.transport.elements + reference.metric.step(rng.normal(size=6))
+    amplitudes, cleaned = np.array([0.008]), posterior.clean(elements)
+    approximation = sampler.approximation(amplitudes)
+    conditional = cmb_conditional(posterior, cleaned.weight, approximation, settings)
+    _, cleaned_map, weight = dense.separate(elements)
+    variance = dense.scalar + 0.008 * dense.tensor
+    precision = np.diag(1 / variance) + dense.coupling(weight)
+    mean = np.linalg.solve(precision, dense.y.T @ (weight * cleaned_map))
+    cmb = conditional.draw(cleaned.cmb, 0.0, rng=rng)[0].value
+    return SimpleNamespace(**locals())
+
+
+def test_cleaned_map_and_weight(case):
+    seen = case.problem.observation.observed
+    np.testing.assert_allclose(case.cleaned.cmb[:, seen].ravel(), case.cleaned_map, atol=1e-10)
+    np.testing.assert_allclose(np.tile(case.cleaned.weight[seen], 2), case.weight, rtol=1e-10)
+    assert not case.cleaned.weight[~seen].any()
+
+
+def test_wiener_filter_is_within_its_tolerance(case):
+    error = case.conditional.mean(case.cleaned.cmb).value.ravel() - case.mean
+    assert error @ case.precision @ error < case.conditional.tolerance / 10
+
+
+def test_constrained_draws_have_the_dense_mean_and_covariance(case):
+    rng, count, size = np.random.default_rng(1), 2000, len(case.mean)
+    guess = case.reference.transport.mean(case.approximation, case.elements)
+    draws = [
+        case.conditional.draw(case.cleaned.cmb, guess, rng=rng)[0].value.ravel()
+        for _ in range(count)
+    ]
+    white = (np.array(draws) - case.mean) @ np.linalg.cholesky(case.precision)
+    assert count * (white.mean(axis=0) ** 2).sum() < stats.chi2.isf(1e-4, size)
+    excess = white.T @ white / count - np.eye(size)
+    assert count * (excess**2).sum() / 2 < stats.chi2.isf(1e-4, size * (size + 1) / 2)
+    assert abs(np.trace(excess)) < 4 * np.sqrt(2 * size / count)
+
+
+def test_an_unconverged_solve_is_an_error(case):
+    with pytest.raises(SolverError, match="did not converge in 1 steps"):
+        replace(case.conditional, max_steps=1).mean(case.cleaned.cmb)
+
+
+def joint_action(case, elements, r, coefficients):
+    variance = case.dense.scalar + r * case.dense.tensor
+    prior = (coefficients.ravel() ** 2 / variance + np.log(variance)).sum()
+    return case.dense.given_cmb(elements, coefficients) + prior
+
+
+R_VALUES = [-1e-4, 0.003, 0.008, 0.03]
+
+
+def test_r_given_the_cmb(case):
+    action = centred_action(case.posterior.spectrum, case.cmb)
+    ours = [action(np.array([r])) for r in R_VALUES]
+    exact = [joint_action(case, case.elements, r, case.cmb) for r in R_VALUES]
+    np.testing.assert_allclose(np.diff(ours), np.diff(exact), rtol=1e-9)
+    assert action(np.array([-4e-4])) == np.inf
+
+
+def test_r_carrying_the_cmb_has_the_jacobian_of_its_map(case):
+    def carried(coefficients):
+        spectrum, transport = case.posterior.spectrum, case.reference.transport
+        return Carried(
+            spectrum, transport, case.amplitudes, case.elements, case.cleaned, coefficients
+        )
+
+    here = carried(case.cmb)
+    np.testing.assert_allclose(here.cmb(case.amplitudes), case.cmb, atol=1e-12)
+    shifted = [carried(case.cmb + unit.reshape(2, -1)) for unit in np.eye(case.cmb.size)]
+    ours, exact = [], []
+    for r in np.array(R_VALUES)[:, None]:
+        jacobian = [(other.cmb(r) - here.cmb(r)).ravel() for other in shifted]
+        ours.append(here.action(r))
+        exact.append(
+            joint_action(case, case.elements, r, here.cmb(r)) - 2 * np.linalg.slogdet(jacobian)[1]
+        )
+    np.testing.assert_allclose(np.diff(ours), np.diff(exact), rtol=1e-7)
+
+
+def test_elements_given_the_cmb(case):
+    cmb_map = case.posterior.harmonics.synthesis(case.cmb)
+    terms = case.posterior.data_terms(case.cleaned, cmb_map, no_correction)
+    assert terms.action.sum() == pytest.approx(
+        case.dense.given_cmb(case.elements, case.cmb), rel=1e-10
+    )
+
+
+def test_elements_carrying_the_cmb_and_their_gradient(case):
+    transport, slopes = case.reference.transport, case.reference.slopes
+    fluctuation = case.cmb - transport.mean(case.approximation, case.elements)
+    action = carried_action(
+        case.posterior, transport, case.approximation, fluctuation, averaged_correction(slopes)
+    )
+
+    def exact(elements):
+        coefficients = transport.mean(case.approximation, elements) + fluctuation
+        log_variance = np.log(case.posterior.clean(elements).separation.cmb_variance)
+        return joint_action(case, elements, 0.008, coefficients) + slopes @ log_variance
+
+    value, gradient = action(case.elements)
+    for unit in np.eye(6):
+        step = case.reference.metric.step(unit)
+        change = exact(case.elements + step) - exact(case.elements)
+        assert action(case.elements + step)[0] - value == pytest.approx(change, abs=1e-6)
+        slope = (exact(case.elements + 0.01 * step) - exact(case.elements - 0.01 * step)) / 0.02
+        assert gradient @ step == pytest.approx(slope, abs=2e-3)
+
+
+@pytest.fixture(scope="module")
+def etas(case):
+    return draw_etas(case.sampler, case.cleaned, 1000, rng=np.random.default_rng(2))
+
+
+def fiducial_matrix(case, weight):
+    root = np.sqrt(case.dense.scalar)
+    return np.eye(len(root)) + root[:, None] * case.dense.coupling(weight) * root
+
+
+def test_eta_has_the_papers_covariance(case, etas):
+    draws = np.array([draw.eta.ravel() for draw in etas])
+    white = np.linalg.solve(np.linalg.cholesky(fiducial_matrix(case, case.weight)), draws.T)
+    size, count = white.shape
+    excess = white @ white.T / count - np.eye(size)
+    assert count * (excess**2).sum() / 2 < stats.chi2.isf(1e-4, size * (size + 1) / 2)
+    assert abs(np.trace(excess)) < 4 * np.sqrt(2 * size / count)
+
+
+def test_eta_gives_the_slopes_of_the_log_determinant(case, etas):
+    slopes = np.array([draw.slopes for draw in etas])
+    cell = np.tile(case.posterior.cells.cell[case.problem.observation.observed], 2)
+    assert slopes.shape[1] == 4  # two patches, two noise shapes
+    for index, estimates in enumerate(slopes.T):
+        changed = case.weight * np.exp(1e-5 * (cell == index))
+        exact = (
+            case.dense.log_determinant(changed) - case.dense.log_determinant(case.weight)
+        ) / 1e-5
+        assert abs(estimates.mean() - exact) < 4 * stats.sem(estimates)
+
+
+def test_the_sampled_correction_is_the_first_order_update(case):
+    tight = replace(case.sampler, settings=case.settings.model_copy(update={"tolerance": 1e-9}))
+    (draw,) = draw_etas(tight, case.cleaned, 1, rng=np.random.default_rng(3))
+    nearby = case.elements + case.reference.metric.step(np.full(6, 0.01))
+    weights = [1 / case.posterior.clean(e).separation.cmb_variance for e in (case.elements, nearby)]
+    correction, eta = sampled_correction(draw.slopes, weights[0]), draw.eta.ravel()
+    exact = [
+        eta @ np.linalg.solve(fiducial_matrix(case, case.dense.separate(e)[2]), eta)
+        for e in (case.elements, nearby)
+    ]
+    ours = [correction(weight)[0].sum() for weight in weights]
+    assert np.diff(ours) == pytest.approx(np.diff(exact), rel=0.01)

@@ -1,0 +1,114 @@
+"""The harmonic and parametric methods, and the start that they give the pixel one."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from dense import per_mode, synthesis_matrix
+from scipy import stats
+from skies import FREQUENCIES, problem_of, seds, sky
+
+from micmac.analysis.convergence import diagnose
+from micmac.inference import harmonic
+from micmac.inference.fgbuster_adapter import fit_with_fgbuster
+from micmac.inference.initialise import initialise
+from micmac.inference.parametric import fit_spectral_parameters
+from micmac.model.cells import group_into_cells
+from micmac.pipeline.methods import infer
+
+TRUE_PARAMETERS = np.array([1.54, 20, -3])
+TRUE_ELEMENTS = (seds(FREQUENCIES) @ np.linalg.inv(seds(FREQUENCIES)[[0, 5]]))[1:5].ravel()
+
+
+def test_the_harmonic_action_is_the_likelihood_of_the_modes():
+    """The maps are made from known modes; the foregrounds are marginalised by a null space."""
+    observation, y, rng = sky(8, cut=0), synthesis_matrix(8, 2, 6), np.random.default_rng(0)
+    modes = 3e-3 * rng.normal(size=(6, y.shape[1]))
+    problem = problem_of(replace(observation, maps=(modes @ y.T).reshape(6, 2, -1)), lmax=6)
+    noise = np.diag(observation.variance[:, 0] * 4 * np.pi / 768)
+
+    def exact(elements, r):
+        null = np.hstack([-elements[0::2, None], np.eye(4), -elements[1::2, None]])
+
+        def covariance(r):
+            return null @ (noise + per_mode(problem.theory.total(r), 2, 6)[:, None, None]) @ null.T
+
+        data = (null @ modes).T[..., None]
+        log_ratio = np.linalg.slogdet(covariance(r))[1] - np.linalg.slogdet(covariance(0))[1]
+        return (data * np.linalg.solve(covariance(r), data)).sum() + log_ratio.sum()
+
+    likelihood = harmonic.harmonic_likelihood(problem)
+    for r in 0.0, 0.05:
+        elements = TRUE_ELEMENTS + 0.05 * rng.normal(size=8)
+        ours = harmonic.action(likelihood, elements, np.array([r]))
+        assert ours == pytest.approx(exact(elements, r), rel=1e-5)
+
+
+def test_the_three_methods_agree_on_the_full_sky():
+    observation, y = sky(8, cut=0, brightness=0), synthesis_matrix(8, 2, 16)
+    amplitudes = (np.random.default_rng(1).normal(size=(2, y.shape[1])) @ y.T).reshape(2, 2, -1)
+    maps = observation.maps + np.einsum("cf,fsp->csp", seds(FREQUENCIES), amplitudes)
+    problem = problem_of(replace(observation, maps=maps), sampler={"draws": 300})
+    runs = {name: infer(problem, name, None, 1)[1] for name in ("pixel", "harmonic", "parametric")}
+    a, b = (
+        np.concatenate([runs[n].draws["elements"], runs[n].draws["amplitudes"]], -1)
+        for n in ("pixel", "harmonic")
+    )
+    sd = a.std(axis=(0, 1))
+    error = np.sqrt(1 / diagnose(a).ess + 1 / diagnose(b).ess)
+    assert np.all(np.abs(a.mean(axis=(0, 1)) - b.mean(axis=(0, 1))) < 4 * sd * error)
+    np.testing.assert_allclose(b.std(axis=(0, 1)), sd, rtol=4 / np.sqrt(300))
+
+    details = runs["harmonic"].details
+    np.testing.assert_allclose(
+        np.sqrt(np.diag(np.linalg.inv(details["fisher"])))[:8], sd[:8], rtol=4 / np.sqrt(300)
+    )
+    assert np.all(np.abs(details["maximum"] - a.mean(axis=(0, 1))) < sd)
+    parametric = runs["parametric"].draws
+    assert abs(parametric["amplitudes"].mean() - a[..., -1].mean()) < sd[-1]
+    spread = parametric["elements"].std(axis=(0, 1))
+    assert np.all(np.abs(runs["parametric"].elements - TRUE_ELEMENTS) < 4 * spread)
+
+
+def built_in_fit(observation):
+    cells = group_into_cells(observation, np.where(observation.observed, 0, -1))
+    return fit_spectral_parameters(
+        FREQUENCIES, cells, cells.region == 0, np.zeros((6, 0)), guided=False
+    )
+
+
+def test_parametric_errors_match_the_scatter():
+    fits = [built_in_fit(sky(8, seed=seed)) for seed in range(60)]
+    chi2 = sum((p - TRUE_PARAMETERS) @ np.linalg.solve(c, p - TRUE_PARAMETERS) for p, c in fits)
+    assert 1e-3 < stats.chi2.cdf(chi2, 180) < 1 - 1e-3
+
+
+@pytest.mark.parametrize("uneven", [False, True])
+def test_fgbuster_agrees_on_parameters_and_errors(uneven):
+    pytest.importorskip("fgbuster", reason="FGBuster is optional and not installed")
+    observation = sky(16, uneven=uneven)
+    ours, theirs = built_in_fit(observation), fit_with_fgbuster(observation, observation.observed)
+    sd = np.sqrt(np.diag(ours.covariance))
+    assert np.all(np.abs(ours.parameters - theirs.parameters) < 0.02 * sd)
+    np.testing.assert_allclose(theirs.covariance, ours.covariance, rtol=0.02)
+
+
+def test_the_start_follows_each_patch():
+    beta = np.where(np.arange(3072) < 1536, 1.45, 1.65)
+    problem = problem_of(sky(16, beta_dust=beta), label_maps={"m": (beta > 1.5) * 4}, patches="m")
+    start = initialise(problem)
+    np.testing.assert_allclose(start.spectral_parameters[:, 0], [1.45, 1.65], atol=0.03)
+    assert start.posterior(problem).mixing.labels[:, 0].tolist() == [0, 4]
+
+
+def test_unobserved_small_and_faint_patches():
+    pixels = np.arange(768)
+    observation = sky(8, brightness=np.where(pixels >= 700, 0, 1))
+    labels = np.select(
+        [pixels < 3, ~observation.observed, pixels >= 700], [11, 12, 13], pixels // 384
+    )
+    start = initialise(problem_of(observation, label_maps={"m": labels}, patches="m"))
+    assert np.unique(start.label_maps).tolist() == [-1, 0, 1]
+    (warning,) = start.warnings
+    assert "patch 11 (3 pixels) joined 0" in warning
+    assert "patch 13 (0.0 sigma at pivot 27 GHz) joined 1" in warning

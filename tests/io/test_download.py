@@ -1,0 +1,62 @@
+import hashlib
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
+import healpy as hp
+import numpy as np
+import pytest
+from skies import write_map
+
+from micmac.errors import MicmacError
+from micmac.io.download import download_map
+from micmac.workflow.shared import build_footprint
+
+
+@pytest.fixture
+def server(tmp_path, monkeypatch):
+    """A loopback server of one file of two masks: whole, or cut off with or without a length."""
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    masks = [np.arange(768) < 100, np.arange(768) < 300]
+    write_map(tmp_path / "source.fits", np.array(masks, float), None, column_names=["A", "B"])
+    content = (tmp_path / "source.fits").read_bytes()
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_response(404 if self.path == "/absent" else 200)
+            if self.path != "/silently-cut":
+                self.send_header("Content-Length", str(len(content)))
+            self.end_headers()
+            self.wfile.write(content[: len(content) // 2] if "cut" in self.path else content)
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as httpd:
+        threading.Thread(target=httpd.serve_forever, args=(0.01,), daemon=True).start()
+        yield f"http://127.0.0.1:{httpd.server_port}", content
+        httpd.shutdown()
+
+
+def test_a_whole_download_becomes_a_footprint(server, tmp_path):
+    url, content = server
+    path = tmp_path / "data/masks.fits"
+    download_map(f"{url}/whole", path, hashlib.sha256(content).hexdigest())
+    assert path.read_bytes() == content
+    mask = {
+        "source": {"file": "local.fits"},
+        "download": {"url": url, "file": path.name, "column": "B"},
+    }
+    build_footprint([path], tmp_path / "footprint.fits", {"mask": mask, "nside": 8})
+    np.testing.assert_array_equal(hp.read_map(tmp_path / "footprint.fits"), np.arange(768) < 300)
+
+
+@pytest.mark.parametrize(
+    ("route", "sha256", "cause"),
+    [
+        ("cut", None, "cut off"),
+        ("silently-cut", None, "cut off"),
+        ("absent", None, "404"),
+        ("whole", "0" * 64, "SHA-256"),
+    ],
+)
+def test_a_bad_download_leaves_no_file(server, tmp_path, route, sha256, cause):
+    with pytest.raises(MicmacError, match=cause):
+        download_map(f"{server[0]}/{route}", tmp_path / "data/masks.fits", sha256)
+    assert not list((tmp_path / "data").iterdir())

@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+
+from micmac.errors import InputError
+from micmac.io.instruments import read_channels
+from micmac.io.tables import read_table
+
+
+def channels(tmp_path, text):
+    (tmp_path / "t.csv").write_text(text)
+    return [
+        (c["frequency"], c["depth"])
+        for c in read_channels(tmp_path / "t.csv", ("frequency", "depth"))
+    ]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "frequency,depth\n27,49.5\n799,1050\n",
+        "frequency;depth\n27;49,5\n799;1.050\n",
+        "sep=;\nFrequency (GHz);Depth [\u00b5K-arcmin];\n27;49.5;\n;;\n799;1,050;\n",
+        'My experiment,,\n\n"depth_p","freq","note"\n"49.5","27","a, b"\n1.05e3,799,\n',
+        "# nu depth\n 27  49.5  # low\n799 1050",
+        "frequency\tdepth\n27\t49,5\n799\t1\u00a0050\n",
+    ],
+)
+def test_instrument_tables(tmp_path, text):
+    assert channels(tmp_path, text) == [(27, 49.5), (799, 1050)]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (
+            "frequency;depth\n27;49\n799;1,050\n",
+            "line 3: '1,050' could have a decimal or a thousands",
+        ),
+        ("frequency,depth\n27,49,5\n39,29,7\n", "line 2: 3 cells, not 2"),
+        ("frequency (MHz),depth\n27,49.5\n", "needs one column named 'frequency'"),
+        ("frequency,depth\n27,\n", "line 2: no depth"),
+        ("\n", "empty"),
+    ],
+)
+def test_ambiguous_tables_are_refused(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        channels(tmp_path, text)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_any_numbers_survive_any_dialect(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    values = rng.normal(size=(rng.integers(2, 6), rng.integers(2, 5))) * 10.0 ** rng.integers(-8, 8)
+    delimiter = rng.choice([",", ";", "\t", "  ", ", "])
+    mark = "." if "," in delimiter else rng.choice([".", ","])
+    lines = [delimiter.join(repr(float(v)).replace(".", mark) for v in row) for row in values]
+    header = [delimiter.join("abcd"[: values.shape[1]])] * rng.integers(2)
+    text = rng.choice(["\n", "\r\n", "\n\n"]).join(header + lines)
+    (tmp_path / "t").write_bytes(text.encode(rng.choice(["utf-8", "utf-8-sig", "utf-16"])))
+    np.testing.assert_array_equal(read_table(tmp_path / "t").numbers(), values)
