@@ -1,9 +1,9 @@
 # The Results section of Morshed et al. 2024. Every run has the default seed, 0, and unless it says
 # otherwise r = 0, the d0s0 sky, the full sky and lmax = 2 nside = 128.
 runs:
-  ground_full_r01: {experiment: so_sat, r: 0.01}
-  ground_full_r0: {experiment: so_sat}
-  satellite_full: {experiment: litebird}
+  ground_full_r01: {experiment: so_sat, r: 0.01, sampler.convergence.ess: 1000} # smooth contours
+  ground_full_r0: {experiment: so_sat, sampler.convergence.ess: 1000}
+  satellite_full: {experiment: litebird, sampler.convergence.ess: 1000}
   ground_cut_r01: {experiment: so_sat, mask: so_sat, lmin: 30, r: 0.01}
   ground_cut_r0: {experiment: so_sat, mask: so_sat, lmin: 30}
   satellite_cut: {experiment: litebird, mask: planck}

@@ -15,7 +15,7 @@ class Finding(NamedTuple):
 
 
 def _agree(claim: Claim, pixel: Outcome, other: Outcome) -> Finding:
-    """The parametric elements have far narrower errors, so only their r is compared."""
+    """The parametric model gives the elements other errors, so only its r is compared."""
     names = ["r"] if claim.method == "parametric" else ["r", "mixing"]
     a, b = (np.column_stack([outcome.draws(name) for name in names]) for outcome in (pixel, other))
     shift = float(np.max(np.abs(a.mean(axis=0) - b.mean(axis=0)) / a.std(axis=0)))

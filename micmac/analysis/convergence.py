@@ -19,7 +19,11 @@ class Mixed(NamedTuple):
 
 
 def diagnose(draws: Array) -> Mixed:
-    """For draws (chain, draw, parameter). A lone chain is compared half against half."""
+    """For draws (chain, draw, parameter). A lone chain is compared half against half.
+
+    Over-relaxed draws can estimate a mean better than independent ones. That says nothing about
+    a limit, so an ESS is never reported above the number of draws.
+    """
     if not draws.shape[-1]:
         return Mixed(*np.zeros((3, 0)))
     chains = np.moveaxis(draws, -1, 0)
@@ -31,15 +35,20 @@ def diagnose(draws: Array) -> Mixed:
         tail = array_stats.ess(chains, method="tail", prob=(0.05, 0.95))
     moved = np.ptp(chains, axis=-1).min(axis=-1) > 0
     rhat = np.where(moved & np.isfinite(rhat), rhat, np.inf)
-    return Mixed(np.nan_to_num(ess) * moved, np.nan_to_num(tail) * moved, rhat)
+    most = moved * chains[0].size
+    return Mixed(np.nan_to_num(ess).clip(0, most), np.nan_to_num(tail).clip(0, most), rhat)
 
 
 def shortfalls(
     names: tuple[str, ...], amplitudes: Mixed, elements: Mixed, wanted: Convergence
 ) -> list[str]:
-    """Why the chains do not count as converged; empty if they do."""
+    """Why the chains do not count as converged; empty if they do.
+
+    An amplitude needs its ESS in the tails as well as in the bulk.
+    """
     found = []
-    groups = [(names, amplitudes, wanted.ess, wanted.rhat)]
+    weakest = amplitudes._replace(ess=np.minimum(amplitudes.ess, amplitudes.ess_tail))
+    groups = [(names, weakest, wanted.ess, wanted.rhat)]
     if elements.ess.size:
         labels = ("the worst mixing element",) * elements.ess.size
         groups.append((labels, elements, wanted.element_ess, wanted.element_rhat))

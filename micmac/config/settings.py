@@ -67,10 +67,10 @@ class ElementPatches(Strict):
 
 
 class AdaptivePatches(Strict):
-    """How `patches: adaptive` groups the sky by its fitted dust and synchrotron colours."""
+    """Limits on `patches: adaptive`: the finest nside, and the most patches."""
 
     nside: Annotated[Nside, Field(ge=1)] = 8
-    count: Annotated[Count, Field(le=200)] = 24
+    count: Annotated[Count, Field(le=1000)] = 48
 
 
 class FixedElement(Strict):

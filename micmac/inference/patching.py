@@ -7,7 +7,7 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.errors import InputError
-from micmac.inference.clustering import colour_patches
+from micmac.inference.splitting import split_patches
 from micmac.model.cells import Cells
 from micmac.model.patches import (
     MAX_PATCHES,
@@ -45,14 +45,14 @@ def choose_patches(problem: Problem, cells: Cells, separation: Separation) -> Pa
     choices = patch_choices(frequencies, form, settings)
     distinct = list(dict.fromkeys(choices)) or [0]
     map_of_slot = np.array([distinct.index(choice) for choice in choices], int)
-    whitened = _whitened_foregrounds(cells, separation, len(form.pivots))
+    foregrounds = _foregrounds(cells, separation, len(form.pivots))
 
     label_maps, warnings = [], []
     for position, choice in enumerate(distinct):
         columns = np.unique(form.columns[map_of_slot == position]) - 1
-        fault = partial(_fault, problem, whitened, columns)
+        fault = partial(_fault, problem, foregrounds, columns)
         if choice == "adaptive":
-            labels = join_weak_patches(colour_patches(problem, columns), fault)[0]
+            labels = join_weak_patches(split_patches(problem), fault)[0]
         else:
             labels, joins = join_weak_patches(requested_labels(problem, choice), fault)
             if joins:
@@ -69,25 +69,35 @@ def choose_patches(problem: Problem, cells: Cells, separation: Separation) -> Pa
     return Patching(np.array(label_maps), map_of_slot, warnings)
 
 
-def _whitened_foregrounds(cells: Cells, separation: Separation, count: int) -> Array:
-    """The foreground maps in units of their noise, (count, 2, npix)."""
-    variance = np.diagonal(separation.covariance, axis1=1, axis2=2)
-    weights = separation.operator / np.sqrt(variance)[..., None]
-    return np.array([cells.combine(weights[:, 1 + j]) for j in range(count)]) * np.sqrt(cells.hits)
+def _foregrounds(cells: Cells, separation: Separation, count: int) -> tuple[Array, Array]:
+    """The foreground maps (count, 2, npix) scaled to even noise, and that noise's covariance."""
+    covariance = separation.covariance[:, 1 : 1 + count, 1 : 1 + count]
+    rms = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+    maps = np.array(
+        [cells.combine(separation.operator[:, 1 + j] / rms[:, j, None]) for j in range(count)]
+    )
+    correlation = np.average(covariance / rms[:, None] / rms[..., None], 0, cells.n_pixels)
+    return maps * np.sqrt(cells.hits), correlation
 
 
-def _fault(problem: Problem, whitened: Array, columns: Array, pixels: Array) -> str | None:
+def _fault(
+    problem: Problem, foregrounds: tuple[Array, Array], columns: Array, pixels: Array
+) -> str | None:
     """Why these pixels cannot constrain the given foregrounds' elements, if they cannot.
 
     A foreground counts only for the part of it that the others do not trace.
     """
     if len(pixels) < MIN_PIXELS:
         return f"{len(pixels)} pixels"
-    values = whitened[:, :, pixels].reshape(len(whitened), -1)
-    own_power = 1 / np.diag(np.linalg.pinv(values @ values.T)).clip(1e-300)
-    significance = (own_power - values.shape[1]) / np.sqrt(2 * values.shape[1])
+    maps, noise = foregrounds
+    values = maps[:, :, pixels].reshape(len(maps), -1)
+    regressions = np.linalg.pinv(values @ values.T)
+    over_noise = np.mean((regressions @ values) ** 2, axis=1) / np.diag(
+        regressions @ noise @ regressions
+    )
+    significance = (over_noise - 1) * np.sqrt(len(pixels))
     for column in columns:
-        if significance[column] < problem.settings.patch_significance:
+        if not significance[column] >= problem.settings.patch_significance:
             pivot = problem.observation.frequencies[problem.form.pivots[column]]
-            return f"{max(significance[column], 0):.1f} sigma at pivot {pivot:g} GHz"
+            return f"{significance[column]:.1f} sigma at pivot {pivot:g} GHz"
     return None

@@ -116,7 +116,5 @@ def galactic_plane_frame(maps: Array) -> str | None:
         plane = np.abs(np.cos(hp.Rotator(coord=[frame, "G"])(theta, phi)[0])) < 0.17
         if 8 < plane.sum() < len(seen) - 8 and amplitude[seen][~plane].any():
             contrast[frame] = amplitude[seen][plane].mean() / amplitude[seen][~plane].mean()
-    ranked = sorted(
-        [(1.0, None), (1.0, None), *((c, f) for f, c in contrast.items())], key=lambda p: -p[0]
-    )
-    return ranked[0][1] if ranked[0][0] > 1.8 * ranked[1][0] else None
+    best = max(contrast, key=contrast.__getitem__, default=None)
+    return best if best and contrast[best] > 2 else None

@@ -115,10 +115,10 @@ def corner(outcomes: list[Outcome]) -> Figure:
 
     def samples(outcome: Outcome) -> Any:
         values, ranges = table(outcome), {}
-        for name, column in zip(names, values.T, strict=True):
+        for name, column in [*zip(names, values.T, strict=True)][len(elements) :]:
             if column.min() > column.mean() - 2 * column.std():  # it leans on the prior's edge
                 ranges[name] = (column.min(), None)
-        smoothing = {"smooth_scale_1D": 0.3, "smooth_scale_2D": 0.4}
+        smoothing = {"smooth_scale_1D": 0.5, "smooth_scale_2D": 0.7}
         return MCSamples(
             samples=values, names=names, labels=symbols, ranges=ranges, settings=smoothing
         )

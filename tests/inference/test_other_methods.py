@@ -1,5 +1,6 @@
 """The harmonic and parametric methods, and the start that they give the pixel one."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from micmac.inference.fgbuster_adapter import fit_with_fgbuster
 from micmac.inference.initialise import initialise
 from micmac.inference.parametric import fit_spectral_parameters
 from micmac.model.cells import group_into_cells
+from micmac.model.patches import healpix_patches
 from micmac.pipeline.methods import infer
 
 TRUE_PARAMETERS = np.array([1.54, 20, -3])
@@ -111,4 +113,16 @@ def test_unobserved_small_and_faint_patches():
     assert np.unique(start.label_maps).tolist() == [-1, 0, 1]
     (warning,) = start.warnings
     assert "patch 11 (3 pixels) joined 0" in warning
-    assert "patch 13 (0.0 sigma at pivot 27 GHz) joined 1" in warning
+    assert re.search(r"patch 13 \(\S+ sigma at pivot 27 GHz\) joined 1", warning)
+
+
+def test_adaptive_patches_split_only_where_the_sky_varies():
+    """One nside-1 pixel has four SEDs, and the other eleven share a fifth."""
+    parent, child = healpix_patches(1, 16), healpix_patches(2, 16)
+    beta = np.where(parent == 2, 1.4 + 0.01 * child, 1.54)
+    labels = initialise(problem_of(sky(16, cut=0, beta_dust=beta), patches="adaptive")).label_maps[
+        0
+    ]
+    expected = np.where(parent == 2, 100 + child, parent)
+    assert len(set(labels)) == len(set(zip(labels, expected, strict=True))) == 15
+    assert not initialise(problem_of(sky(16, cut=0), patches="adaptive")).label_maps.any()

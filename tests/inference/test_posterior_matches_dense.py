@@ -45,7 +45,6 @@ def worst_deviation(draws, corrected=True):
     for power, expected, variance in (1, 0, 1), (2, 1, 2):
         error = np.sqrt(variance * (1 / diagnose(scaled**power).ess.clip(50) + 1 / effective))
         deviations.extend(((scaled**power).mean(axis=(0, 1)) - expected) / error)
-    print(np.round(deviations, 1), effective)
     return np.abs(deviations).max()
 
 

@@ -6,7 +6,6 @@ import os
 import shutil
 import signal
 import subprocess
-import time
 
 import healpy as hp
 import numpy as np
@@ -14,6 +13,7 @@ import psutil
 import pytest
 import xarray as xr
 import yaml
+from projects import wait_for
 from skies import edit, sky, write_analysis, write_map
 
 import micmac
@@ -68,13 +68,6 @@ def test_an_unconverged_run_says_so(copied, capsys):
     edit(analysis, sampler=SAMPLER | {"draws": 25})
     assert main(["run", str(analysis), "--out", str(out), "--strict", "--cores", "1"]) == 3
     assert "WARNING: NOT CONVERGED: ESS of r" in capsys.readouterr().out
-
-
-def wait_for(condition, process):
-    deadline = time.monotonic() + 200
-    while not condition():
-        assert process.poll() is None and time.monotonic() < deadline
-        time.sleep(0.01)
 
 
 def test_killed_again_and_again_on_two_cores_then_on_one(unbroken, command, tmp_path):

@@ -1,0 +1,178 @@
+"""Time the sampler: `python benchmarks/run.py [CASE ...]`. docs/speed.md explains each column.
+
+Each case runs alone, in a new process on one core. Nothing else should be running.
+"""
+
+import argparse
+import multiprocessing
+import os
+import resource
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import ducc0
+import healpy as hp
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from micmac.analysis.convergence import diagnose
+from micmac.config.case import Scenario
+from micmac.inference.gibbs import cmb
+from micmac.inference.gibbs.chain import BLOCK, run_block, warm_up
+from micmac.inference.gibbs.state import Sampler
+from micmac.inference.gibbs.warmup import find_reference
+from micmac.inference.initialise import initialise
+from micmac.sphere import coupling
+from micmac.sphere.harmonics import Harmonics
+from micmac.workflow import shared
+from micmac.workflow.figures import markdown_table
+from micmac.workflow.points import simulate_problem
+from micmac.workflow.project import Project
+from micmac.workflow.scenarios import resolve
+
+SATELLITE = {"experiment": "litebird", "mask": "planck"}
+BRIEF = {"templates": "synthetic", "sampler.warmup": 2, "sampler.eta_draws": 2}
+# Each case's settings, and the draws of its one chain.
+CASES: dict[str, tuple[dict[str, Any], int]] = {
+    "ground_full": ({"experiment": "so_sat", "r": 0.01}, 1000),
+    "ground_cut": ({"experiment": "so_sat", "mask": "so_sat", "lmin": 30, "r": 0.01}, 400),
+    "satellite_cut": (SATELLITE, 500),
+    "12_patches": (SATELLITE | {"patches": 1}, 500),
+    "192_patches": (SATELLITE | {"patches": 4}, 50),
+    "paper_moves": (SATELLITE | {"sampler.moves": "paper", "sampler.warmup": 100}, 500),
+    "nside_128": (SATELLITE | BRIEF | {"nside": 128}, 25),
+    "nside_256": (SATELLITE | BRIEF | {"nside": 256}, 25),
+}
+
+
+def prepare(project: Project, scenario: Scenario) -> dict[str, Path]:
+    """Build the files that the simulation starts from."""
+    files = {k: Path(v) for k, v in project.ingredients(scenario).items() if isinstance(v, str)}
+    if not files["spectra"].exists():
+        shared.compute_spectra(files["spectra"])
+    foregrounds, footprint = files["foregrounds"], files["footprint"]
+    shared.simulate_foregrounds(foregrounds, project.specifications[foregrounds.stem], False)
+    masks = [Path(file) for file in project.mask_file(footprint.stem)]
+    shared.build_footprint(masks, footprint, project.specifications[footprint.stem])
+    return files
+
+
+def watch(owner: Any, name: str, calls: Counter[str], seconds: Counter[str]) -> None:
+    """Count and time the calls of a function."""
+    function = getattr(owner, name)
+
+    def watched(*arguments: Any, **options: Any) -> Any:
+        started = time.perf_counter()
+        value = function(*arguments, **options)
+        calls[name] += 1
+        seconds[name] += time.perf_counter() - started
+        return value
+
+    setattr(owner, name, watched)
+
+
+def bare_transform(harmonics: Harmonics) -> float:
+    """Seconds for one ducc0 synthesis: the median of seven."""
+    alm = np.ones((2, hp.Alm.getsize(harmonics.lmax)), complex)
+    times = []
+    for _ in range(7):
+        started = time.perf_counter()
+        ducc0.sht.synthesis(alm=alm, lmax=harmonics.lmax, spin=2, **harmonics.rings)
+        times.append(time.perf_counter() - started)
+    return float(np.median(times))
+
+
+def measure(scenario: Scenario, files: dict[str, Path], n_draws: int) -> dict[str, Any]:
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    threadpool_limits(1)
+    problem, _ = simulate_problem(
+        scenario, files["spectra"], files["foregrounds"], hp.read_map(files["footprint"])
+    )
+    started, settings = time.perf_counter(), problem.settings.sampler
+    start = initialise(problem)
+    posterior = start.posterior(problem)
+    sampler = Sampler(
+        posterior, find_reference(posterior, start.elements, start.amplitudes, settings), settings
+    )
+    state = warm_up(sampler, 0)
+    set_up = time.perf_counter() - started
+
+    calls: Counter[str] = Counter()
+    seconds: Counter[str] = Counter()
+    transforms = {
+        "synthesis": Harmonics,
+        "adjoint": Harmonics,
+        "to_rings": coupling,
+        "from_rings": coupling,
+    }
+    for name, owner in (transforms | {"conjugate_gradient": cmb}).items():
+        watch(owner, name, calls, seconds)
+    blocks, bare, sampling = [], [], 0.0
+    for block in range(n_draws // BLOCK):
+        started = time.perf_counter()
+        state, draws = run_block(sampler, 0, block, state)
+        sampling += time.perf_counter() - started
+        blocks.append(draws)
+        bare.append(bare_transform(posterior.harmonics))
+
+    chain = {name: np.concatenate([draws[name] for draws in blocks])[None] for name in blocks[0]}
+    ess_r, ess_element = (diagnose(chain[name]).ess.min() for name in ("amplitudes", "elements"))
+    n_transforms, long_enough = sum(calls[name] for name in transforms), n_draws >= 200
+    return {
+        "draws": n_draws,
+        "s / iteration": sampling / n_draws,
+        "transforms": n_transforms / n_draws,
+        "CG steps": chain["solver_steps"].mean(),
+        "ms / CG step": 1e3 * seconds["conjugate_gradient"] / chain["solver_steps"].sum(),
+        "ms / ducc0 transform": 1e3 * np.mean(bare),
+        "time / floor": sampling / (n_transforms * np.mean(bare)),
+        "ESS / draw: r": ess_r / n_draws if long_enough else "",
+        "worst element": ess_element / n_draws if long_enough else "",
+        "set-up s": set_up,
+        "worst ESS / s": min(ess_r, ess_element) / (set_up + sampling) if long_enough else "",
+        "peak GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
+    }
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)}; by default, all")
+    parser.add_argument("--data", help="the folder of masks; PySM's templates are then used too")
+    arguments, rows = parser.parse_args(), []
+    if unknown := set(arguments.cases) - set(CASES):
+        parser.error(f"no case named {unknown.pop()}")
+    with tempfile.TemporaryDirectory() as results:
+        folder = Path(__file__).parent.parent / "config"
+        project = Project.load(folder, {"results": results, "data": arguments.data or ""})
+        for name in arguments.cases or CASES:
+            settings, n_draws = CASES[name]
+            if not arguments.data:
+                mask = settings.get("mask", "full")
+                settings |= {
+                    "templates": "synthetic",
+                    "mask": project.config.masks[mask].stand_in or mask,
+                }
+            scenario = resolve(project.config, settings, source=name)
+            row = in_new_process(
+                measure, scenario, in_new_process(prepare, project, scenario), n_draws
+            )
+            rows.append({"case": name, "templates": scenario.case.templates} | row)
+            print(f"{name}: {row['s / iteration']:.3g} s an iteration", flush=True)
+    table = pd.DataFrame(rows).map(lambda v: f"{v:.3g}" if isinstance(v, float) else v)
+    print(markdown_table(table))
+
+
+if __name__ == "__main__":
+    main()

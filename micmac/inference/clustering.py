@@ -1,2 +1,0 @@
-def colour_patches(problem, columns):
-    raise NotImplementedError

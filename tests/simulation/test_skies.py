@@ -1,0 +1,136 @@
+from functools import cache
+
+import healpy as hp
+import numpy as np
+import pytest
+from astropy.config import set_temp_cache
+from scipy import stats
+from skies import DEPTHS, FREQUENCIES, seds, toy_theory
+
+from micmac.config.case import Scenario, Sky
+from micmac.errors import InputError
+from micmac.model.patches import healpix_patches
+from micmac.model.problem import Problem
+from micmac.model.theory import planck_theory
+from micmac.pipeline.run import analyse
+from micmac.simulation.footprints import builtin_footprint
+from micmac.simulation.foregrounds import foreground_maps
+from micmac.simulation.observe import observe, simulate_truth
+
+
+@cache
+def foregrounds(*presets, templates="synthetic", nside=8, **options):
+    return foreground_maps(
+        Sky(presets=presets, **options), FREQUENCIES, nside, 2 * nside, templates
+    )
+
+
+def simulate(sky=("d0", "s0"), footprint="full", **case):
+    experiment = {"frequencies": FREQUENCIES.tolist(), "depths": DEPTHS.tolist()}
+    case = {"experiment": "x", "nside": 8, "templates": "synthetic"} | case
+    scenario = Scenario(
+        case=case, experiment=experiment, sky={"presets": sky}, mask={"builtin": footprint}
+    )
+    truth = simulate_truth(scenario, toy_theory(), foregrounds(*sky, nside=case["nside"]))
+    return scenario, truth, observe(scenario, truth, builtin_footprint(footprint, case["nside"]))
+
+
+def test_synthetic_skies_scale_by_the_closed_forms_and_have_a_bright_plane():
+    height = np.abs(hp.pix2vec(8, np.arange(768))[2])
+    for column, (preset, pivot) in enumerate([("s0", 0), ("d0", 5)]):
+        maps = foregrounds(preset)
+        np.testing.assert_allclose(
+            maps, seds(FREQUENCIES)[:, column, None, None] * maps[pivot], rtol=1e-3
+        )
+        assert maps[pivot][:, height < 0.1].std() > 2 * maps[pivot][:, height > 0.5].std()
+
+
+@pytest.mark.parametrize("average", ["parameters", "scalings"])
+@pytest.mark.parametrize("nside", [0, 1, 2])
+def test_an_averaged_sky_has_one_sed_in_each_patch(average, nside):
+    maps = foregrounds("d1", average=average, average_nside=nside)
+    colour, patches = maps[2, 0] / maps[5, 0], healpix_patches(nside, 8)
+    assert len(np.unique(colour.round(12))) == patches.max() + 1
+    assert max(np.ptp(colour[patches == patch]) for patch in np.unique(patches)) < 1e-12
+
+
+def test_the_stand_in_for_d7_ripples_about_a_modified_black_body():
+    ripple = foregrounds("d7")[:, 0, 0] / foregrounds("d1")[:, 0, 0]
+    assert np.count_nonzero(np.diff(np.sign(np.diff(ripple)))) >= 2
+
+
+def test_missing_pysm_templates_are_an_error(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYSM_LOCAL_DATA", str(tmp_path))
+    with (
+        set_temp_cache(tmp_path),
+        pytest.raises(InputError, match=r"pysm_2/dust_t_new.fits.*PYSM_LOCAL_DATA"),
+    ):
+        foregrounds("d0", templates="pysm")
+
+
+@pytest.mark.parametrize("preset", ["s1", "d7"])
+def test_plain_presets_are_pysms_own(shared, monkeypatch, preset):
+    import pysm3
+    import pysm3.units as u
+
+    monkeypatch.setenv("PYSM_LOCAL_DATA", str(shared / "data/pysm"))
+    theirs = pysm3.Sky(8, preset_strings=[preset], output_unit="uK_CMB").get_emission(145 * u.GHz)
+    np.testing.assert_allclose(
+        foregrounds(preset, templates="pysm", band_limit=False)[3], theirs.value[1:], rtol=1e-5
+    )
+
+
+def test_cambs_spectra_are_the_references(shared):
+    theory, table = planck_theory(32), np.loadtxt(shared / "reference/small-sky/spectra.txt")
+    np.testing.assert_allclose(
+        np.vstack([theory.scalar, theory.tensor])[:, 2:], table[:, 1:].T, rtol=5e-3
+    )
+
+
+@pytest.mark.parametrize(("name", "fraction"), [("galactic", 0.6), ("field", 0.1)])
+def test_builtin_sky_fractions(name, fraction):
+    assert np.mean(builtin_footprint(name, 32) > 0) == pytest.approx(fraction, abs=0.003)
+
+
+def test_the_cmb_and_noise_have_their_variances():
+    _, truth, observation = simulate(
+        footprint="field", uneven_noise=True, nside=16, r=0.02, residual_lensing=0.3, lmin=5
+    )
+    white = (
+        (observation.maps - truth.cmb - truth.foregrounds) / np.sqrt(observation.variance)[:, None]
+    )[..., observation.observed]
+    assert np.ptp(observation.variance[0, observation.observed]) > observation.variance[0].min()
+    assert 1e-3 < stats.chi2.cdf((white**2).sum(), white.size) < 1 - 1e-3
+    spectra, ell = hp.anafast([0 * truth.cmb[0], *truth.cmb], lmax=32)[1:3], np.arange(5, 33)
+    expected = toy_theory().scalar[:, ell] * [[1], [0.3]] + 0.02 * toy_theory().tensor[:, ell]
+    for chi2 in (spectra[:, ell] / expected) @ (2 * ell + 1):
+        assert 1e-3 < stats.chi2.cdf(chi2, (2 * ell + 1).sum()) < 1 - 1e-3
+    assert spectra[0, 2:5].max() < 1e-8
+
+
+def test_dropping_a_channel_leaves_the_others_alone():
+    np.testing.assert_array_equal(simulate(drop=[39])[2].maps, simulate()[2].maps[[0, 2, 3, 4, 5]])
+
+
+def test_r_is_unbiased_on_a_real_sky_only_when_the_rest_is_marginalised():
+    """A beam, the pixel window, and CMB below lmin and above lmax = 2 nside."""
+    real = {
+        "beam": 600,
+        "pixel_window": True,
+        "all_multipoles": True,
+        "lmin": 5,
+        "r": 0.02,
+        "quick": True,
+    }
+
+    def offset(seed, marginalise):
+        scenario, _, observation = simulate(
+            footprint="galactic", seed=seed, marginalise=marginalise, **real
+        )
+        problem = Problem(observation, toy_theory(), scenario.case.settings)
+        summary = analyse(problem, "pixel", {}, None, 1)[0].summary
+        assert summary["fit"]["good"] == marginalise
+        return (summary["r"]["q50"] - 0.02) / summary["r"]["sd"]
+
+    assert abs(np.mean([offset(seed, True) for seed in range(12)])) < 3.5 / np.sqrt(12)
+    assert offset(0, False) > 4

@@ -1,0 +1,43 @@
+"""Installed outside the checkout, from a wheel and from a git URL."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from projects import ENVIRONMENT, configure, snakemake
+from skies import edit
+
+ROOT = Path(__file__).parents[2]
+
+
+def pip(*arguments):
+    offline = ["--quiet", "--no-deps", "--no-build-isolation", "--no-index"]
+    subprocess.run([sys.executable, "-m", "pip", *arguments, *offline], check=True)
+
+
+@pytest.mark.parametrize("origin", ["wheel", "git"])
+def test_the_command_and_the_workflow_run(origin, tmp_path, analysis):
+    if origin == "wheel":
+        pip("wheel", ROOT, "--wheel-dir", tmp_path)
+    elif not (ROOT / ".git").exists():
+        pytest.skip("not a git checkout")
+    source = next(tmp_path.glob("*.whl")) if origin == "wheel" else f"git+{ROOT.as_uri()}"
+    pip("install", source, "--target", tmp_path / "site")
+    environment = ENVIRONMENT | {"PYTHONPATH": str(tmp_path / "site")}
+
+    def call(*arguments):
+        options = {"cwd": tmp_path, "env": environment, "check": True, "text": True}
+        return subprocess.run(arguments, stdout=subprocess.PIPE, **options).stdout
+
+    assert call(sys.executable, "-c", "import micmac; print(micmac.__file__)").startswith(
+        str(tmp_path)
+    )
+    command = tmp_path / "site/bin/micmac"
+    assert "r = " in call(command, "run", analysis, "--out", "out", "--cores", "1")
+    call(command, "init", "project")
+    configure(tmp_path / "project", {"analyses": {"own": str(edit(analysis, bands=5))}})
+    snakemake(tmp_path / "project", "analysis_own", "--cores", "1", environment=environment)
+    summary = json.loads((tmp_path / "project/results/analyses/own/summary.json").read_text())
+    assert len(summary["bands"]) == 9
