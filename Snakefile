@@ -8,9 +8,13 @@ from micmac.workflow.session import explain_failure, hold_results, open_project
 
 project = open_project(Path(workflow.basedir) / "config", config)
 config["download"] = project.config.download
-RESULTS = project.results
 CORES = workflow.resource_settings.cores
 STYLE = project.config.plots.model_dump()
+
+
+pathvars:
+    results=project.results,
+    data=project.config.data,
 
 
 report: "workflow/report/workflow.rst"

@@ -24,4 +24,5 @@ runs:
     templates: synthetic
     mask: galactic
     nside: 32
+    lmax: 64
     r: 0.01

@@ -1,7 +1,7 @@
 # docs/sweeps.md and docs/ensembles.md explain these, and show their results.
 sweeps:
   forecast:
-    base: {mask: planck, nside: 32, quick: true}
+    base: {mask: planck, nside: 32, lmax: 64, quick: true}
     points:
       - {experiment: litebird}
       - {experiment: pico}
@@ -17,6 +17,7 @@ ensembles:
       experiment: so_sat
       mask: planck
       nside: 16
+      lmax: 32
       r: prior
       r_prior: non_negative
       r_max: 0.02

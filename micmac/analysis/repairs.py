@@ -17,6 +17,8 @@ from micmac.model.posterior import Posterior
 from micmac.model.seds import megajansky_to_uk_cmb, rj_to_cmb
 from micmac.model.separation import scatter_root
 
+_FREE_PARAMETER = 9.0  # chi-square: what fitting one could gain by chance, at three sigma
+
 
 class Repair(NamedTuple):
     kind: str  # "unit", "flip" or "depth"
@@ -54,7 +56,9 @@ def best_repair(observation: Observation, posterior: Posterior) -> Repair | None
     level = float(np.sqrt(np.average(values.mean(axis=1), weights=counts)))
     advice = f"the noise is {level:.3g} times what the depths say; check the depths and the unit"
     overall = unchanged._replace(kind="depth", advice=advice, noise=level * unchanged.noise)
-    best = min([overall, *_channel_repairs(observation, unchanged)], key=misfit)
+    # A channel's wrong unit looks like more noise in it; a depth pays for being free to fit.
+    repairs = [overall, *_channel_repairs(observation, unchanged)]
+    best = min(repairs, key=lambda r: misfit(r) + _FREE_PARAMETER * (r.kind == "depth"))
     return best if misfit(best) < max(acceptable, 0.05 * misfit(unchanged)) else None
 
 

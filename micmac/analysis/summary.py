@@ -52,7 +52,7 @@ def summarise(problem: Problem, mixing: Mixing, draws: Draws) -> dict[str, Any]:
 
 
 def _statistics(draws: Draws) -> dict[str, float]:
-    statistics = {}
+    statistics: dict[str, float] = {}
     for name in ("amplitude_acceptance", "element_acceptance"):
         if name in draws and np.isfinite(draws[name]).any():
             statistics[name] = float(np.nanmean(draws[name]))

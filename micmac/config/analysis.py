@@ -90,10 +90,6 @@ class Analysis(Settings, MapList):
     labels: dict[str, str] = Field(default_factory=dict)
 
     @property
-    def settings(self) -> Settings:
-        return Settings(**{key: getattr(self, key) for key in Settings.model_fields})
-
-    @property
     def files(self) -> list[str]:
         """Every file that the analysis reads, as written."""
         entries = [*self.maps, *(m.variance for m in self.maps), self.mask, self.hits, self.spectra]

@@ -92,9 +92,7 @@ class Case(Settings):
         """Each realisation has its own chain seed."""
         changes = QUICK if self.quick else {}
         sampler = self.sampler.model_copy(update=changes | {"seed": self.sampler.seed + self.seed})
-        return Settings(
-            **{key: getattr(self, key) for key in Settings.model_fields} | {"sampler": sampler}
-        )
+        return super().settings.model_copy(update={"sampler": sampler})
 
     @model_validator(mode="after")
     def _possible(self) -> Self:

@@ -113,6 +113,11 @@ class Settings(Strict):
     sampler: SamplerSettings = SamplerSettings()
 
     @property
+    def settings(self) -> "Settings":
+        """These keys alone, without those of a subclass."""
+        return Settings(**{key: getattr(self, key) for key in Settings.model_fields})
+
+    @property
     def n_foregrounds(self) -> int:
         return len(self.pivots) if self.pivots else self.foregrounds or 2
 

@@ -27,8 +27,7 @@ def split_patches(problem: Problem) -> Array:
         return slice(node[1] * size, (node[1] + 1) * size)
 
     def chi2(node: Node) -> float:
-        """The least d^T P d of any one B: the scatter outside its strongest directions."""
-        return float(np.linalg.eigvalsh(scatters[leaves(node)].sum(axis=0))[:-n_free].sum())
+        return _least_chi2(scatters[leaves(node)].sum(axis=0), n_free)
 
     def children(node: Node) -> list[Node]:
         below = (
@@ -56,6 +55,31 @@ def split_patches(problem: Problem) -> Array:
     for label, node in enumerate(sorted(node for _, node in patches)):
         labels[leaves(node)] = label
     return np.where(observation.observed, labels[leaf], -1)
+
+
+def splitting_helps(problem: Problem, region: Array) -> bool:
+    """Whether cutting the regions (npix,) about fourfold finer lowers chi-square significantly.
+
+    The fall is measured against the noise that is left, so wrong depths do not pass for one.
+    """
+    observation, n_free = problem.observation, len(problem.form.pivots)
+    n_regions, seen = region.max() + 1, observation.observed
+    nside = min(2 ** int(np.log2(n_regions) // 2), observation.nside)
+    pairs = np.stack([region, healpix_patches(nside, observation.nside)]) * seen
+    (parent, _), leaf = np.unique(pairs, axis=1, return_inverse=True)
+    parts = _scatters(problem, leaf)
+    wholes = np.array([parts[parent == index].sum(axis=0) for index in range(n_regions)])
+    n_left = parts.shape[-1] - n_free
+    added = (parts.any(axis=(1, 2)).sum() - n_regions) * n_free * n_left
+    left = _least_chi2(parts, n_free)
+    expected = added * left / max(2 * seen.sum() * n_left - added, 1)
+    gain = _least_chi2(wholes, n_free) - left - expected
+    return bool(added and gain > _SIGNIFICANT * expected * np.sqrt(2 / added))
+
+
+def _least_chi2(scatters: Array, n_free: int) -> float:
+    """The least d^T P d with one B for each scatter: what is outside its strongest directions."""
+    return float(np.linalg.eigvalsh(scatters)[..., :-n_free].sum())
 
 
 def _scatters(problem: Problem, leaf: Array) -> Array:

@@ -85,7 +85,8 @@ def read_table(path: Path) -> Table:
     Comments, empty rows and columns, and a title are skipped. The header is the first row, or
     else the last comment above the data, if it has as many cells.
     """
-    lines, comment = {}, ""
+    lines: dict[int, str] = {}
+    comment = ""
     for number, line in enumerate(read_text(path).split("\n"), 1):
         if line.lstrip(' \t"').startswith("#"):
             comment = comment if lines else line.lstrip(" \t#")

@@ -61,4 +61,4 @@ def mixing_gradient(
 
 def scatter_root(data: Array) -> Array:
     """R with R R^T = data data^T, for data (..., n_channels, k); at most n_channels columns."""
-    return np.linalg.qr(data.mT, mode="r").mT
+    return np.asarray(np.linalg.qr(data.mT, mode="r")).mT

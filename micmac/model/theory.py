@@ -2,7 +2,6 @@
 
 from functools import lru_cache
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from micmac.model.spectra import Theory
@@ -33,6 +32,5 @@ def planck_theory(lmax: int) -> Theory:
     with threadpool_limits(1):  # the same digits on any number of cores
         results = camb.get_results(parameters)
         spectra = results.get_cmb_power_spectra(CMB_unit="muK", raw_cl=True, lmax=lmax)
-    return Theory(
-        *(np.ascontiguousarray(spectra[k][:, 1:3].T) for k in ("lensed_scalar", "tensor"))
-    )
+    scalar, tensor = (spectra[name][:, 1:3].T.copy() for name in ("lensed_scalar", "tensor"))
+    return Theory(scalar, tensor)

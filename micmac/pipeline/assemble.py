@@ -10,7 +10,6 @@ import xarray as xr
 
 from micmac.analysis.diagnosis import fit_warnings
 from micmac.analysis.fit import Fit, measure_fit
-from micmac.analysis.repairs import best_repair
 from micmac.analysis.summary import summarise
 from micmac.inference.gibbs.approximation import Approximation, rough_coupling
 from micmac.inference.gibbs.reference import cmb_conditional
@@ -55,9 +54,7 @@ def assemble(
     )
 
     summary = summarise(problem, posterior.mixing, inferred.draws)
-    misfits = fit_warnings(
-        fit, lambda: best_repair(observation, posterior), fixed_e_modes=not settings.bands
-    )
+    misfits = fit_warnings(fit, problem, posterior)
     summary["warnings"] += [*misfits, *start.warnings.tolist(), *inferred.warnings]
     variance = np.divide(
         1, cleaned.weight, where=observation.observed, out=np.zeros(harmonics.npix)

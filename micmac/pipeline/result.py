@@ -35,6 +35,11 @@ class Result:
     chains: xr.DataTree
     maps: dict[str, Array]
 
+    @property
+    def posterior(self) -> xr.Dataset:
+        """The draws, with dimensions (chain, draw, ...)."""
+        return self.chains.children["posterior"].to_dataset()
+
 
 def save_result(result: Result, folder: Path) -> None:
     """The summary goes last, so a folder that has one is complete."""

@@ -63,8 +63,6 @@ def run(
         if plots:
             from micmac.plots.run import plot_run  # matplotlib is slow to import
 
-            posterior = result.chains["posterior"].to_dataset()
-            plot_run(
-                Outcome("", result.summary, posterior, result.maps, {}), out / "plots", PlotStyle()
-            )
+            outcome = Outcome("", result.summary, result.posterior, result.maps, {})
+            plot_run(outcome, out / "plots", PlotStyle())
     return result

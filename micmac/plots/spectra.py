@@ -1,5 +1,7 @@
 """Residual spectra and band powers."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -25,10 +27,10 @@ def residual_spectra(axes: Axes, outcomes: list[Outcome]) -> None:
     axes.plot(ell, primordial, color="0.55", linewidth=1.6, label=f"primordial, $r = {SHOWN_R}$")
     for index, outcome in enumerate(outcomes):
         ell = np.array(outcome.truth["ell"])
-        shared = {"color": colour(index), "linewidth": 1.2}
+        shared: dict[str, Any] = {"color": colour(index), "linewidth": 1.2}
         axes.plot(ell, d_ell(ell, outcome.truth["total"]), label=plain(outcome.label), **shared)
         axes.plot(ell, d_ell(ell, outcome.truth["foreground"]), linestyle=(0, (3, 1.5)), **shared)
-    kinds = {"total residual": "-", "foreground residual": (0, (3, 1.5))}
+    kinds: dict[str, Any] = {"total residual": "-", "foreground residual": (0, (3, 1.5))}
     handles = [
         Line2D([], [], color="0.25", linewidth=1.2, linestyle=s, label=k) for k, s in kinds.items()
     ]

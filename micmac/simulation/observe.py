@@ -33,9 +33,8 @@ def kept_channels(scenario: Scenario) -> Array:
     """Positions in the experiment of the channels not dropped, by frequency and then depth."""
     frequencies = np.array(scenario.experiment.frequencies)
     dropped = {c for f in scenario.case.drop for c in channels_at(frequencies, f, "drop")}
-    return np.array(
-        [c for c in np.lexsort([scenario.experiment.depths, frequencies]) if c not in dropped], int
-    )
+    order = np.lexsort([np.array(scenario.experiment.depths), frequencies])
+    return np.array([channel for channel in order if channel not in dropped], int)
 
 
 def simulate_truth(scenario: Scenario, theory: Theory, foregrounds: Array) -> Truth:

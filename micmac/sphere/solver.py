@@ -42,7 +42,7 @@ def conjugate_gradient(
     decreases: deque[float] = deque([np.inf], maxlen=LOOK_BACK)
     for step in range(max_steps + 1):
         search = preconditioner(residual)
-        current = np.vdot(residual, search)
+        current = float(np.vdot(residual, search))
         if not np.isfinite(current):
             break
         bounded = current < tolerance and np.vdot(residual, inverse_bound(residual)) < tolerance

@@ -20,11 +20,16 @@ from micmac.workflow.surveys import write_csv
 
 def _outcome(folder: Path, label: str = "") -> Outcome:
     result = load_result(folder)
-    posterior = result.chains["posterior"].to_dataset()
-    return Outcome(label, result.summary, posterior, result.maps, read_json(folder / "truth.json"))
+    truth = read_json(folder / "truth.json")
+    return Outcome(label, result.summary, result.posterior, result.maps, truth)
 
 
-def _series(runs: str, series: Series) -> Outcome:
+def _runs_folder(outcomes: list[Path]) -> Path:
+    """From files at RUNS/run/method/."""
+    return outcomes[0].parents[2]
+
+
+def _series(runs: Path, series: Series) -> Outcome:
     """By default a series is named for its method, and a parametric one for what fitted it."""
     outcome = _outcome(Path(runs, series.run, series.method))
     fitter = outcome.summary[series.method].get("fitter", "").replace("fgbuster", "FGBuster")
@@ -35,13 +40,15 @@ def plot_posterior(summary: Path, plots: Path, style: dict[str, Any]) -> None:
     plot_run(_outcome(summary.parent), plots, PlotStyle(**style))
 
 
-def plot_figure(png: Path, runs: str, figure: dict[str, Any], style: dict[str, Any]) -> None:
-    specification, look = Figure(**figure), PlotStyle(**style)
+def plot_figure(
+    outcomes: list[Path], png: Path, figure: dict[str, Any], style: dict[str, Any]
+) -> None:
+    specification, look, runs = Figure(**figure), PlotStyle(**style), _runs_folder(outcomes)
     panels = [
         (panel.title, [_series(runs, s) for s in panel.series]) for panel in specification.panels
     ]
     with house_style(look):
-        labels = [outcome.summary["labels"] for _, outcomes in panels for outcome in outcomes]
+        labels = [outcome.summary["labels"] for _, shown in panels for outcome in shown]
         save(draw_figure(specification, panels, look), png, labels)
 
 
@@ -55,7 +62,8 @@ def plot_survey_tables(
 ) -> None:
     with house_style(PlotStyle(**style)):
         if statistics.stat().st_size > 1:
-            plot_survey(*map(pd.read_csv, (table, statistics, residuals)), plots, **survey)
+            rows, points, spectra = map(pd.read_csv, (table, statistics, residuals))
+            plot_survey(rows, points, spectra, plots, **survey)
     plots.mkdir(exist_ok=True)
 
 
@@ -72,13 +80,13 @@ def markdown_table(table: pd.DataFrame) -> str:
     )
 
 
-def validate_claims(csv: Path, markdown: Path, runs: str, claims: list[dict[str, Any]]) -> None:
+def validate_claims(
+    outcomes: list[Path], csv: Path, markdown: Path, claims: list[dict[str, Any]]
+) -> None:
     parsed = [Claim(**claim) for claim in claims]
     needed = {(claim.run, method) for claim in parsed for method in ("pixel", claim.method)}
-    outcomes = {key: _outcome(Path(runs, *key)) for key in needed}
-    table = pd.DataFrame(
-        [judge(c, outcomes[c.run, "pixel"], outcomes[c.run, c.method]) for c in parsed]
-    )
+    found = {key: _outcome(Path(_runs_folder(outcomes), *key)) for key in needed}
+    table = pd.DataFrame([judge(c, found[c.run, "pixel"], found[c.run, c.method]) for c in parsed])
     write_csv(csv, table)
     origin = f"Templates: {', '.join(table.templates.unique())}.\n\n"
     write_bytes(markdown, (origin + markdown_table(table.drop(columns="templates"))).encode())

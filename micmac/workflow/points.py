@@ -71,11 +71,11 @@ def realisation(
     started, case, observed = time.perf_counter(), scenario.case, problem.observation.observed
     result, inferred = analyse(problem, case.method, {}, folder, cores=1)
     summary, posterior = result.summary, inferred.posterior
-    row = {"seed": case.seed, "r_true": truth.r}
+    row: dict[str, Any] = {"seed": case.seed, "r_true": truth.r}
     for name, described in summary.get("amplitudes", {}).items():
         row |= {f"{name}_{key}": value for key, value in described.items()}
     if summary["r"]:
-        r = result.chains["posterior"]["r"].values
+        r = result.posterior["r"].values
         row["rank"] = (np.sum(r < truth.r) + 0.5) / (r.size + 1)
     row |= {
         "converged": summary["converged"],

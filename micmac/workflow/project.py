@@ -1,5 +1,6 @@
 """The project as the rules see it: which files each job needs, and which settings."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,6 +29,16 @@ def _dump(scenario: Scenario) -> dict[str, Any]:
     return scenario.model_dump(mode="json", exclude_defaults=True)
 
 
+def _literal(*paths: str) -> list[str]:
+    """The paths, unless Snakemake would fill in a part of one."""
+    for path in paths:
+        if placeholder := re.search(r"\{.*\}|<\w+>", path):
+            raise InputError(
+                f"{path}: Snakemake reads {placeholder[0]} as a placeholder; rename it"
+            )
+    return list(paths)
+
+
 @dataclass(frozen=True)
 class Project:
     """Shared stages and survey points are named by a hash of their settings, and so made once."""
@@ -41,6 +52,7 @@ class Project:
     def load(cls, folder: Path, overrides: Mapping[str, Any]) -> "Project":
         """Validate everything, so that no job starts from a config with a fault in it."""
         config = load_config(folder, overrides)
+        _literal(config.results, config.data)
         runs = {
             name: resolve(config, run, source=f"runs: {name}") for name, run in config.runs.items()
         }
@@ -102,7 +114,7 @@ class Project:
             "spectra": f"{self.results}/shared/spectra.txt",
             "foregrounds": f"{self.results}/shared/foregrounds/{self._register(foregrounds)}.npz",
             "footprint": f"{self.results}/shared/footprints/{self._register(footprint)}.fits",
-            "user_files": [*case.label_files, *case.extra_spectra.values()],
+            "user_files": _literal(*case.label_files, *case.extra_spectra.values()),
         }
 
     def scenario(self, run: str) -> dict[str, Any]:
@@ -120,13 +132,9 @@ class Project:
         if mask["builtin"]:
             return []
         local = data / mask["source"]["file"]
-        return [
-            str(
-                local
-                if local.is_file() or not mask["download"]
-                else data / mask["download"]["file"]
-            )
-        ]
+        if local.is_file() or not mask["download"]:
+            return _literal(str(local))
+        return [str(data / mask["download"]["file"])]
 
     @property
     def downloads(self) -> dict[str, dict[str, Any]]:
@@ -137,7 +145,7 @@ class Project:
 
     def analysis_files(self, name: str) -> list[str]:
         path = Path(self.config.analyses[name])
-        return [str(path), *(str(path.parent / file) for file in read_analysis(path).files)]
+        return _literal(str(path), *(str(path.parent / f) for f in read_analysis(path).files))
 
     def batches(self, point: Point, count: int) -> list[str]:
         """The files of a point's jobs. Small problems share a job, to spread its start-up."""

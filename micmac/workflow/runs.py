@@ -112,9 +112,7 @@ def compare_with_truth(
     theory, sky = load_truth(resolved, spectra, foregrounds)
     problem, _ = load_problem(maps / "analysis.yaml")
     posterior = starting_point(problem, Checkpoints.of(problem, maps.parent)).posterior(problem)
-    elements = (
-        load_result(summary.parent).chains["posterior"]["mixing"].mean(["chain", "draw"]).values
-    )
+    elements = load_result(summary.parent).posterior["mixing"].mean(["chain", "draw"]).values
     residuals = residual_maps(posterior, posterior.clean(elements), sky.foregrounds, sky.cmb)
 
     observed, form = problem.observation.observed, problem.form

@@ -1,5 +1,6 @@
 """A model that does not fit gets a warning with the right cause; one that fits gets none."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -33,8 +34,6 @@ def scaled(q, u=None, channel=slice(None)):
 @pytest.mark.parametrize(
     ("observation", "cause"),
     [
-        (replace(CLEAN, variance=CLEAN.variance * 1.2**2), "the noise is 0.83"),
-        (replace(CLEAN, variance=CLEAN.variance * 0.8**2), "the noise is 1.2"),
         (
             replace(CLEAN, variance=CLEAN.variance * np.c_[[1, 1, 1, 1, 0.8**2, 1]]),
             "noise at 225 GHz is 1.2",
@@ -49,7 +48,6 @@ def scaled(q, u=None, channel=slice(None)):
         (scaled(1, -1, channel=4), "U is flipped in the 225 GHz map"),
         (sky(16, lmax=40), "power above lmax"),
         (VARIED, "use more `patches`"),
-        (replace(CLEAN, transfer=np.full(33, 0.8)), "E modes have 1.5"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -57,6 +55,21 @@ def test_a_fault_is_named(observation, cause):
     result = fitted(observation)
     assert cause in misfits(result)[0]
     assert not result.summary["fit"]["good"]
+
+
+@pytest.mark.parametrize("depth", [0.8, 1.2])
+def test_wrong_depths_are_measured(depth):
+    (warning,) = misfits(fitted(replace(CLEAN, variance=CLEAN.variance * depth**2)))
+    error = (2 * 2 * 3 * CLEAN.observed.sum()) ** -0.5  # of an rms, from Q and U in 6 - 3 channels
+    level = float(re.search(r"the noise is (\S+) times what the depths say", warning)[1])
+    assert level == pytest.approx(1 / depth, rel=4 * error)
+
+
+def test_a_wrong_beam_shows_in_the_e_modes():
+    (warning,) = misfits(fitted(replace(CLEAN, transfer=np.full(33, 0.8))))
+    error = np.sqrt(2 / (33**2 * CLEAN.observed.mean()))
+    power = float(re.search(r"E modes have (\S+) times", warning)[1])
+    assert power == pytest.approx(0.8**-2, rel=4 * error)
 
 
 def test_twelve_patches_mend_the_sky_that_needs_them():

@@ -120,9 +120,8 @@ def test_adaptive_patches_split_only_where_the_sky_varies():
     """One nside-1 pixel has four SEDs, and the other eleven share a fifth."""
     parent, child = healpix_patches(1, 16), healpix_patches(2, 16)
     beta = np.where(parent == 2, 1.4 + 0.01 * child, 1.54)
-    labels = initialise(problem_of(sky(16, cut=0, beta_dust=beta), patches="adaptive")).label_maps[
-        0
-    ]
+    varied, uniform = (sky(16, cut=0, brightness=20, beta_dust=b) for b in (beta, 1.54))
+    (labels,) = initialise(problem_of(varied, patches="adaptive")).label_maps
     expected = np.where(parent == 2, 100 + child, parent)
     assert len(set(labels)) == len(set(zip(labels, expected, strict=True))) == 15
-    assert not initialise(problem_of(sky(16, cut=0), patches="adaptive")).label_maps.any()
+    assert not initialise(problem_of(uniform, patches="adaptive")).label_maps.any()

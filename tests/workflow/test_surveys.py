@@ -98,7 +98,7 @@ def test_a_failed_point_is_named_and_spares_the_rest(project):
 
 
 def test_a_killed_workflow_resumes_a_users_maps(project):
-    analysis = write_analysis(project / "my {maps} $(touch x); 'a'", sky(8), sampler={"draws": 150})
+    analysis = write_analysis(project / "my maps $(touch x); 'a'", sky(8), sampler={"draws": 150})
     configure(project, config(analyses={"own": str(analysis.relative_to(project))}))
     arguments, out = ("analysis_own", "--cores", "1"), project / "results/analyses/own"
     process = subprocess.Popen(
@@ -115,6 +115,11 @@ def test_a_killed_workflow_resumes_a_users_maps(project):
     unbroken = micmac.run(analysis, project / "unbroken", cores=1, plots=False)
     xr.testing.assert_equal(micmac.load_result(out).chains, unbroken.chains)
     assert not (project / "x").exists()
+
+
+def test_a_path_that_snakemake_would_rewrite_is_refused(project):
+    output = snakemake(project, "--dry-run", "--config", "results=out_{run}", succeeds=False)
+    assert "reads {run} as a placeholder" in output
 
 
 def test_a_bad_config_stops_before_any_job(project):

@@ -1,18 +1,18 @@
 rule plot_posterior:
     """A run's own plots."""
     input:
-        summary=RESULTS + "/runs/{run}/{method}/summary.json",
-        truth=RESULTS + "/runs/{run}/{method}/truth.json",
+        summary="<results>/runs/{run}/{method}/summary.json",
+        truth="<results>/runs/{run}/{method}/truth.json",
     output:
         plots=report(
-            directory(RESULTS + "/runs/{run}/{method}/plots"),
+            directory("<results>/runs/{run}/{method}/plots"),
             patterns=["{plot}.png"],
             subcategory="{run}",
             caption="../report/run.rst",
             category="Runs",
         ),
     log:
-        RESULTS + "/logs/{run}/{method}_plots.log",
+        "<results>/logs/{run}/{method}_plots.log",
     params:
         style=STYLE,
     resources:
@@ -30,16 +30,15 @@ rule plot_figure:
         outcomes=lambda w: project.outcomes(project.series(w.name)),
     output:
         png=report(
-            RESULTS + "/figures/{name}.png",
+            "<results>/figures/{name}.png",
             labels={"figure": "{name}"},
             caption="../report/figure.rst",
             category="Figures",
         ),
-        pdf=RESULTS + "/figures/{name}.pdf",
+        pdf="<results>/figures/{name}.pdf",
     log:
-        RESULTS + "/logs/figures/{name}.log",
+        "<results>/logs/figures/{name}.log",
     params:
-        runs=RESULTS + "/runs",
         figure=lambda w: project.config.figures[w.name].model_dump(),
         style=STYLE,
     resources:
@@ -57,15 +56,14 @@ rule validate_claims:
         outcomes=project.outcomes(project.claimed()),
     output:
         csv=report(
-            RESULTS + "/validation.csv",
+            "<results>/validation.csv",
             caption="../report/validation.rst",
             category="Validation",
         ),
-        markdown=RESULTS + "/validation.md",
+        markdown="<results>/validation.md",
     log:
-        RESULTS + "/logs/validation.log",
+        "<results>/logs/validation.log",
     params:
-        runs=RESULTS + "/runs",
         claims=[claim.model_dump() for claim in project.config.claims],
     resources:
         mem_mb=3000,

@@ -1,9 +1,9 @@
 rule compute_spectra:
     """Planck 2018 spectra from CAMB."""
     output:
-        spectra=RESULTS + "/shared/spectra.txt",
+        spectra="<results>/shared/spectra.txt",
     log:
-        RESULTS + "/logs/spectra.log",
+        "<results>/logs/spectra.log",
     resources:
         mem_mb=2000,
         runtime=10,
@@ -16,9 +16,9 @@ rule compute_spectra:
 rule simulate_foregrounds:
     """One sky at one experiment's frequencies, through PySM."""
     output:
-        foregrounds=RESULTS + "/shared/foregrounds/{key}.npz",
+        foregrounds="<results>/shared/foregrounds/{key}.npz",
     log:
-        RESULTS + "/logs/foregrounds/{key}.log",
+        "<results>/logs/foregrounds/{key}.log",
     params:
         specification=lambda w: project.specifications[w.key],
     resources:
@@ -33,11 +33,11 @@ rule simulate_foregrounds:
 rule download_mask:
     """A mask that is not in the data folder."""
     output:
-        file=project.config.data + "/{name}",
+        file="<data>/{name}",
     wildcard_constraints:
         name="|".join(map(re.escape, project.downloads)) or "none",
     log:
-        RESULTS + "/logs/downloads/{name}.log",
+        "<results>/logs/downloads/{name}.log",
     params:
         source=lambda w: project.downloads[w.name],
     resources:
@@ -54,9 +54,9 @@ rule build_footprint:
     input:
         files=lambda w: project.mask_file(w.key),
     output:
-        footprint=RESULTS + "/shared/footprints/{key}.fits",
+        footprint="<results>/shared/footprints/{key}.fits",
     log:
-        RESULTS + "/logs/footprints/{key}.log",
+        "<results>/logs/footprints/{key}.log",
     params:
         specification=lambda w: project.specifications[w.key],
     resources:

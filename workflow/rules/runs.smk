@@ -3,9 +3,9 @@ rule simulate_maps:
     input:
         unpack(lambda w: project.ingredients(project.runs[w.run])),
     output:
-        maps=directory(RESULTS + "/runs/{run}/maps"),
+        maps=directory("<results>/runs/{run}/maps"),
     log:
-        RESULTS + "/logs/{run}/simulate.log",
+        "<results>/logs/{run}/simulate.log",
     params:
         scenario=lambda w: project.scenario(w.run),
     resources:
@@ -20,11 +20,11 @@ rule simulate_maps:
 rule initialise_run:
     """The parametric fit, the harmonic maximum and the patches."""
     input:
-        maps=RESULTS + "/runs/{run}/maps",
+        maps="<results>/runs/{run}/maps",
     output:
-        start=RESULTS + "/runs/{run}/start.json",
+        start="<results>/runs/{run}/start.json",
     log:
-        RESULTS + "/logs/{run}/initialise.log",
+        "<results>/logs/{run}/initialise.log",
     resources:
         mem_mb=lambda w: scenario_needs(project.runs[w.run]).mem_mb,
         runtime=30,
@@ -37,14 +37,14 @@ rule initialise_run:
 rule infer_posterior:
     """The chains and their summary. Checkpoints are not outputs, so they outlive a failed job."""
     input:
-        maps=RESULTS + "/runs/{run}/maps",
-        start=RESULTS + "/runs/{run}/start.json",
+        maps="<results>/runs/{run}/maps",
+        start="<results>/runs/{run}/start.json",
     output:
-        summary=RESULTS + "/runs/{run}/{method}/summary.json",
-        chains=RESULTS + "/runs/{run}/{method}/chains.nc",
-        cmb=RESULTS + "/runs/{run}/{method}/cmb.fits",
+        summary="<results>/runs/{run}/{method}/summary.json",
+        chains="<results>/runs/{run}/{method}/chains.nc",
+        cmb="<results>/runs/{run}/{method}/cmb.fits",
     log:
-        RESULTS + "/logs/{run}/{method}.log",
+        "<results>/logs/{run}/{method}.log",
     threads: lambda w: scenario_needs(project.runs[w.run], project.cores(w.run, CORES)).threads if w.method == "pixel" else 1
     priority: 1
     resources:
@@ -60,12 +60,12 @@ rule compare_with_truth:
     """Residual spectra, and the input values."""
     input:
         unpack(lambda w: project.ingredients(project.runs[w.run])),
-        maps=RESULTS + "/runs/{run}/maps",
-        summary=RESULTS + "/runs/{run}/{method}/summary.json",
+        maps="<results>/runs/{run}/maps",
+        summary="<results>/runs/{run}/{method}/summary.json",
     output:
-        truth=RESULTS + "/runs/{run}/{method}/truth.json",
+        truth="<results>/runs/{run}/{method}/truth.json",
     log:
-        RESULTS + "/logs/{run}/{method}_truth.log",
+        "<results>/logs/{run}/{method}_truth.log",
     params:
         scenario=lambda w: project.scenario(w.run),
     resources:
@@ -82,9 +82,9 @@ rule analyse_maps:
     input:
         files=lambda w: project.analysis_files(w.name),
     output:
-        summary=RESULTS + "/analyses/{name}/summary.json",
+        summary="<results>/analyses/{name}/summary.json",
     log:
-        RESULTS + "/logs/analyses/{name}.log",
+        "<results>/logs/analyses/{name}.log",
     params:
         analysis=lambda w: project.config.analyses[w.name],
     threads: lambda w: analysis_needs(project.config.analyses[w.name], project.cores(None, CORES)).threads

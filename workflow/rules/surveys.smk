@@ -3,9 +3,9 @@ rule evaluate_point:
     input:
         unpack(lambda w: project.ingredients(project.point(w.key))),
     output:
-        batch=RESULTS + "/points/{key}/seeds_{first}_{last}.npz",
+        batch="<results>/points/{key}/seeds_{first}_{last}.npz",
     log:
-        RESULTS + "/points/{key}/seeds_{first}_{last}.log",
+        "<results>/points/{key}/seeds_{first}_{last}.log",
     params:
         scenario=lambda w: project.specifications[w.key],
     resources:
@@ -24,11 +24,11 @@ rule tabulate_survey:
     input:
         batches=lambda w: project.survey_batches(w.kind, w.name),
     output:
-        table=RESULTS + "/{kind}/{name}/table.csv",
-        statistics=RESULTS + "/{kind}/{name}/statistics.csv",
-        residuals=RESULTS + "/{kind}/{name}/residuals.csv",
+        table="<results>/{kind}/{name}/table.csv",
+        statistics="<results>/{kind}/{name}/statistics.csv",
+        residuals="<results>/{kind}/{name}/residuals.csv",
     log:
-        RESULTS + "/logs/{kind}/{name}_tables.log",
+        "<results>/logs/{kind}/{name}_tables.log",
     params:
         layout=lambda w: project.survey_layout(w.kind, w.name),
     resources:
@@ -43,19 +43,19 @@ rule tabulate_survey:
 rule plot_survey_tables:
     """Bias and sigma(r) along each axis; for an ensemble, ranks, limits and residuals too."""
     input:
-        table=RESULTS + "/{kind}/{name}/table.csv",
-        statistics=RESULTS + "/{kind}/{name}/statistics.csv",
-        residuals=RESULTS + "/{kind}/{name}/residuals.csv",
+        table="<results>/{kind}/{name}/table.csv",
+        statistics="<results>/{kind}/{name}/statistics.csv",
+        residuals="<results>/{kind}/{name}/residuals.csv",
     output:
         plots=report(
-            directory(RESULTS + "/{kind}/{name}/plots"),
+            directory("<results>/{kind}/{name}/plots"),
             patterns=["{plot}.png"],
             subcategory="{name}",
             caption="../report/survey.rst",
             category="Sweeps and ensembles",
         ),
     log:
-        RESULTS + "/logs/{kind}/{name}_plots.log",
+        "<results>/logs/{kind}/{name}_plots.log",
     params:
         survey=lambda w: project.survey_plotting(w.kind, w.name),
         style=STYLE,

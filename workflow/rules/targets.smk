@@ -2,12 +2,12 @@ rule paper:
     """Figures 2 to 17 and the validation table."""
     input:
         project.figure_targets("paper"),
-        RESULTS + "/validation.md",
+        "<results>/validation.md",
 
 
 rule validation:
     input:
-        RESULTS + "/validation.md",
+        "<results>/validation.md",
 
 
 rule sweep:

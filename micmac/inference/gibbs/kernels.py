@@ -100,7 +100,8 @@ def reflect_step(
     Returns the new x and its acceptance.
     """
     spacing = nodes[1] - nodes[0]
-    edges = np.linspace(*np.clip([nodes[0] - spacing, nodes[-1] + spacing], *support), 257)
+    low, high = np.clip([nodes[0] - spacing, nodes[-1] + spacing], *support)
+    edges = np.linspace(low, high, 257)
     values = np.array([action(node) for node in nodes])
     if not (edges[0] < x < edges[-1] and np.isfinite(values).all()):
         return x, 0.0
