@@ -49,7 +49,7 @@ class SamplerSettings(Strict):
     def warmup_iterations(self) -> int:
         if self.warmup is not None:
             return self.warmup
-        return 20 if self.moves == "accelerated" else 300
+        return 15 if self.moves == "accelerated" else 300
 
     @model_validator(mode="after")
     def _eta_exists(self) -> Self:
