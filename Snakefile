@@ -14,7 +14,6 @@ STYLE = project.config.plots.model_dump()
 
 pathvars:
     results=project.results,
-    data=project.config.data,
 
 
 report: "workflow/report/workflow.rst"

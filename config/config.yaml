@@ -1,6 +1,6 @@
 # Where things go, what every case starts from, and the demo. config/README.md explains each key.
 results: results
-data: data # masks are looked for here, and downloaded to here
+data: data # masks are looked for here; the workflow never writes here
 download: true
 small: false # true runs everything small and offline, into results/small
 

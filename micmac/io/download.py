@@ -17,7 +17,7 @@ def download_map(url: str, path: Path, sha256: str | None) -> None:
 
     def failure(cause: object) -> MicmacError:
         return MicmacError(
-            f"could not download {url} ({cause}); try again, or put the file at {path}"
+            f"could not download {url} ({cause}); try again, or put {path.name} in the data folder"
         )
 
     with atomic_path(path) as partial:

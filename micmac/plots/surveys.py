@@ -48,14 +48,8 @@ def plot_survey(
 def _describe(row: Any, keys: list[str]) -> str:
     def text(key: str) -> str:
         value = row[key]
-        named = key in ("label", "sky", "experiment", "method")
-        return (
-            str(value)
-            if named
-            else f"{key} = {value:g}"
-            if isinstance(value, float)
-            else f"{key} = {value}"
-        )
+        shown = f"{value:g}" if isinstance(value, float) else str(value)
+        return shown if key in ("label", "sky", "experiment", "method") else f"{key} = {shown}"
 
     return plain(", ".join(text(key) for key in keys if pd.notna(row[key])))
 

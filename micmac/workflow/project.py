@@ -127,14 +127,15 @@ class Project:
         return self.config.threads or (1 if crowded else MAX_CHAINS)
 
     def mask_file(self, key: str) -> list[str]:
-        """The mask's own file if the data folder has it, else the one to download."""
+        """The mask's file in the data folder, under either of its names; else its download."""
         mask, data = self.specifications[key]["mask"], Path(self.config.data)
         if mask["builtin"]:
             return []
-        local = data / mask["source"]["file"]
-        if local.is_file() or not mask["download"]:
-            return _literal(str(local))
-        return [str(data / mask["download"]["file"])]
+        local = [data / mask[key]["file"] for key in ("source", "download") if mask[key]]
+        present = [path for path in local if path.is_file()]
+        if present or not mask["download"]:
+            return _literal(str((present or local)[0]))
+        return [f"{self.results}/shared/downloads/{mask['download']['file']}"]
 
     @property
     def downloads(self) -> dict[str, dict[str, Any]]:
@@ -179,6 +180,8 @@ class Project:
     def survey_plotting(self, kind: str, name: str) -> dict[str, Any]:
         survey, points, _ = self.surveys[kind, name]
         axes = list(dict.fromkeys(key for point in points for key in point.axes))
+        if all("label" in point.axes for point in points):  # it stands for the rest of its row
+            axes = list(dict.fromkeys(["label", *survey.grid]))
         return {"axes": axes, "against": survey.against, "paper_limit": survey.paper_limit}
 
     def survey_targets(self, kind: str, name: str | None = None) -> list[str]:

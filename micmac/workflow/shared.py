@@ -38,7 +38,9 @@ def simulate_foregrounds(foregrounds: Path, specification: dict[str, Any], downl
 
 def download_mask(file: Path, source: dict[str, Any], download: bool) -> None:
     if not download:
-        raise InputError(f"{file} is missing and `download` is off; it is at {source['url']}")
+        raise InputError(
+            f"{file.name} is not in the data folder and `download` is off; it is at {source['url']}"
+        )
     download_map(source["url"], file, source["sha256"])
 
 

@@ -1,10 +1,12 @@
 import hashlib
+import os
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import healpy as hp
 import numpy as np
 import pytest
+from projects import configure, new_project, snakemake
 from skies import write_map
 
 from micmac.errors import MicmacError
@@ -45,6 +47,28 @@ def test_a_whole_download_becomes_a_footprint(server, tmp_path):
     }
     build_footprint([path], tmp_path / "footprint.fits", {"mask": mask, "nside": 8})
     np.testing.assert_array_equal(hp.read_map(tmp_path / "footprint.fits"), np.arange(768) < 300)
+
+
+def test_the_workflow_downloads_a_mask_and_never_touches_the_data_folder(server, tmp_path):
+    url, content = server
+    download = {"url": f"{url}/whole", "file": "masks.fits", "column": "B"}
+    config = {
+        "masks": {"mine": {"source": {"file": "masks.fits"}, "download": download}},
+        "runs": {"demo": {"mask": "mine"}},
+    }
+    project = new_project(tmp_path / "project", config)
+    footprint = ("--until", "build_footprint", "--cores", "1")
+    snakemake(project, *footprint)
+    assert (project / "results/shared/downloads/masks.fits").read_bytes() == content
+    assert not (project / "data").exists()
+
+    own = project / "data/masks.fits"
+    own.parent.mkdir()
+    own.write_bytes(content)
+    os.utime(own, (0, 0))  # older than the workflow, as a stale output would be
+    configure(project, config | {"download": False})
+    assert "download_mask" not in snakemake(project, *footprint, "--forceall")
+    assert own.read_bytes() == content
 
 
 @pytest.mark.parametrize(

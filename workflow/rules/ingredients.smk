@@ -31,9 +31,9 @@ rule simulate_foregrounds:
 
 
 rule download_mask:
-    """A mask that is not in the data folder."""
+    """A mask that is not in the data folder. Snakemake deletes stale outputs, so none goes there."""
     output:
-        file="<data>/{name}",
+        file="<results>/shared/downloads/{name}",
     wildcard_constraints:
         name="|".join(map(re.escape, project.downloads)) or "none",
     log:
