@@ -8,7 +8,7 @@ runs:
     r: 0.01
     bands: [2, 6, 12, 20, 30, 41, 53]
   lensing_free: &two_amplitudes
-    experiment: pico
+    experiment: litebird
     mask: planck
     nside: 32
     lmax: 64
@@ -38,7 +38,7 @@ figures:
     caption: >-
       r with a free lensing amplitude, with all the lensing B modes and with 30% of their power.
     panels:
-      - title: PICO, cut sky, d0s0, r = 0.003
+      - title: Satellite, cut sky, d0s0, r = 0.003
         series:
           - {run: lensing_free, label: no delensing}
           - {run: delensed, label: 30% of lensing left}

@@ -53,11 +53,16 @@ class SpectrumModel:
         (ee, eb), (_, bb) = self._blocks(amplitudes).transpose(1, 2, 0)
         return bool(np.all((ee > 0) & (ee * bb > eb**2)))
 
-    def floor(self, amplitudes: Array, index: int) -> float:
-        """The lowest value that one amplitude may take, given the others; not for bands."""
-        others = np.where(np.arange(len(amplitudes)) == index, 0, amplitudes)
-        rest, template = np.diagonal([self._blocks(others), self.templates[index]], 0, 2, 3)
-        return float(max(self.lower[index], np.max(-rest[template > 0] / template[template > 0])))
+    def interval(self, base: Array, direction: Array) -> tuple[float, float]:
+        """The range of x for which the prior allows base + x direction; not for bands."""
+        along = np.tensordot(direction, self.templates, 1)
+        spectra, slopes = np.diagonal([self._blocks(base), along], 0, 2, 3).reshape(2, -1)
+        room = np.concatenate([spectra, base - self.lower, self.upper - base])
+        rate = np.concatenate([slopes, direction, -direction])
+        rising, falling = rate > 0, rate < 0
+        return float(np.max(-room[rising] / rate[rising])), float(
+            np.min(-room[falling] / rate[falling])
+        )
 
     def covariance(self, amplitudes: Array) -> Isotropic:
         return Isotropic(self._blocks(amplitudes), self.harmonics.multiplicity)

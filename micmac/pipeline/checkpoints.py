@@ -73,6 +73,7 @@ def reference_to_arrays(reference: Reference) -> dict[str, Array]:
     matrices = {"leakage": transport.leakage, "local": metric.local}
     return {
         "amplitudes": reference.amplitudes,
+        "shear": reference.shear,
         "amplitude_sd": reference.amplitude_sd,
         "slopes": reference.slopes,
         "elements": transport.elements,
@@ -96,6 +97,5 @@ def reference_from_arrays(arrays: dict[str, Array]) -> Reference:
         arrays["elements"], coupling, arrays["source"], arrays["responses"], matrix("leakage")
     )
     metric = Metric(matrix("local"), arrays["directions"], arrays["stretch"])
-    return Reference(
-        arrays["amplitudes"], arrays["amplitude_sd"], transport, metric, arrays["slopes"]
-    )
+    amplitudes, shear, sd = arrays["amplitudes"], arrays["shear"], arrays["amplitude_sd"]
+    return Reference(amplitudes, shear, sd, transport, metric, arrays["slopes"])

@@ -32,7 +32,8 @@ def element_symbols(outcome: Outcome) -> list[str]:
 
 
 def _histogram(axes: Axes, values: Array, index: int, label: str, bins: int) -> None:
-    counts, edges = np.histogram(values, bins)
+    """With `bins` bins, or fewer where Rice's rule finds too few draws for them."""
+    counts, edges = np.histogram(values, min(bins, round(2 * np.cbrt(len(values)))))
     axes.stairs(counts / counts.max(), edges, fill=True, alpha=0.2, color=colour(index))
     axes.stairs(
         counts / counts.max(), edges, color=colour(index), linewidth=1.3, label=plain(label)

@@ -96,10 +96,19 @@ def model(transfer=None, **settings):
     return spectrum_model(toy_theory(), 8, transfer, Settings(**settings))
 
 
+def test_the_prior_ends_where_its_interval_says():
+    spectrum, rng = model(amplitudes=["r", "A_lens"], r_max=0.1), np.random.default_rng(0)
+    for slope in -rng.uniform(0, 200, 20):
+        base, direction = np.array([0.01, 1.0]), np.array([1, slope])
+        for end in spectrum.interval(base, direction):
+            assert spectrum.allows(base + 0.999 * end * direction)
+            assert not spectrum.allows(base + 1.001 * end * direction)
+
+
 def test_priors_on_r():
     theory = toy_theory()
     floor = -theory.scalar[1, 2] / theory.tensor[1, 2]
-    assert model().floor(np.array([0.1]), 0) == pytest.approx(floor)
+    assert model().interval(np.zeros(1), np.ones(1)) == pytest.approx((floor, np.inf))
     assert [model().allows(np.array([r])) for r in (1.01 * floor, 0.99 * floor)] == [False, True]
     bounded = model(r_prior="non_negative", r_max=0.1)
     assert [bounded.allows(np.array([r])) for r in (-1e-9, 0.05, 0.11)] == [False, True, False]

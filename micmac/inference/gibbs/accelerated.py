@@ -11,12 +11,10 @@ from micmac.inference.gibbs.kernels import (
     hamiltonian_step,
     metropolis_each,
     reflect_step,
-    replaced,
     slice_step,
 )
 from micmac.inference.gibbs.state import Moved, Sampler, State
 from micmac.model.posterior import Cleaned, Correction
-from micmac.model.spectra import SpectrumModel
 
 # A quarter turn gives an independent draw; a little more offsets the pull of the held CMB.
 TURN = (0.5 * np.pi, 0.62 * np.pi)
@@ -47,33 +45,35 @@ def move_amplitudes(
     accepted = np.zeros(len(amplitudes))
     for index in range(len(amplitudes)):
         by_slice = rng.random() < slice_share
-        value, accepted[index] = _move_amplitude(
-            carried.action, spectrum, state, index, by_slice, rng
+        amplitudes, accepted[index] = _move_coordinate(
+            carried.action, sampler, state, index, by_slice, rng
         )
-        state = state._replace(amplitudes=replaced(state.amplitudes, index, value))
+        state = state._replace(amplitudes=amplitudes)
     return Moved(state.amplitudes, carried.cmb(state.amplitudes), accepted)
 
 
-def _move_amplitude(
+def _move_coordinate(
     action: Callable[[Array], float],
-    spectrum: SpectrumModel,
+    sampler: Sampler,
     state: State,
     index: int,
     by_slice: bool,
     rng: np.random.Generator,
-) -> tuple[float, float]:
-    """Move one amplitude in its log height above a point just under its floor.
+) -> tuple[Array, float]:
+    """Move one coordinate of the amplitudes, in its log height above a point just under its floor.
 
     That takes most of the skew out of a posterior that leans on the floor, as r's does at r = 0.
     """
-    value, sd = state.amplitudes[index], state.amplitude_steps[index]
-    floor, ceiling = spectrum.floor(state.amplitudes, index), spectrum.upper[index]
+    reference, sd = sampler.reference, state.amplitude_steps[index]
+    value, direction = reference.coordinates(state.amplitudes)[index], reference.shear[:, index]
+    base = state.amplitudes - value * direction
+    floor, ceiling = sampler.posterior.spectrum.interval(base, direction)
     origin = floor - sd / 2
 
     def along(x: float) -> float:
-        return action(replaced(state.amplitudes, index, origin + np.exp(x))) - 2 * x
+        return action(base + (origin + np.exp(x)) * direction) - 2 * x
 
-    centre = max(state.amplitude_centres[index], floor)
+    centre = np.clip(reference.coordinates(state.amplitude_centres)[index], floor, ceiling)
     low, high = max(centre - 2.2 * sd, floor + sd / 50), min(centre + 2.8 * sd, ceiling - sd / 50)
     x = np.log(value - origin)
     if by_slice or low >= high:
@@ -82,7 +82,9 @@ def _move_amplitude(
         nodes = np.linspace(np.log(low - origin), np.log(high - origin), N_NODES)
         support = (np.log(floor - origin), np.log(ceiling - origin))
         moved, accepted = reflect_step(along, x, nodes, support, rng=rng)
-    return (value if moved == x else origin + np.exp(moved)), accepted
+    if moved == x:
+        return state.amplitudes, accepted
+    return base + (origin + np.exp(moved)) * direction, accepted
 
 
 def move_elements(

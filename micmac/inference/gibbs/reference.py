@@ -17,10 +17,14 @@ from micmac.model.posterior import Posterior
 @dataclass(frozen=True)
 class Reference:
     amplitudes: Array
-    amplitude_sd: Array  # roughly, each given the others
+    shear: Array  # amplitudes = shear @ coordinates, where the coordinates hardly correlate
+    amplitude_sd: Array  # roughly, of each coordinate given the others
     transport: Transport
     metric: Metric
     slopes: Array  # (n_cells,) for the averaged correction
+
+    def coordinates(self, amplitudes: Array) -> Array:
+        return np.linalg.solve(self.shear, amplitudes)
 
 
 def cmb_conditional(
@@ -57,5 +61,15 @@ def freeze(
     held = held_precision(posterior, elements, harmonics.synthesis(wiener))
     metric = build_metric(held, leaks.leakage, leaks.relief)
     fisher = coupling.sky_fraction * spectrum.fisher(amplitudes, 1 / coupling.depth)
-    slopes = np.zeros(len(posterior.cells.region))
-    return Reference(amplitudes, np.diag(fisher) ** -0.5, transport, metric, slopes), leaks
+    shear = np.eye(len(amplitudes))
+    if settings.moves == "accelerated" and not spectrum.bands:
+        shear = _decorrelating_shear(fisher)
+    sd, slopes = np.diag(shear.T @ fisher @ shear) ** -0.5, np.zeros(len(posterior.cells.region))
+    return Reference(amplitudes, shear, sd, transport, metric, slopes), leaks
+
+
+def _decorrelating_shear(fisher: Array) -> Array:
+    """Unit lower triangular: when an amplitude moves, the later ones follow their regression."""
+    ridge = 1e-4 * np.diag(np.diag(fisher))  # two templates may be the same
+    root = np.linalg.cholesky(np.linalg.inv(fisher + ridge))
+    return root / np.diag(root)

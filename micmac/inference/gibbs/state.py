@@ -28,7 +28,7 @@ class State(NamedTuple):
     amplitudes: Array
     elements: Array
     amplitude_centres: Array  # where the posterior lies, for over-relaxation
-    amplitude_steps: Array  # its standard deviation, or Metropolis steps
+    amplitude_steps: Array  # the standard deviation of each coordinate, or Metropolis steps
     element_steps: Array  # (1,) the leapfrog angle, or (n_elements,) Metropolis steps
 
 

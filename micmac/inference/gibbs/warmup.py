@@ -30,7 +30,8 @@ def find_reference(
         sampler = Sampler(posterior, reference, settings)
         elements, gain = _best_elements(sampler)
         amplitudes = _typical_amplitudes(sampler, elements, rng)
-        drift = np.mean(((amplitudes - reference.amplitudes) / reference.amplitude_sd) ** 2)
+        moved = reference.coordinates(amplitudes - reference.amplitudes)
+        drift = np.mean((moved / reference.amplitude_sd) ** 2)
         if gain < 4 + len(elements) / 10 and drift < 6:
             break
     if settings.correction != "averaged" or not elements.size:
@@ -74,6 +75,7 @@ def _typical_amplitudes(sampler: Sampler, elements: Array, rng: np.random.Genera
 def dispersed_start(sampler: Sampler, *, rng: np.random.Generator) -> State:
     reference, spectrum = sampler.reference, sampler.posterior.spectrum
     shift = DISPERSION * reference.amplitude_sd * rng.standard_normal(len(reference.amplitudes))
+    shift = reference.shear @ shift
     while not spectrum.allows(reference.amplitudes + shift):
         shift /= 2
     centre = reference.transport.elements
@@ -111,7 +113,9 @@ def tune(sampler: Sampler, state: State, info: Info, iteration: int) -> State:
         steps = adapted(state.amplitude_steps, info.amplitude_acceptance, "metropolis")
         return state._replace(amplitude_steps=steps)
     share, offset = 1 / (iteration + 4), state.amplitudes - state.amplitude_centres
-    variance = (1 - share) * (state.amplitude_steps**2 + share * offset**2)
+    variance = (1 - share) * (
+        state.amplitude_steps**2 + share * sampler.reference.coordinates(offset) ** 2
+    )
     return state._replace(
         amplitude_centres=state.amplitude_centres + share * offset,
         amplitude_steps=np.sqrt(variance),
