@@ -13,9 +13,6 @@ Templates = Literal["synthetic", "pysm"]
 
 
 def _as_list(value: Any) -> Any:
-    """A table's cell holds a list as `40 50`, or one value alone."""
-    if isinstance(value, str):
-        return value.split()
     return [value] if isinstance(value, int | float) else value
 
 

@@ -6,6 +6,7 @@ from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from micmac.errors import InputError
 from micmac.io.text import read_text
 
 _NUMBER = re.compile(r"[-+]?(\d[\d., ']*|[.,]\d+)([eEdD][-+]?\d+)?")
+_COMMENT = r"#(?!N/A\b|[A-Z]+(/0)?[!?])"  # not a spreadsheet's #N/A or #DIV/0!
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -54,15 +56,23 @@ class Table:
         """Every cell, shape (n_rows, n_columns)."""
         return np.array([[self.number(c, line) for c in row] for line, row in self.rows.items()])
 
-    def records(self) -> list[dict[str, str | float]]:
-        """Each row by column name, with numbers parsed and empty cells left out."""
+    def _value(self, cell: str, line: int, is_list: bool) -> Any:
+        if is_list and " " in cell:
+            return [self.number(part, line) for part in cell.split()]
+        return self.number(cell, line) if _NUMBER.fullmatch(cell) else cell
+
+    def records(self, lists: tuple[str, ...] = ()) -> list[dict[str, Any]]:
+        """Each row by column name, with numbers parsed and empty cells left out.
+
+        In the columns named by `lists`, a space parts two numbers and not the thousands of one.
+        """
         if not self.header:
             raise InputError(f"{self.path}: the first row must name the columns")
         if len(set(self.header)) < len(self.header):
             raise InputError(f"{self.path}: two columns have the same name")
         return [
             {
-                name: self.number(cell, line) if _NUMBER.fullmatch(cell) else cell
+                name: self._value(cell, line, name.lower() in lists)
                 for name, cell in zip(self.header, row, strict=True)
                 if cell
             }
@@ -88,10 +98,10 @@ def read_table(path: Path) -> Table:
     lines: dict[int, str] = {}
     comment = ""
     for number, line in enumerate(read_text(path).split("\n"), 1):
-        if line.lstrip(' \t"').startswith("#"):
+        if re.match(rf'[ \t"]*{_COMMENT}', line):
             comment = comment if lines else line.lstrip(" \t#")
         elif line.strip(' \t,;|"') and not line.lower().lstrip('"').startswith("sep="):
-            lines[number] = re.sub(r"\s+#.*", "", line)
+            lines[number] = re.sub(rf"\s+{_COMMENT}.*", "", line)
     if not lines:
         raise InputError(f"{path}: the table is empty")
     most = len(lines) / 2

@@ -160,8 +160,8 @@ def _table_rows(path: Path) -> list[Overrides]:
     """Whole numbers stay whole, so that nside 8 is not 8.0."""
     return [
         {
-            key.lower(): int(v) if isinstance(v, float) and v.is_integer() else v
+            "_".join(key.lower().split()): int(v) if isinstance(v, float) and v.is_integer() else v
             for key, v in record.items()
         }
-        for record in read_table(path).records()
+        for record in read_table(path).records(lists=("drop", "pivots"))
     ]

@@ -47,6 +47,13 @@ def test_ambiguous_tables_are_refused(tmp_path, text, message):
         channels(tmp_path, text)
 
 
+@pytest.mark.parametrize("row", ["#DIV/0!\t2", "1\t#N/A", "#REF!\t#REF!"])
+def test_a_spreadsheet_error_is_not_taken_for_a_comment(tmp_path, row):
+    (tmp_path / "t").write_text(f"a\tb\n{row}\n3\t4\n5\t6 # note\n")
+    with pytest.raises(InputError, match=r"line 2.*#"):
+        read_table(tmp_path / "t").numbers()
+
+
 @pytest.mark.parametrize("seed", range(40))
 def test_any_numbers_survive_any_dialect(tmp_path, seed):
     rng = np.random.default_rng(seed)

@@ -41,6 +41,17 @@ def test_a_name_that_could_be_misread_is_refused(name):
         load(runs={name: {"experiment": "so_sat"}})
 
 
+def test_a_table_of_points_is_read_as_typed(tmp_path):
+    rows = "Experiment;Depth scale;drop;nside\nlitebird;0,5;100 119;8\nlitebird;2;40 50;\n"
+    (tmp_path / "points.csv").write_text(rows)
+    project = load(sweeps={"mine": {"table": str(tmp_path / "points.csv")}})
+    cases = [point.scenario.case for point in project.surveys["sweeps", "mine"].points]
+    assert [(c.depth_scale, c.drop, c.nside) for c in cases] == [
+        (0.5, (100, 119), 8),
+        (2, (40, 50), 64),
+    ]
+
+
 def test_text_stays_text_in_markdown():
     table = markdown_table(pd.DataFrame({"claim": ["a | <b>\n*c*"]}))
     assert table.splitlines()[2] == r"| a \| \<b\> \*c\* |"
