@@ -2,7 +2,7 @@
 studies:
   # The solver's tolerance and the number of eta draws; docs/speed.md.
   tolerances:
-    base: {experiment: litebird, mask: planck, sampler.draws: 250, sampler.until_converged: false}
+    base: {experiment: litebird, mask: planck, sampler.draws: 150, sampler.until_converged: false}
     points:
       - {label: default}
       - {label: tolerance / 10, sampler.tolerance: 0.01}

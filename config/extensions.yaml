@@ -23,7 +23,13 @@ runs:
       - name: CO
         sed: {89: 0.0003473, 100: 0.1094, 119: 1.258, 140: 0.01611, 195: 0.04823, 235: 2.034,
               280: 0.04078, 337: 2.951, 402: 0.4451}
-  d1s1_adaptive: {experiment: litebird, mask: planck, sky: d1s1, patches: adaptive}
+  d1s1_adaptive:
+    experiment: litebird
+    mask: planck
+    sky: d1s1
+    patches: adaptive
+    patch_significance: 50
+    sampler.draws: 500
 
 figures:
   bands:
@@ -76,3 +82,11 @@ studies:
       - {label: three foregrounds, pivots: &three [40, 235, 402], patches: 0}
       - {label: three foregrounds, pivots: *three, patches: 1}
       - {label: three foregrounds, pivots: *three, patches: 2}
+
+  # Three foregrounds, on ten seeds that played no part in choosing the model.
+  d1s1:
+    realisations: 10
+    base: {experiment: litebird, mask: planck, sky: d1s1, pivots: *three, seed: 1, quick: true}
+    points:
+      - {label: adaptive patches, patches: adaptive}
+      - {label: brightest 30% masked, mask_brightest: 0.3, element_patches: *coarse}

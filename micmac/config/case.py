@@ -96,8 +96,9 @@ class Case(Settings):
         if self.r == "prior" and (self.r_max is None or self.r_prior != "non_negative"):
             raise ValueError("r: prior needs a proper prior: set r_max and r_prior: non_negative")
         patched = self.patches or self.element_patches
-        if self.method == "harmonic" and (patched or self.uneven_noise or self.bands):
-            raise ValueError("the harmonic method needs one patch, even noise and no bands")
+        uneven = self.uneven_noise or self.mask_brightest
+        if self.method == "harmonic" and (patched or uneven or self.bands):
+            raise ValueError("the harmonic method needs one patch, even coverage and no bands")
         if self.method == "parametric" and (self.n_foregrounds != 2 or self.known_components):
             raise ValueError("the parametric method fits two foregrounds, dust and synchrotron")
         return self

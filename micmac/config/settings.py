@@ -92,6 +92,7 @@ class Settings(Strict):
     lmin: Multipole = 2
     lmax: Multipole | None = None
     marginalise: bool | tuple[Multipole, Multipole] = False
+    mask_brightest: Annotated[Number, Field(ge=0, lt=1)] = 0.0
 
     foregrounds: Count | None = None
     pivots: Annotated[tuple[Frequency, ...], Field(min_length=1)] | None = None

@@ -12,6 +12,7 @@ from micmac.io.observation import read_observation
 from micmac.io.spectra import read_extra_spectrum, read_theory
 from micmac.io.storage import file_hash
 from micmac.io.text import read_yaml
+from micmac.model.brightness import without_brightest
 from micmac.model.problem import Problem, check_layout
 from micmac.model.spectra import Theory, multipole_ranges
 from micmac.model.theory import planck_theory
@@ -38,6 +39,7 @@ def load_problem(path: Path) -> tuple[Problem, dict[str, Any]]:
     analysis, folder = read_analysis(path), path.parent
     observation, label_maps = read_observation(analysis, folder)
     settings = analysis.settings
+    observation = without_brightest(observation, settings.mask_brightest)
     check_layout(observation.frequencies, observation.nside, settings)
     informing, harmonics = multipole_ranges(observation.nside, settings)
     if analysis.spectra:

@@ -150,7 +150,11 @@ def corner(outcomes: list[Outcome]) -> Figure:
     title = r"$\Delta B$ is $B$ minus its input value" if elements else None
     handles.append(Line2D([], [], **TRUTH, label="input"))
     plotter.fig.legend(
-        handles=handles, loc="upper right", fontsize="large" if elements else None, title=title
+        handles=handles,
+        loc="upper right",
+        bbox_to_anchor=(0.98, 0.95),
+        fontsize="large" if elements else None,
+        title=title,
     )
     figure: Figure = plotter.fig
     return figure

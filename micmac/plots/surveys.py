@@ -74,11 +74,20 @@ def _along(statistics: pd.DataFrame, axis: str, others: list[str]) -> Figure:
     bias.axhline(0, **TRUTH)
     if statistics.bias.abs().max() > 10 * statistics.sigma.min():
         bias.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(statistics.sigma.min())))
+        bias.set_ylim(
+            min(bias.dataLim.ymin, 0) - statistics.sigma.min(), 2 * abs(bias.dataLim.ymax)
+        )
     for panel, name in (bias, r"bias: mean $r$ $-$ input"), (sigma, r"$\sigma(r)$"):
         panel.set(xlabel=plain(axis.replace("n_patches", "number of patches")), ylabel=name)
         if numeric and 0 < 10 * statistics[axis].min() < statistics[axis].max():
             panel.set_xscale("log")
-    sigma.set_yscale("log")
+        if not numeric:
+            panel.margins(x=0.15)
+            panel.tick_params(axis="x", labelrotation=15 * (statistics[axis].nunique() > 3))
+    if statistics.sigma.max() > 5 * statistics.sigma.min():
+        sigma.set_yscale("log")
+    else:
+        sigma.set_ylim(0, 1.1 * statistics.sigma.max())
     if others:
         figure.legend(loc="outside right upper")
     return figure

@@ -16,6 +16,7 @@ from micmac.config.case import Scenario
 from micmac.io.analysis import with_extra_spectra
 from micmac.io.skymaps import Grid, read_labels
 from micmac.io.storage import locked, read_arrays, write_arrays
+from micmac.model.brightness import without_brightest
 from micmac.model.problem import Problem
 from micmac.model.spectra import multipole_ranges
 from micmac.pipeline.checkpoints import fingerprint
@@ -61,7 +62,8 @@ def simulate_problem(
     for values in labels.values():
         hits = hits * (values >= 0)
     theory = with_extra_spectra(theory, case, case.nside, Path())
-    return Problem(observe(scenario, truth, hits), theory, case.settings, labels), truth
+    observation = without_brightest(observe(scenario, truth, hits), case.mask_brightest)
+    return Problem(observation, theory, case.settings, labels), truth
 
 
 def realisation(

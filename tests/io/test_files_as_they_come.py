@@ -312,3 +312,15 @@ def test_beams(analysis, form):
     hp.write_cl(analysis.parent / "beam.fits", beam)
     transfer = load(edit(analysis, beam=setting, pixel_window=True)).observation.transfer
     np.testing.assert_allclose(transfer[2:], (beam[:17] * pixel_window(8, 16))[2:], rtol=1e-6)
+
+
+def test_masking_the_brightest_drops_the_sky_nearest_the_plane(tmp_path):
+    """The test sky's amplitude falls as 1 / (|z| + 0.1)."""
+    observation = sky(16, cut=0.05)
+    path = write_analysis(tmp_path, observation, mask_brightest=0.3)
+    kept, given = load_problem(path)[0].observation.observed, observation.observed
+    height = np.abs(hp.pix2vec(16, np.arange(3072))[2])
+    assert not np.any(kept & ~given)
+    assert kept.sum() == pytest.approx(0.7 * given.sum(), abs=1)
+    assert not kept[height < 0.15].any()
+    assert kept[height > 0.6].all()
