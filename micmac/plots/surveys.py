@@ -32,8 +32,6 @@ def plot_survey(
     for axis in [against] if against else varied:
         others = [name for name in varied if name not in (axis, against and "patches")]
         figures["along_" + re.sub(r"\W", "_", axis)] = _along(statistics, axis, others)
-    if len(statistics) == 1 and not figures:
-        figures["along_point"] = _along(statistics, "point", [])
     if statistics.realisations.min() >= _ENSEMBLE:
         shown = statistics.head(_MAX_PANELS)
         titles = {row["point"]: _describe(row, varied) for row in shown.to_dict("records")}
@@ -140,14 +138,17 @@ def _residuals(residuals: pd.DataFrame, titles: dict[int, str]) -> Figure:
     names = {
         "total": "total",
         "statistical": "foreground, statistical",
-        "systematic": "|foreground, systematic|",
+        "systematic": "foreground, systematic (absolute)",
     }
+    top = 2 * d_ell(residuals.ell, residuals.total).max()
+    shared_range = (1e-7 * top, top)
     for point, panel in panels.items():
         rows = residuals[residuals.point == point]
         for index, (column, name) in enumerate(names.items()):
             panel.loglog(
                 rows.ell, d_ell(rows.ell, rows[column].abs()), color=colour(index), label=name
             )
-        panel.set(xlabel=r"$\ell$", ylabel=f"$BB$:  {D_ELL}")
+        panel.set(xlabel=r"$\ell$", ylabel=f"$BB$:  {D_ELL}", ylim=shared_range)
+        panel.tick_params(axis="x", which="minor", labelbottom=False)
     next(iter(panels.values())).legend()
     return figure
