@@ -24,7 +24,8 @@ from threadpoolctl import threadpool_limits
 from micmac.analysis.convergence import diagnose
 from micmac.config.case import Scenario
 from micmac.inference.gibbs import cmb
-from micmac.inference.gibbs.chain import BLOCK, run_block, warm_up
+from micmac.inference.gibbs.chain import warm_up
+from micmac.inference.gibbs.iteration import iterate
 from micmac.inference.gibbs.state import Sampler
 from micmac.inference.gibbs.warmup import find_reference
 from micmac.inference.initialise import initialise
@@ -41,13 +42,13 @@ BRIEF = {"templates": "synthetic", "sampler.warmup": 2, "sampler.eta_draws": 2}
 # Each case's settings, and the draws of its one chain.
 CASES: dict[str, tuple[dict[str, Any], int]] = {
     "ground_full": ({"experiment": "so_sat", "r": 0.01}, 1000),
-    "ground_cut": ({"experiment": "so_sat", "mask": "so_sat", "lmin": 30, "r": 0.01}, 400),
+    "ground_cut": ({"experiment": "so_sat", "mask": "so_sat", "lmin": 30, "r": 0.01}, 300),
     "satellite_cut": (SATELLITE, 500),
     "12_patches": (SATELLITE | {"patches": 1}, 500),
-    "192_patches": (SATELLITE | {"patches": 4}, 50),
-    "paper_moves": (SATELLITE | {"sampler.moves": "paper", "sampler.warmup": 100}, 500),
-    "nside_128": (SATELLITE | BRIEF | {"nside": 128}, 25),
-    "nside_256": (SATELLITE | BRIEF | {"nside": 256}, 25),
+    "192_patches": (SATELLITE | {"patches": 4}, 30),
+    "paper_moves": (SATELLITE | {"sampler.moves": "paper", "sampler.warmup": 100}, 400),
+    "nside_128": (SATELLITE | BRIEF | {"nside": 128}, 8),
+    "nside_256": (SATELLITE | BRIEF | {"nside": 256}, 4),
 }
 
 
@@ -114,15 +115,16 @@ def measure(scenario: Scenario, files: dict[str, Path], n_draws: int) -> dict[st
     }
     for name, owner in (transforms | {"conjugate_gradient": cmb}).items():
         watch(owner, name, calls, seconds)
-    blocks, bare, sampling = [], [], 0.0
-    for block in range(n_draws // BLOCK):
+    rows, bare, sampling, rng = [], [], 0.0, np.random.default_rng(0)
+    for draw in range(n_draws):
         started = time.perf_counter()
-        state, draws = run_block(sampler, 0, block, state)
+        state, info = iterate(sampler, state, rng=rng)
         sampling += time.perf_counter() - started
-        blocks.append(draws)
-        bare.append(bare_transform(posterior.harmonics))
+        rows.append(state._asdict() | {"solver_steps": info.solver_steps})
+        if draw % 25 == 0:
+            bare.append(bare_transform(posterior.harmonics))
 
-    chain = {name: np.concatenate([draws[name] for draws in blocks])[None] for name in blocks[0]}
+    chain = {name: np.array([[row[name] for row in rows]]) for name in rows[0]}
     ess_r, ess_element = (diagnose(chain[name]).ess.min() for name in ("amplitudes", "elements"))
     n_transforms, long_enough = sum(calls[name] for name in transforms), n_draws >= 200
     return {

@@ -83,10 +83,19 @@ studies:
       - {label: three foregrounds, pivots: *three, patches: 1}
       - {label: three foregrounds, pivots: *three, patches: 2}
 
-  # Three foregrounds, on ten seeds that played no part in choosing the model.
+  # Three ways to give d1s1 a third component.
   d1s1:
     realisations: 10
     base: {experiment: litebird, mask: planck, sky: d1s1, pivots: *three, seed: 1, quick: true}
     points:
       - {label: adaptive patches, patches: adaptive}
       - {label: brightest 30% masked, mask_brightest: 0.3, element_patches: *coarse}
+      - label: 30% masked, known third SED
+        mask_brightest: 0.3
+        pivots: [40, 402]
+        element_patches: *coarse
+        known_components:
+          - name: dust_slope # a modified black body (1.54, 20 K), times ln(402 GHz / frequency)
+            sed: {40: 0.00467, 50: 0.006012, 60: 0.00738, 68: 0.008495, 78: 0.009923, 89: 0.01155,
+                  100: 0.01324, 119: 0.01636, 140: 0.02019, 166: 0.02559, 195: 0.03264,
+                  235: 0.04413, 280: 0.0581, 337: 0.06635}

@@ -1,6 +1,7 @@
 """Plots of a sweep or an ensemble."""
 
 import re
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +53,10 @@ def _describe(row: Any, keys: list[str]) -> str:
     return plain(", ".join(text(key) for key in keys if pd.notna(row[key])))
 
 
+def _tick_label(value: object) -> str:
+    return plain(textwrap.fill(str(value), 14, break_long_words=False))
+
+
 def _along(statistics: pd.DataFrame, axis: str, others: list[str]) -> Figure:
     """Bias and sigma(r), one line for each value of the other axes.
 
@@ -64,7 +69,7 @@ def _along(statistics: pd.DataFrame, axis: str, others: list[str]) -> Figure:
     )
     for index, (label, rows) in enumerate(lines):
         rows = rows.sort_values(axis) if numeric else rows
-        x = rows[axis] if numeric else rows[axis].fillna("default").map(plain)
+        x = rows[axis] if numeric else rows[axis].fillna("default").map(_tick_label)
         look = {"color": colour(index), "marker": "o", "markersize": 4}
         look["linestyle"] = _LINES[index // len(COLOURS) % len(_LINES)]
         bias.errorbar(x, rows.bias, rows.bias_error.fillna(rows.sigma), capsize=2, **look)
@@ -81,7 +86,6 @@ def _along(statistics: pd.DataFrame, axis: str, others: list[str]) -> Figure:
             panel.set_xscale("log")
         if not numeric:
             panel.margins(x=0.15)
-            panel.tick_params(axis="x", labelrotation=15 * (statistics[axis].nunique() > 3))
     if statistics.sigma.max() > 5 * statistics.sigma.min():
         sigma.set_yscale("log")
     else:
