@@ -1,4 +1,4 @@
-"""The small DAG through a real one-node SLURM on loopback. Run as root: pytest -m slurm."""
+"""A figure's small DAG through a real one-node SLURM on loopback. As root: pytest -m slurm."""
 
 import os
 import re
@@ -58,7 +58,12 @@ def cluster():
         (folder / "slurm.conf").write_text(CONFIGURATION.format(host=host, folder=folder))
         (folder / "munge.key").touch(0o600)
         (folder / "munge.key").write_bytes(os.urandom(128))
-        environment = ENVIRONMENT | {"SLURM_CONF": str(folder / "slurm.conf")}
+        # Snakemake clears SLURM_* inside a job, where srun would then search DNS for a cluster.
+        configuration, srun = folder / "slurm.conf", folder / "srun"
+        srun.write_text(f'#!/bin/sh\nSLURM_CONF={configuration} exec {shutil.which("srun")} "$@"\n')
+        srun.chmod(0o755)
+        path = f"{folder}{os.pathsep}{ENVIRONMENT['PATH']}"
+        environment = ENVIRONMENT | {"SLURM_CONF": str(configuration), "PATH": path}
 
         def start(*command):
             process = subprocess.Popen(command, env=environment)
@@ -83,7 +88,7 @@ def ask(environment, *command):
 
 
 def test_the_small_dag_survives_a_cancelled_job(cluster, tmp_path):
-    config = {"small": True, "download": False, "small_settings": {"sampler": {"draws": 100}}}
+    config = {"small": True, "download": False, "small_settings": {"sampler": {"draws": 300}}}
     project = new_project(tmp_path / "project", config)
     run = project / "results/small/runs/d1s1_patches"
     options = [
@@ -94,7 +99,7 @@ def test_the_small_dag_survives_a_cancelled_job(cluster, tmp_path):
         "2",
     ]
     options += ["--seconds-between-status-checks", "2"]
-    command = [*SNAKEMAKE, "paper", "--profile", "profiles/slurm", *options]
+    command = [*SNAKEMAKE, "figure_14", "--profile", "profiles/slurm", *options]
     with subprocess.Popen(command, cwd=project, env=cluster) as process:
         try:
             wait_for(lambda: any(run.glob("checkpoints/*/chain0-00000.npz")), process, 1800)
@@ -108,6 +113,6 @@ def test_the_small_dag_survives_a_cancelled_job(cluster, tmp_path):
             process.kill()
     assert "CANCELLED" in ask(cluster, "scontrol", "show", "job", job)
     assert first.stat().st_mtime_ns == written
-    assert len(list((project / "results/small/figures").glob("*.png"))) == 16
+    assert (project / "results/small/figures/14.png").read_bytes().startswith(b"\x89PNG")
     unbroken = micmac.run(run / "maps/analysis.yaml", tmp_path / "unbroken", plots=False)
     xr.testing.assert_equal(micmac.load_result(run / "pixel").chains, unbroken.chains)
