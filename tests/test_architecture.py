@@ -7,7 +7,7 @@ import pytest
 
 import micmac
 
-BASE = {"arrays", "errors", "config"}
+BASE = {"arrays", "errors", "memo", "config"}
 MAY_IMPORT = {
     "sphere": set(),
     "model": {"sphere"},

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.memo import remember_last
 from micmac.model.cells import Cells
 from micmac.model.mixing import Mixing
 from micmac.model.separation import Separation, mixing_gradient
@@ -54,6 +55,7 @@ class Posterior:
     def harmonics(self) -> Harmonics:
         return self.spectrum.harmonics
 
+    @remember_last
     def clean(self, elements: Array) -> Cleaned:
         cells = self.cells
         separation = cells.separate(self.mixing.matrices(elements))

@@ -4,11 +4,26 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+import numba
 import numpy as np
 
 from micmac.arrays import Array
 
 _IDENTITY = np.eye(2)
+
+
+@numba.njit(cache=True)
+def _apply_blocks(blocks: Array, multiplicity: Array, coefficients: Array) -> Array:
+    if coefficients.shape != (2, multiplicity.sum()):
+        raise ValueError("the coefficients are for other multipoles than the operator")
+    product, start = np.empty_like(coefficients), 0
+    for ell, count in enumerate(multiplicity):
+        ee, eb, bb = blocks[ell, 0, 0], blocks[ell, 0, 1], blocks[ell, 1, 1]
+        for mode in range(np.uint64(start), np.uint64(start + count)):
+            e, b = coefficients[0, mode], coefficients[1, mode]
+            product[0, mode], product[1, mode] = ee * e + eb * b, eb * e + bb * b
+        start += count
+    return product
 
 
 @dataclass(frozen=True)
@@ -26,16 +41,12 @@ class Isotropic:
         values, vectors = np.linalg.eigh(self.blocks)
         return values, vectors
 
-    @cached_property
-    def _per_mode(self) -> tuple[Array, Array | None]:
-        diagonal = self.blocks.diagonal(0, 1, 2).T.repeat(self.multiplicity, axis=1)
-        cross = self.blocks[:, 0, 1]
-        return diagonal, cross.repeat(self.multiplicity) if cross.any() else None
-
     def __matmul__(self, coefficients: Array) -> Array:
-        diagonal, cross = self._per_mode
-        product = diagonal * coefficients
-        return product if cross is None else product + cross * coefficients[::-1]
+        blocks, coefficients = (np.ascontiguousarray(x, float) for x in (self.blocks, coefficients))
+        return _apply_blocks(blocks, self.multiplicity, coefficients)
+
+    def tobytes(self) -> bytes:
+        return self.blocks.tobytes()
 
     def function(self, of_eigenvalue: Callable[[Array], Array]) -> "Isotropic":
         """f(self), for f acting on eigenvalues."""

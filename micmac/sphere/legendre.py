@@ -1,108 +1,119 @@
-"""The Legendre half of a spin-2 transform, from a single-precision table.
+"""The spin-2 Legendre functions t_ell,m(theta), as a table with one row in three.
 
-With P = Q + iU = sum_m P_m(theta) exp(i m phi), and complex coefficients E and B,
+Reading a whole table from memory is slower than computing it, but a long recurrence needs double
+precision. So, for each m, the multipoles come in runs of six of which the middle two are stored.
+The recurrence
 
-    P_+m(theta)      = sum_ell t_ell,m(theta) (E + iB)
-    P_-m(pi - theta) = sum_ell t_ell,m(theta) (E* + iB*) (-1)^(ell + m)
+    cos(theta) t_ell = alpha_ell+1 t_ell+1 + beta_ell t_ell + alpha_ell t_ell-1
 
-so one real table t serves four real sums. That product is too thin for BLAS, hence the kernels.
+leads two steps down from them and two steps up; a third step would double the error at the poles.
+Each half of a run is a "triplet".
 """
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import ducc0
-import numba
 import numpy as np
 
 from micmac.arrays import Array
 from micmac.sphere.harmonics import Harmonics
 
-_kernel = numba.njit(cache=True, fastmath=True)
+LANES = 16  # single-precision numbers in a cache line, and in the widest SIMD register
+_RUN = np.array([[2, 1, 0], [3, 4, 5]])  # its two triplets, each from the stored multipole
+_NEGLIGIBLE = 1e-11
+
+
+class LegendreTable(NamedTuple):
+    """Triplets are sorted by m; numbers 2i and 2i + 1 share a run."""
+
+    cos_theta: Array  # (n_rings,) float32
+    first_of_m: Array  # (lmax + 2,) where the triplets of each m start
+    modes: Array  # (n_triplets, 3): the position of Re a_ell,m in the coefficients; -1 past lmax
+    parity: Array  # (n_triplets,): (-1)^(ell + m) of the stored multipole
+    stored: Array  # (n_triplets, n_rings) float32: its t, for real coefficients
+    steps: Array  # (n_triplets, 2, 3) float32: p, q, s in next = (p cos + q) this + s previous
+    polar: Array  # (n_triplets,) how many rings at each pole have a negligible t
+
+
+def _runs_of_m(harmonics: Harmonics) -> tuple[Array, Array]:
+    """For each m, its lowest multipole and the number of runs from there to lmax."""
+    lowest = np.maximum(np.arange(harmonics.lmax + 1), harmonics.lmin)
+    return lowest, (harmonics.lmax - lowest) // _RUN.size + 1
 
 
 def table_bytes(harmonics: Harmonics, n_rings: int) -> int:
-    return 4 * n_rings * int(np.sum(harmonics.ells + 1))
+    return 4 * n_rings * len(_RUN) * int(_runs_of_m(harmonics)[1].sum())
+
+
+@lru_cache(maxsize=2)
+def legendre_table(harmonics: Harmonics, rings: tuple[int, ...]) -> LegendreTable:
+    """For rings that run from north to south and are symmetric about the equator."""
+    theta = harmonics.rings["theta"][list(rings)]
+    lowest, n_runs = _runs_of_m(harmonics)
+    first_of_m = np.concatenate([[0], np.cumsum(2 * n_runs)])
+    m = np.repeat(np.arange(harmonics.lmax + 1), 2 * n_runs)
+    rank = np.arange(len(m)) - first_of_m[m]
+    ells = (lowest[m] + rank // 2 * _RUN.size)[:, None] + _RUN[rank % 2]
+
+    stored = _aligned_zeros(len(m), len(rings))
+    for same_rank in (rank == value for value in range(rank.max() + 1)):
+        stored[same_rank] = _legendre(ells[same_rank, 0], theta)
+    modes = ells**2 - harmonics.lmin**2 + np.maximum(2 * m - 1, 0)[:, None]
+    return LegendreTable(
+        np.cos(theta).astype(np.float32),
+        first_of_m,
+        np.where(ells <= harmonics.lmax, modes, -1).astype(np.int32),
+        (-1) ** (ells[:, 0] + m),
+        stored,
+        _recurrence(ells, m[:, None]).astype(np.float32),
+        _polar_rings(stored),
+    )
+
+
+def _legendre(ell_of_m: Array, theta: Array) -> Array:
+    """t (n_m, n_rings) at one multipole for each of m = 0, 1, ..."""
+    m, lmax = np.arange(len(ell_of_m)), int(ell_of_m.max())
+    start = m * (2 * lmax + 1 - m) // 2
+    alm = np.zeros((2, start[-1] + lmax + 1), complex)
+    alm[0, start + ell_of_m] = np.where(m == 0, 1.0, np.sqrt(0.5))
+    q, u = ducc0.sht.alm2leg(
+        alm=alm,
+        lmax=lmax,
+        spin=2,
+        theta=theta,
+        mval=m.astype(np.uint64),
+        mstart=start.astype(np.uint64),
+    )
+    values = (q.real - u.imag).T
+    return np.where(np.abs(values) < 1e-20, 0.0, values)  # subnormal numbers are slow
+
+
+def _recurrence(ells: Array, m: Array) -> Array:
+    """p, q and s of the two steps along each triplet of multipoles (n_triplets, 3)."""
+
+    def alpha(ell: Array) -> Array:
+        return np.sqrt((ell**2 - m**2) * (ell**2 - 4.0) / (4 * ell**2 - 1)) / ell
+
+    this, following = ells[:, :-1], ells[:, 1:]
+    ahead, behind = (
+        alpha(np.maximum(this, following)),
+        alpha(np.maximum(this, 2 * this - following)),
+    )
+    beta = -2 * m / (this * (this + 1))
+    return np.stack([1 / ahead, -beta / ahead, -behind / ahead], axis=-1)
+
+
+def _polar_rings(stored: Array) -> Array:
+    """Near a pole t falls as sin(theta)^m. The count leaves a whole number of LANES."""
+    matters = (np.abs(stored) > _NEGLIGIBLE).reshape(len(stored) // 2, 2, -1).any(axis=1)
+    matters |= matters[:, ::-1]
+    count = np.where(matters.any(axis=1), matters.argmax(axis=1), matters.shape[1] // 2)
+    return np.repeat(count - count % LANES, 2).astype(np.uint32)
 
 
 def _aligned_zeros(n_rows: int, n_columns: int) -> Array:
     """A float32 matrix that starts on a cache line."""
-    memory = np.zeros(n_rows * n_columns + 16, np.float32)
-    start = -memory.ctypes.data % 64 // 4
+    memory = np.zeros(n_rows * n_columns + LANES, np.float32)
+    start = -memory.ctypes.data % (4 * LANES) // 4
     return memory[start : start + n_rows * n_columns].reshape(n_rows, n_columns)
-
-
-@lru_cache(maxsize=2)
-def legendre_table(harmonics: Harmonics, rings: tuple[int, ...]) -> Array:
-    """t for real coefficients, shape (pairs (m, ell) with ell fastest, n_rings)."""
-    theta = harmonics.rings["theta"][list(rings)]
-    lowest = np.maximum(np.arange(harmonics.lmax + 1), harmonics.lmin)
-    count = harmonics.lmax + 1 - lowest
-    row_of_ell_zero = np.cumsum(count) - count - lowest
-    table = _aligned_zeros(count.sum(), len(rings))
-    for ell in map(int, harmonics.ells):
-        m = np.arange(ell + 1)
-        alm = np.zeros((2, (ell + 1) * (ell + 2) // 2), complex)
-        alm[0, m * (2 * ell + 1 - m) // 2 + ell] = np.where(m == 0, 1.0, np.sqrt(0.5))
-        q, u = ducc0.sht.alm2leg(alm=alm, lmax=ell, spin=2, theta=theta)
-        values = (q.real - u.imag).T
-        table[row_of_ell_zero[m] + ell] = np.where(np.abs(values) < 1e-12, 0.0, values)
-    return table
-
-
-@_kernel
-def to_rings(table: Array, coefficients: Array, lmin: int, lmax: int, fourier: Array) -> None:
-    """Write P_m, |m| <= lmax, into `fourier` (n_phi, n_rings); negative m count from the end."""
-    n_rings = table.shape[1]
-    a, b = np.empty(n_rings, np.float32), np.empty(n_rings, np.float32)
-    c, d = np.empty(n_rings, np.float32), np.empty(n_rings, np.float32)
-    row = 0
-    for m in range(lmax + 1):
-        a[:] = b[:] = c[:] = d[:] = 0
-        for ell in range(max(m, lmin), lmax + 1):
-            mode = ell * ell - lmin * lmin + max(2 * m - 1, 0)
-            e_re, b_re = coefficients[0, mode], coefficients[1, mode]
-            e_im, b_im = (coefficients[0, mode + 1], coefficients[1, mode + 1]) if m else (0.0, 0.0)
-            sign = 1 - 2 * ((ell + m) & 1)
-            x_a, x_b = np.float32(e_re - b_im), np.float32(e_im + b_re)
-            x_c, x_d = np.float32(sign * (e_re + b_im)), np.float32(sign * (b_re - e_im))
-            for ring in range(n_rings):
-                t = table[row, ring]
-                a[ring] += t * x_a
-                b[ring] += t * x_b
-                c[ring] += t * x_c
-                d[ring] += t * x_d
-            row += 1
-        for ring in range(n_rings):
-            fourier[-m, n_rings - 1 - ring] = complex(c[ring], d[ring])
-        for ring in range(n_rings):
-            fourier[m, ring] = complex(a[ring], b[ring])
-
-
-@_kernel
-def from_rings(table: Array, fourier: Array, lmin: int, lmax: int) -> Array:
-    """The transpose of `to_rings`; returns coefficients (2, n_modes)."""
-    n_rings = table.shape[1]
-    coefficients = np.empty((2, (lmax + 1) ** 2 - lmin**2))
-    a, b = np.empty(n_rings, np.float32), np.empty(n_rings, np.float32)
-    c, d = np.empty(n_rings, np.float32), np.empty(n_rings, np.float32)
-    row = 0
-    for m in range(lmax + 1):
-        for ring in range(n_rings):
-            plus, minus = fourier[m, ring], fourier[-m, n_rings - 1 - ring]
-            a[ring], b[ring], c[ring], d[ring] = plus.real, plus.imag, minus.real, minus.imag
-        for ell in range(max(m, lmin), lmax + 1):
-            x_a = x_b = x_c = x_d = np.float32(0)
-            for ring in range(n_rings):
-                t = table[row, ring]
-                x_a += t * a[ring]
-                x_b += t * b[ring]
-                x_c += t * c[ring]
-                x_d += t * d[ring]
-            row += 1
-            mode = ell * ell - lmin * lmin + max(2 * m - 1, 0)
-            sign = 1 - 2 * ((ell + m) & 1) if m else 0
-            coefficients[0, mode], coefficients[1, mode] = x_a + sign * x_c, x_b + sign * x_d
-            if m:
-                coefficients[0, mode + 1] = x_b - sign * x_d
-                coefficients[1, mode + 1] = sign * x_c - x_a
-    return coefficients

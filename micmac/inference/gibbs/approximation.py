@@ -107,6 +107,8 @@ class Approximation:
     @property
     def log_spread(self) -> float:
         """ln|G|."""
+        if not self._n_low:
+            return self._spread.log_determinant()
         n_dense_ells = int(np.sum(self.covariance.multiplicity.cumsum() <= self._n_low))
         high = self._spread.log_determinant(n_dense_ells)
         return float(high - np.log(np.diag(self._factor)).sum())

@@ -12,7 +12,7 @@ from micmac.sphere.coupling import exact_coupling, fast_coupling
 from micmac.sphere.harmonics import Harmonics
 from micmac.sphere.solver import Operator, Solution, conjugate_gradient
 
-_SINGLE_PRECISION = 2e-7  # the relative error of `fast_coupling`
+_SINGLE_PRECISION = 5e-7  # the relative error of `fast_coupling`
 
 
 @dataclass(frozen=True)
@@ -69,11 +69,12 @@ class CmbConditional:
         prior draw within the source, and those modes converge last, so the solve starts there.
         """
         covariance = self.approximation.covariance
-        observed = np.flatnonzero(self.weight)
-        maps = self.weight * cleaned_map + np.zeros((2, 1))
+        observed, root = self.weight > 0, np.sqrt(self.weight)
+        maps = np.zeros((2, len(root)))
         for stokes in maps:
-            stokes[observed] += np.sqrt(self.weight[observed]) * rng.standard_normal(len(observed))
+            stokes[observed] = rng.standard_normal(np.count_nonzero(observed))
+        maps += root * cleaned_map
+        maps *= root
         prior = covariance.function(np.sqrt) @ rng.standard_normal((2, self.harmonics.n_modes))
         source = self.harmonics.adjoint(maps) + covariance.inverse @ prior
-        masked = len(observed) < self.harmonics.npix
-        return self.solve(source, mean_guess + masked * prior), source
+        return self.solve(source, mean_guess + (not observed.all()) * prior), source

@@ -17,7 +17,7 @@ def acceptance(change: Array | float) -> Array:
     return np.where(np.isnan(change), 0.0, np.exp(-np.maximum(change, 0) / 2))
 
 
-def replaced(point: Array, index: int, value: float) -> Array:
+def _replaced(point: Array, index: int, value: float) -> Array:
     changed = point.copy()
     changed[index] = value
     return changed
@@ -29,7 +29,7 @@ def metropolis_each(
     """A random-walk step on each coordinate with a non-zero step; returns the acceptances too."""
     current, accepted = action(point), np.full(len(point), np.nan)
     for index in map(int, np.flatnonzero(steps)):
-        trial = replaced(point, index, point[index] + steps[index] * rng.standard_normal())
+        trial = _replaced(point, index, point[index] + steps[index] * rng.standard_normal())
         value = action(trial)
         accepted[index] = acceptance(value - current)
         if rng.random() < accepted[index]:
@@ -102,7 +102,7 @@ def reflect_step(
     spacing = nodes[1] - nodes[0]
     low, high = np.clip([nodes[0] - spacing, nodes[-1] + spacing], *support)
     edges = np.linspace(low, high, 257)
-    values = np.array([action(node) for node in nodes])
+    current, values = action(x), np.array([action(node) for node in nodes])
     if not (edges[0] < x < edges[-1] and np.isfinite(values).all()):
         return x, 0.0
     model = CubicSpline(nodes, values - values.min())((edges[1:] + edges[:-1]) / 2)
@@ -113,5 +113,5 @@ def reflect_step(
     score = _OVERRELAXATION * score + np.sqrt(1 - _OVERRELAXATION**2) * rng.standard_normal()
     trial = float(np.interp(ndtr(score), cumulative, edges))
     here, there = model[np.searchsorted(edges[1:-1], [x, trial])]
-    probability = float(acceptance(action(trial) - action(x) - (there - here)))
+    probability = float(acceptance(action(trial) - current - (there - here)))
     return (trial if rng.random() < probability else x), probability

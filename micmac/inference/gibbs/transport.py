@@ -14,6 +14,7 @@ from scipy import sparse
 
 from micmac.arrays import Array
 from micmac.inference.gibbs.approximation import Approximation, RoughCoupling
+from micmac.memo import remember_last
 from micmac.sphere.isotropic import Isotropic
 
 
@@ -35,9 +36,11 @@ class Transport:
     def _leakage_transposed(self) -> sparse.csr_array:
         return self.leakage.T.tocsr()
 
+    @remember_last
     def at(self, covariance: Isotropic) -> Approximation:
         return Approximation(covariance, self.coupling)
 
+    @remember_last
     def source_at(self, elements: Array) -> Array:
         leaks = (self.leakage @ (elements - self.elements)).astype(np.float32)
         return self.source + (leaks @ self.responses).reshape(2, -1)
