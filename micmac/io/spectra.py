@@ -28,14 +28,21 @@ def _by_multipole(path: Path, values: Array) -> Array:
     return columns
 
 
-def _read(path: Path) -> tuple[list[str], Array]:
+def _letters(name: str) -> str:
+    return re.sub(r"[^a-z]", "", name.lower())
+
+
+def _read(path: Path, wanted: tuple[str, ...] = ()) -> tuple[list[str], Array]:
+    """The names and values of the columns other than ell; only the `wanted`, if all are named."""
     table = read_table(path)
-    names = [re.sub(r"[^a-z]", "", name.lower()) for name in table.header]
-    values = table.numbers()
-    if ell := [i for i, name in enumerate(names) if name in ("l", "ell")]:
-        order = [ell[0], *(i for i in range(len(names)) if i != ell[0])]
-        names, values = [names[i] for i in order], values[:, order]
-    return names[1:], _by_multipole(path, values)
+    names = [_letters(name) for name in table.header]
+    if not names:
+        return [], _by_multipole(path, table.numbers())
+    ell = next((i for i, name in enumerate(names) if name in ("l", "ell")), 0)
+    others = [i for i in range(len(names)) if i != ell]
+    if wanted and all(names.count(_letters(name)) == 1 for name in wanted):
+        others = [names.index(_letters(name)) for name in wanted]
+    return [names[i] for i in others], _by_multipole(path, table.numbers([ell, *others]))
 
 
 def _is_camb(names: list[str], columns: Array) -> bool:
@@ -57,14 +64,12 @@ def read_theory(
 ) -> tuple[Theory, list[str]]:
     """Our table of C_ell, or CAMB's D_ell files; with notes on what was assumed."""
     path, notes = folder / entry.file, []
-    names, columns = _read(path)
+    names, columns = _read(path, COLUMNS)
     camb = _is_camb(names, columns)
     if camb:
         scalar = _from_camb(path, names, columns)
     elif len(columns) == 4 and not entry.tensor:
-        ours = [re.sub("_", "", name.lower()) for name in COLUMNS]
-        order = [names.index(name) for name in ours] if {*names} == {*ours} else range(4)
-        scalar, tensor = columns[order].reshape(2, 2, -1)
+        scalar, tensor = columns.reshape(2, 2, -1)
     else:
         raise InputError(
             f"{path}: expected the columns ell, {', '.join(COLUMNS)}, or CAMB's output"

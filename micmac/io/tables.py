@@ -52,9 +52,14 @@ class Table:
             raise InputError(f"{self.path}, line {line}: {cell!r} is not a number")
         return value
 
-    def numbers(self) -> Array:
-        """Every cell, shape (n_rows, n_columns)."""
-        return np.array([[self.number(c, line) for c in row] for line, row in self.rows.items()])
+    def numbers(self, columns: list[int] | None = None) -> Array:
+        """The cells of some columns, or of all; shape (n_rows, n_columns)."""
+        return np.array(
+            [
+                [self.number(row[i], line) for i in columns or range(len(row))]
+                for line, row in self.rows.items()
+            ]
+        )
 
     def _value(self, cell: str, line: int, is_list: bool) -> Any:
         if is_list and " " in cell:

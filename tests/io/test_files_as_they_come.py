@@ -276,6 +276,17 @@ def test_maps_listed_in_a_spreadsheet(analysis):
     assert_clean(edit(analysis, maps="maps.csv"))
 
 
+def test_named_spectra_among_other_columns(analysis):
+    theory = toy_theory()
+    (ee, bb), (ee_tensor, bb_tensor) = theory.scalar, theory.tensor
+    rows = [f"seen,{bb_tensor[i]},{i},{bb[i]},5000,{ee[i]},{ee_tensor[i]}" for i in range(2, 17)]
+    header = "note,BB_tensor,ell,BB_scalar,TT,EE_scalar,EE_tensor"
+    (analysis.parent / "wide.csv").write_text("\n".join([header, *rows]))
+    ours = load(edit(analysis, spectra="wide.csv")).theory
+    np.testing.assert_array_equal(ours.scalar[:, 2:], theory.scalar[:, 2:17])
+    np.testing.assert_array_equal(ours.tensor[:, 2:], theory.tensor[:, 2:17])
+
+
 def write_camb(path, spectra, header):
     ell = np.arange(2, spectra.shape[1])
     ee, bb = spectra[:, 2:] * ell * (ell + 1) / (2 * np.pi)
