@@ -33,7 +33,7 @@ def best_repair(observation: Observation, posterior: Posterior) -> Repair | None
     if not len(roots):
         return None
     form = posterior.mixing.form
-    known = np.column_stack([form.constant[:, 0], form.known_seds])
+    known = form.known_columns
 
     def eigenvalues(gains: Array, noise: Array) -> Array:
         scaled = roots * (gains / (rms * noise))[:, :, None]

@@ -11,6 +11,7 @@ from micmac.errors import InputError
 
 MAX_NSIDE = 512
 MAX_CHANNELS = 64
+MAX_PATCHES = 1000
 NAME_PATTERN = r"[A-Za-z0-9][A-Za-z0-9_.+-]{0,79}"
 
 

@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from micmac.config.base import (
+    MAX_PATCHES,
     Count,
     Frequency,
     Multipole,
@@ -70,7 +71,7 @@ class AdaptivePatches(Strict):
     """Limits on `patches: adaptive`: the finest nside, and the most patches."""
 
     nside: Annotated[Nside, Field(ge=1)] = 8
-    count: Annotated[Count, Field(le=1000)] = 48
+    count: Annotated[Count, Field(le=MAX_PATCHES)] = 48
 
 
 class FixedElement(Strict):

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.config.base import MAX_PATCHES
 from micmac.errors import InputError
 from micmac.inference.splitting import split_patches
 from micmac.model.cells import Cells
 from micmac.model.patches import (
-    MAX_PATCHES,
     MIN_PIXELS,
     healpix_patches,
     join_weak_patches,

@@ -87,7 +87,7 @@ def _scatters(problem: Problem, leaf: Array) -> Array:
     observation, form, seen = problem.observation, problem.form, problem.observation.observed
     rms = np.sqrt(observation.variance[:, seen])
     typical = rms.mean(axis=1, keepdims=True)
-    known = np.column_stack([form.constant[:, 0], form.known_seds]) / typical
+    known = form.known_columns / typical
     whitened = observation.maps[..., seen] / (typical * (rms / typical).mean(axis=0))[:, None]
     values = np.einsum("ck,csp->pks", null_space(known.T), whitened)
     scatters = np.zeros((leaf.max() + 1, values.shape[1], values.shape[1]))

@@ -35,6 +35,11 @@ class MixingForm:
     def known_seds(self) -> Array:
         return self.constant[:, 1 + len(self.pivots) :]
 
+    @property
+    def known_columns(self) -> Array:
+        """The columns of B that have no free element by design: the CMB's, then the known SEDs."""
+        return np.column_stack([self.constant[:, 0], self.known_seds])
+
     def slots_of(self, seds: Array) -> Array:
         """The free elements (n_slots,) that span foreground SEDs (n_channels, n_foregrounds)."""
         span = np.hstack([seds, self.known_seds])

@@ -10,7 +10,6 @@ from micmac.config.settings import Settings
 from micmac.errors import InputError
 from micmac.model.mixing import MixingForm, channels_at, column_of
 
-MAX_PATCHES = 1000
 MIN_PIXELS = 8  # in a patch
 
 
