@@ -37,6 +37,7 @@ from micmac.workflow.points import simulate_problem
 from micmac.workflow.project import Project
 from micmac.workflow.scenarios import resolve
 
+BARE_EVERY = 0.25  # seconds of sampling; so the floor follows a machine whose speed drifts
 SATELLITE = {"experiment": "litebird", "mask": "planck"}
 BRIEF = {"templates": "synthetic", "sampler.warmup": 2, "sampler.eta_draws": 2}
 # Each case's settings, and the draws of its one chain.
@@ -45,10 +46,10 @@ CASES: dict[str, tuple[dict[str, Any], int]] = {
     "ground_cut": ({"experiment": "so_sat", "mask": "so_sat", "lmin": 30, "r": 0.01}, 300),
     "satellite_cut": (SATELLITE, 500),
     "12_patches": (SATELLITE | {"patches": 1}, 500),
-    "192_patches": (SATELLITE | {"patches": 4}, 30),
+    "192_patches": (SATELLITE | {"patches": 4}, 300),
     "paper_moves": (SATELLITE | {"sampler.moves": "paper", "sampler.warmup": 100}, 400),
-    "nside_128": (SATELLITE | BRIEF | {"nside": 128}, 8),
-    "nside_256": (SATELLITE | BRIEF | {"nside": 256}, 4),
+    "nside_128": (SATELLITE | BRIEF | {"nside": 128}, 20),
+    "nside_256": (SATELLITE | BRIEF | {"nside": 256}, 6),
 }
 
 
@@ -79,10 +80,10 @@ def watch(owner: Any, name: str, calls: Counter[str], seconds: Counter[str]) -> 
 
 
 def bare_transform(harmonics: Harmonics) -> float:
-    """Seconds for one ducc0 synthesis: the median of seven."""
+    """Seconds for one ducc0 synthesis: the median of five."""
     alm = np.ones((2, hp.Alm.getsize(harmonics.lmax)), complex)
     times = []
-    for _ in range(7):
+    for _ in range(5):
         started = time.perf_counter()
         ducc0.sht.synthesis(alm=alm, lmax=harmonics.lmax, spin=2, **harmonics.rings)
         times.append(time.perf_counter() - started)
@@ -116,12 +117,12 @@ def measure(scenario: Scenario, files: dict[str, Path], n_draws: int) -> dict[st
     for name, owner in (transforms | {"conjugate_gradient": cmb}).items():
         watch(owner, name, calls, seconds)
     rows, bare, sampling, rng = [], [], 0.0, np.random.default_rng(0)
-    for draw in range(n_draws):
+    for _ in range(n_draws):
         started = time.perf_counter()
         state, info = iterate(sampler, state, rng=rng)
         sampling += time.perf_counter() - started
         rows.append(state._asdict() | {"solver_steps": info.solver_steps})
-        if draw % 25 == 0:
+        while len(bare) < sampling / BARE_EVERY:
             bare.append(bare_transform(posterior.harmonics))
 
     chain = {name: np.array([[row[name] for row in rows]]) for name in rows[0]}
@@ -134,6 +135,7 @@ def measure(scenario: Scenario, files: dict[str, Path], n_draws: int) -> dict[st
         "CG steps": chain["solver_steps"].mean(),
         "ms / CG step": 1e3 * seconds["conjugate_gradient"] / chain["solver_steps"].sum(),
         "ms / ducc0 transform": 1e3 * np.mean(bare),
+        "iteration / ducc0": sampling / n_draws / np.mean(bare),
         "time / floor": sampling / (n_transforms * np.mean(bare)),
         "ESS / draw: r": ess_r / n_draws if long_enough else "",
         "worst element": ess_element / n_draws if long_enough else "",

@@ -1,5 +1,7 @@
 """Y^T w Y, the mode coupling of a weight map: where the sampler spends its time."""
 
+from dataclasses import dataclass
+
 import ducc0
 import numpy as np
 from scipy import fft
@@ -8,14 +10,69 @@ from micmac.arrays import Array
 from micmac.sphere.harmonics import Harmonics
 from micmac.sphere.legendre import LANES, legendre_table, table_bytes
 from micmac.sphere.ring_sums import from_rings, to_rings
-from micmac.sphere.solver import Operator
 
 MAX_TABLE_BYTES = 2**30
+SINGLE_PRECISION = 4e-7  # the relative error of a `RingCoupling`
 
 
-def exact_coupling(harmonics: Harmonics, weight: Array) -> Operator:
-    """Y^T w Y as two double-precision transforms; `weight` has shape (npix,)."""
-    return lambda coefficients: harmonics.adjoint(weight * harmonics.synthesis(coefficients))
+@dataclass(frozen=True)
+class ExactCoupling:
+    """Y^T w Y as two double-precision transforms."""
+
+    harmonics: Harmonics
+    weight: Array  # (npix,)
+
+    def __call__(self, coefficients: Array) -> Array:
+        return self.harmonics.adjoint(self.weight * self.harmonics.synthesis(coefficients))
+
+    def power(self, coefficients: Array) -> float:
+        """a^T Y^T w Y a, for one transform."""
+        maps = self.harmonics.synthesis(coefficients)
+        return float(np.vdot(maps, self.weight * maps))
+
+
+class RingCoupling:
+    """Y^T w Y to single precision, without visiting the pixels.
+
+    Along a ring, w couples m to m' through its Fourier mode m - m' alone. So w can be replaced,
+    exactly, by its modes up to 2 lmax on a regular grid of more than 4 lmax points, and all rings
+    share one FFT length.
+    """
+
+    def __init__(self, harmonics: Harmonics, weight: Array, rings: Array) -> None:
+        self._harmonics, self._table = harmonics, legendre_table(harmonics, tuple(rings.tolist()))
+        geometry = {key: harmonics.rings[key][rings] for key in ("nphi", "phi0", "ringstart")}
+        modes = ducc0.sht.map2leg(map=weight[None], mmax=2 * harmonics.lmax, **geometry)[0]
+        modes[1:][np.diff(rings) == 0] = 0
+        regular = fft.irfft(
+            modes.T.astype(np.complex64), ducc0.fft.good_size(4 * harmonics.lmax + 1), axis=0
+        )
+        self._weight = np.repeat(regular, 2, axis=1)
+        self._stokes = np.empty_like(self._weight)
+
+    def _on_grid(self, coefficients: Array) -> Array:
+        """Q and U side by side, (n_phi, 2 n_rings), in memory that the next call reuses."""
+        lmax, grid = self._harmonics.lmax, self._stokes.view(np.complex64)
+        grid[lmax + 1 : -lmax] = 0
+        to_rings(self._table, np.ascontiguousarray(coefficients), grid)
+        ducc0.fft.c2c(grid, axes=(0,), forward=False, out=grid)
+        return self._stokes
+
+    def __call__(self, coefficients: Array) -> Array:
+        stokes = self._on_grid(coefficients)
+        stokes *= self._weight
+        grid, image = stokes.view(np.complex64), np.empty((2, self._harmonics.n_modes))
+        from_rings(self._table, ducc0.fft.c2c(grid, axes=(0,), forward=True, out=grid), image)
+        return image
+
+    def power(self, coefficients: Array) -> float:
+        """a^T Y^T w Y a, for one transform."""
+        stokes = self._on_grid(coefficients)
+        stokes *= stokes
+        return float(np.vecdot(stokes, self._weight).sum(dtype=float))
+
+
+Coupling = ExactCoupling | RingCoupling
 
 
 def _mirrored_rings(harmonics: Harmonics, weight: Array) -> Array:
@@ -26,37 +83,12 @@ def _mirrored_rings(harmonics: Harmonics, weight: Array) -> Array:
     return np.concatenate([north, len(seen) - 1 - north[::-1]])
 
 
-def fast_coupling(harmonics: Harmonics, weight: Array) -> Operator:
-    """Y^T w Y to single precision, without visiting the pixels.
-
-    Along a ring, w couples m to m' through its Fourier mode m - m' alone. So w can be replaced,
-    exactly, by its modes up to 2 lmax on a regular grid of more than 4 lmax points, and all rings
-    share one FFT length. Rings with no weight, north or south, are skipped.
-    """
-    lmax = harmonics.lmax
+def fast_coupling(harmonics: Harmonics, weight: Array) -> Coupling:
+    """On the rings that have weight, north or south, unless their table would be too large."""
     rings = _mirrored_rings(harmonics, weight)
     if table_bytes(harmonics, len(rings)) > MAX_TABLE_BYTES:
-        return exact_coupling(harmonics, weight)
-    table = legendre_table(harmonics, tuple(rings.tolist()))
-    geometry = {key: harmonics.rings[key][rings] for key in ("nphi", "phi0", "ringstart")}
-    modes = ducc0.sht.map2leg(map=weight[None], mmax=2 * lmax, **geometry)[0]
-    modes[1:][np.diff(rings) == 0] = 0
-    n_phi = ducc0.fft.good_size(4 * lmax + 1)
-    regular = np.repeat(fft.irfft(modes.T, n_phi, axis=0).astype(np.float32), 2, axis=1)
-    parts = np.empty_like(regular)
-    grid = parts.view(np.complex64)
-
-    def couple(coefficients: Array) -> Array:
-        grid[lmax + 1 : -lmax] = 0
-        to_rings(table, np.ascontiguousarray(coefficients), grid)
-        ducc0.fft.c2c(grid, axes=(0,), forward=False, out=grid)
-        np.multiply(parts, regular, out=parts)
-        ducc0.fft.c2c(grid, axes=(0,), forward=True, out=grid)
-        image = np.empty((2, harmonics.n_modes))
-        from_rings(table, grid, image)
-        return image
-
-    return couple
+        return ExactCoupling(harmonics, weight)
+    return RingCoupling(harmonics, weight, rings)
 
 
 def dense_coupling(harmonics: Harmonics, weight: Array) -> Array:

@@ -106,7 +106,8 @@ def _recurrence(ells: Array, m: Array) -> Array:
 
 def _polar_rings(stored: Array) -> Array:
     """Near a pole t falls as sin(theta)^m. The count leaves a whole number of LANES."""
-    matters = (np.abs(stored) > _NEGLIGIBLE).reshape(len(stored) // 2, 2, -1).any(axis=1)
+    matters = np.abs(stored) > _NEGLIGIBLE
+    matters = matters[::2] | matters[1::2]
     matters |= matters[:, ::-1]
     count = np.where(matters.any(axis=1), matters.argmax(axis=1), matters.shape[1] // 2)
     return np.repeat(count - count % LANES, 2).astype(np.uint32)

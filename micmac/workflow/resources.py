@@ -22,7 +22,7 @@ def needs(settings: Settings, nside: int, n_channels: int, cores: int, repeats: 
     choices = [settings.patches or 0, *(rule.patches for rule in settings.element_patches)]
     patches = max(200 if isinstance(choice, str) else max(1, 12 * choice**2) for choice in choices)
     leaks, threads = patches * settings.n_foregrounds, min(sampler.chains, cores)
-    memory = 1000 + area * (10 * n_channels + leaks) + 12 * area**1.5
+    memory = 1000 + area * (10 * n_channels + leaks) + 4 * area**1.5
     chain = (sampler.warmup_iterations + sampler.draws) * (1 + (sampler.correction == "sampled"))
     solves = 30 + sampler.eta_draws + 2 * leaks + chain * -(-sampler.chains // threads)
     minutes = repeats * solves * _SECONDS_A_SOLVE * max(area**1.5, 0.05) / 60

@@ -18,6 +18,7 @@ from micmac.inference.gibbs.state import Sampler
 from micmac.inference.gibbs.warmup import find_reference
 from micmac.inference.initialise import initialise
 from micmac.model.posterior import no_correction
+from micmac.sphere.coupling import ExactCoupling
 
 
 @pytest.fixture(scope="module")
@@ -106,6 +107,12 @@ def test_r_carrying_the_cmb_has_the_jacobian_of_its_map(case):
             joint_action(case, case.elements, r, here.cmb(r)) - 2 * np.linalg.slogdet(jacobian)[1]
         )
     np.testing.assert_allclose(np.diff(ours), np.diff(exact), rtol=1e-7)
+
+    points, changes = np.array(R_VALUES)[:, None], np.array(exact) - exact[0]
+    double = ExactCoupling(case.posterior.harmonics, case.cleaned.weight)
+    np.testing.assert_allclose(here.sketch(points, double), changes, rtol=1e-7)
+    np.testing.assert_allclose(here.sketch(points, case.conditional.coupling), changes, atol=1e-3)
+    assert np.isinf(here.sketch(-points, double)).all()
 
 
 def test_elements_given_the_cmb(case):

@@ -1,3 +1,4 @@
+import healpy as hp
 import numpy as np
 import pytest
 from dense import synthesis_matrix
@@ -6,6 +7,7 @@ from scipy import linalg
 from micmac.sphere import coupling
 from micmac.sphere.harmonics import Harmonics
 from micmac.sphere.isotropic import Isotropic
+from micmac.sphere.legendre import legendre_table
 from micmac.sphere.regrid import average_stokes, resample, rotate
 from micmac.sphere.solver import conjugate_gradient
 
@@ -30,8 +32,22 @@ def test_coupling_is_the_dense_product(size, seen, table_bytes, monkeypatch):
     weight[seen] = rng.random(harmonics.npix)[seen]
     a = rng.normal(size=(2, harmonics.n_modes))
     exact = y.T @ (np.tile(weight, 2) * (y @ a.ravel()))
-    error = coupling.fast_coupling(harmonics, weight)(a).ravel() - exact
-    assert error.std() < 5e-7 * exact.std()
+    couple = coupling.fast_coupling(harmonics, weight)
+    assert (couple(a).ravel() - exact).std() < 5e-7 * exact.std()
+    assert couple.power(a) == pytest.approx(a.ravel() @ exact, rel=1e-6)
+
+
+@pytest.mark.parametrize("size", [(32, 2, 95), *((64, 30, lmax) for lmax in range(123, 129))])
+@pytest.mark.parametrize("north_of", [-1.0, 0.3, 0.9])
+def test_coupling_where_polar_rings_are_skipped_and_runs_end_anywhere(size, north_of):
+    harmonics, rng = Harmonics(*size), np.random.default_rng(6)
+    height = hp.pix2vec(harmonics.nside, np.arange(harmonics.npix))[2]
+    weight = rng.random(harmonics.npix) * (height > north_of)
+    a = rng.normal(size=(2, harmonics.n_modes))
+    assert legendre_table(harmonics, tuple(range(4 * harmonics.nside - 1))).polar.any()
+    exact = coupling.ExactCoupling(harmonics, weight)(a)
+    error = coupling.fast_coupling(harmonics, weight)(a) - exact
+    assert error.std() < coupling.SINGLE_PRECISION * exact.std()
 
 
 def test_isotropic_operators_are_their_dense_matrices():
@@ -46,6 +62,8 @@ def test_isotropic_operators_are_their_dense_matrices():
         (operator.function(np.sqrt) @ a).ravel(), linalg.sqrtm(dense) @ a.ravel()
     )
     assert operator.log_determinant() == pytest.approx(np.linalg.slogdet(dense)[1])
+    with pytest.raises(ValueError, match="other multipoles"):
+        operator @ a[:, 1:]
 
 
 @pytest.mark.parametrize("tolerance", [1.0, 1e-6])

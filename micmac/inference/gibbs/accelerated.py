@@ -1,7 +1,5 @@
 """The default moves, which carry the CMB along with the parameters."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from micmac.arrays import Array
@@ -13,8 +11,9 @@ from micmac.inference.gibbs.kernels import (
     reflect_step,
     slice_step,
 )
-from micmac.inference.gibbs.state import Moved, Sampler, State
-from micmac.model.posterior import Cleaned, Correction
+from micmac.inference.gibbs.state import DrawnCmb, Moved, Sampler, State
+from micmac.model.posterior import Correction
+from micmac.sphere.coupling import Coupling
 
 # A quarter turn gives an independent draw; a little more offsets the pull of the held CMB.
 TURN = (0.5 * np.pi, 0.62 * np.pi)
@@ -27,15 +26,19 @@ MAX_CARRIED_BANDS = 48  # band amplitudes that get a carried move in one iterati
 def move_amplitudes(
     sampler: Sampler,
     state: State,
-    cleaned: Cleaned,
-    cmb: Array,
+    drawn: DrawnCmb,
     *,
     rng: np.random.Generator,
     slice_share: float = SLICE_SHARE,
 ) -> Moved:
     spectrum, amplitudes = sampler.posterior.spectrum, state.amplitudes
     carried = Carried(
-        spectrum, sampler.reference.transport, amplitudes, state.elements, cleaned, cmb
+        spectrum,
+        sampler.reference.transport,
+        amplitudes,
+        state.elements,
+        drawn.cleaned,
+        drawn.value,
     )
     if spectrum.bands:
         steps = state.amplitude_steps * (rng.permutation(len(amplitudes)) < MAX_CARRIED_BANDS)
@@ -46,14 +49,15 @@ def move_amplitudes(
     for index in range(len(amplitudes)):
         by_slice = rng.random() < slice_share
         amplitudes, accepted[index] = _move_coordinate(
-            carried.action, sampler, state, index, by_slice, rng
+            carried, drawn.coupling, sampler, state, index, by_slice, rng
         )
         state = state._replace(amplitudes=amplitudes)
     return Moved(state.amplitudes, carried.cmb(state.amplitudes), accepted)
 
 
 def _move_coordinate(
-    action: Callable[[Array], float],
+    carried: Carried,
+    coupling: Coupling,
     sampler: Sampler,
     state: State,
     index: int,
@@ -70,8 +74,14 @@ def _move_coordinate(
     floor, ceiling = sampler.posterior.spectrum.interval(base, direction)
     origin = floor - sd / 2
 
+    def amplitudes_at(x: Array | float) -> Array:
+        return base + np.multiply.outer(origin + np.exp(x), direction)
+
     def along(x: float) -> float:
-        return action(base + (origin + np.exp(x)) * direction) - 2 * x
+        return carried.action(amplitudes_at(x)) - 2 * x
+
+    def sketch(nodes: Array) -> Array:
+        return carried.sketch(amplitudes_at(nodes), coupling) - 2 * nodes
 
     centre = np.clip(reference.coordinates(state.amplitude_centres)[index], floor, ceiling)
     low, high = max(centre - 2.2 * sd, floor + sd / 50), min(centre + 2.8 * sd, ceiling - sd / 50)
@@ -81,10 +91,10 @@ def _move_coordinate(
     else:
         nodes = np.linspace(np.log(low - origin), np.log(high - origin), N_NODES)
         support = (np.log(floor - origin), np.log(ceiling - origin))
-        moved, accepted = reflect_step(along, x, nodes, support, rng=rng)
+        moved, accepted = reflect_step(along, sketch, x, nodes, support, rng=rng)
     if moved == x:
         return state.amplitudes, accepted
-    return base + (origin + np.exp(moved)) * direction, accepted
+    return amplitudes_at(moved), accepted
 
 
 def move_elements(

@@ -1,15 +1,16 @@
 """The spectrum's amplitudes: given the CMB, as in the paper, or carrying the CMB along."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from micmac.arrays import Array
-from micmac.inference.gibbs.approximation import Approximation
 from micmac.inference.gibbs.transport import Transport
 from micmac.model.posterior import Cleaned, prior_action
 from micmac.model.spectra import SpectrumModel
+from micmac.sphere.coupling import Coupling
 
 
 def centred_action(spectrum: SpectrumModel, coefficients: Array) -> Callable[[Array], float]:
@@ -60,19 +61,40 @@ class Carried:
         self._source = transport.source_at(elements)
         self._standard = approximation.standardise(coefficients - approximation.solve(self._source))
 
-    def _cmb(self, approximation: Approximation) -> Array:
-        return approximation.solve(self._source) + approximation.spread(self._standard)
+    def _cmb_and_prior(self, amplitudes: Array) -> tuple[Array, float]:
+        """The CMB, and its prior's share of the action, Jacobian included."""
+        approximation = self._transport.at(self._spectrum.covariance(amplitudes))
+        coefficients = approximation.solve(self._source) + approximation.spread(self._standard)
+        prior = prior_action(approximation.covariance, coefficients)
+        return coefficients, prior - 2 * approximation.log_spread
 
     def cmb(self, amplitudes: Array) -> Array:
-        return self._cmb(self._transport.at(self._spectrum.covariance(amplitudes)))
+        return self._cmb_and_prior(amplitudes)[0]
 
     def action(self, amplitudes: Array) -> float:
         if not self._spectrum.allows(amplitudes):
             return np.inf
-        approximation = self._transport.at(self._spectrum.covariance(amplitudes))
-        coefficients = self._cmb(approximation)
+        coefficients, prior = self._cmb_and_prior(amplitudes)
         difference = self._spectrum.harmonics.synthesis(coefficients)
         difference -= self._cleaned.cmb
-        misfit = np.vdot(difference, self._cleaned.weight * difference)
-        prior = prior_action(approximation.covariance, coefficients)
-        return float(misfit) + prior - 2 * approximation.log_spread
+        return float(np.vdot(difference, self._cleaned.weight * difference)) + prior
+
+    @cached_property
+    def _weighted_data(self) -> Array:
+        """Y^T w m."""
+        return self._spectrum.harmonics.adjoint(self._cleaned.weight * self._cleaned.cmb)
+
+    def sketch(self, points: Array, coupling: Coupling) -> Array:
+        """The action at points (n, n_amplitudes), less that at the first, at `coupling`'s cost.
+
+        The misfit is expanded about the first point's CMB. That is exact, and the changes are
+        small enough for single precision.
+        """
+        if not all(map(self._spectrum.allows, points)):
+            return np.full(len(points), np.inf)
+        anchor, anchor_prior = self._cmb_and_prior(points[0])
+        slope, values = 2 * (coupling(anchor) - self._weighted_data), [0.0]
+        for coefficients, prior in map(self._cmb_and_prior, points[1:]):
+            change = coefficients - anchor
+            values.append(np.vdot(slope, change) + coupling.power(change) + prior - anchor_prior)
+        return np.array(values)

@@ -6,14 +6,14 @@ from micmac.arrays import Array
 from micmac.inference.gibbs.amplitudes import centred_action, draw_bands
 from micmac.inference.gibbs.elements import metropolis_sweep
 from micmac.inference.gibbs.kernels import metropolis_each
-from micmac.inference.gibbs.state import Moved, Sampler, State
-from micmac.model.posterior import Cleaned, Correction
+from micmac.inference.gibbs.state import DrawnCmb, Moved, Sampler, State
+from micmac.model.posterior import Correction
 
 
 def move_amplitudes(
-    sampler: Sampler, state: State, cleaned: Cleaned, cmb: Array, *, rng: np.random.Generator
+    sampler: Sampler, state: State, drawn: DrawnCmb, *, rng: np.random.Generator
 ) -> Moved:
-    spectrum = sampler.posterior.spectrum
+    spectrum, cmb = sampler.posterior.spectrum, drawn.value
     if spectrum.bands:
         return Moved(draw_bands(spectrum, cmb, rng=rng), cmb, np.full(len(spectrum.names), np.nan))
     action = centred_action(spectrum, cmb)

@@ -8,11 +8,9 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.errors import SolverError
 from micmac.inference.gibbs.approximation import Approximation
-from micmac.sphere.coupling import exact_coupling, fast_coupling
+from micmac.sphere.coupling import SINGLE_PRECISION, Coupling, ExactCoupling, fast_coupling
 from micmac.sphere.harmonics import Harmonics
-from micmac.sphere.solver import Operator, Solution, conjugate_gradient
-
-_SINGLE_PRECISION = 5e-7  # the relative error of `fast_coupling`
+from micmac.sphere.solver import Solution, conjugate_gradient
 
 
 @dataclass(frozen=True)
@@ -24,18 +22,18 @@ class CmbConditional:
     max_steps: int
 
     @cached_property
-    def _coupling(self) -> Operator:
+    def coupling(self) -> Coupling:
         """The fast coupling, unless its rounding could move a draw by a tenth of the tolerance."""
         harmonics = self.harmonics
         variance = harmonics.multiplicity @ self.approximation.covariance.blocks.trace(0, 1, 2)
         signal_to_noise = variance * self.approximation.coupling.depth
-        error = (_SINGLE_PRECISION * signal_to_noise) ** 2 / (2 * harmonics.n_modes)
-        build = fast_coupling if error < self.tolerance / 10 else exact_coupling
+        error = (SINGLE_PRECISION * signal_to_noise) ** 2 / (2 * harmonics.n_modes)
+        build = fast_coupling if error < self.tolerance / 10 else ExactCoupling
         return build(harmonics, self.weight)
 
     def precision(self, coefficients: Array) -> Array:
         """A."""
-        image = self._coupling(coefficients)
+        image = self.coupling(coefficients)
         image += self.approximation.covariance.inverse @ coefficients
         return image
 

@@ -13,9 +13,8 @@ from micmac.inference.gibbs.correction import (
     sampled_correction,
 )
 from micmac.inference.gibbs.reference import cmb_conditional
-from micmac.inference.gibbs.state import Moved, Sampler, State
+from micmac.inference.gibbs.state import DrawnCmb, Moved, Sampler, State
 from micmac.model.posterior import Cleaned, Correction, no_correction
-from micmac.sphere.solver import Solution
 
 
 class Info(NamedTuple):
@@ -28,12 +27,11 @@ class Info(NamedTuple):
 
 def iterate(sampler: Sampler, state: State, *, rng: np.random.Generator) -> tuple[State, Info]:
     moves = accelerated if sampler.settings.moves == "accelerated" else centred
-    cleaned = sampler.posterior.clean(state.elements)
-    cmb = draw_cmb(sampler, state, cleaned, rng=rng)
-    amplitudes = moves.move_amplitudes(sampler, state, cleaned, cmb.value, rng=rng)
+    cmb = draw_cmb(sampler, state, rng=rng)
+    amplitudes = moves.move_amplitudes(sampler, state, cmb, rng=rng)
     state = state._replace(amplitudes=amplitudes.values)
 
-    correction, eta = _correction(sampler, cleaned, rng)
+    correction, eta = _correction(sampler, cmb.cleaned, rng)
     elements = Moved(state.elements, amplitudes.cmb, np.full(len(state.element_steps), np.nan))
     if state.elements.size:
         elements = moves.move_elements(sampler, state, correction, amplitudes.cmb, rng=rng)
@@ -42,15 +40,15 @@ def iterate(sampler: Sampler, state: State, *, rng: np.random.Generator) -> tupl
     return state._replace(elements=elements.values), info
 
 
-def draw_cmb(
-    sampler: Sampler, state: State, cleaned: Cleaned, *, rng: np.random.Generator
-) -> Solution:
+def draw_cmb(sampler: Sampler, state: State, *, rng: np.random.Generator) -> DrawnCmb:
+    cleaned = sampler.posterior.clean(state.elements)
     approximation = sampler.approximation(state.amplitudes)
     conditional = cmb_conditional(
         sampler.posterior, cleaned.weight, approximation, sampler.settings
     )
     guess = sampler.reference.transport.mean(approximation, state.elements)
-    return conditional.draw(cleaned.cmb, guess, rng=rng)[0]
+    solution, _ = conditional.draw(cleaned.cmb, guess, rng=rng)
+    return DrawnCmb(solution.value, solution.steps, cleaned, conditional.coupling)
 
 
 def draw_etas(

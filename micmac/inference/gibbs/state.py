@@ -7,7 +7,8 @@ from micmac.arrays import Array
 from micmac.config.settings import SamplerSettings
 from micmac.inference.gibbs.approximation import Approximation
 from micmac.inference.gibbs.reference import Reference
-from micmac.model.posterior import Posterior
+from micmac.model.posterior import Cleaned, Posterior
+from micmac.sphere.coupling import Coupling
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,15 @@ class State(NamedTuple):
     amplitude_centres: Array  # where the posterior lies, for over-relaxation
     amplitude_steps: Array  # the standard deviation of each coordinate, or Metropolis steps
     element_steps: Array  # (1,) the leapfrog angle, or (n_elements,) Metropolis steps
+
+
+class DrawnCmb(NamedTuple):
+    """A draw of the CMB, with what its solve knew of the present B."""
+
+    value: Array  # (2, n_modes)
+    steps: int
+    cleaned: Cleaned
+    coupling: Coupling
 
 
 class Moved(NamedTuple):

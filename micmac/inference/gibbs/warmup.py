@@ -58,15 +58,15 @@ def _best_elements(sampler: Sampler) -> tuple[Array, float]:
 
 def _typical_amplitudes(sampler: Sampler, elements: Array, rng: np.random.Generator) -> Array:
     """The mean of two draws, by a move that can travel far."""
-    reference, cleaned = sampler.reference, sampler.posterior.clean(elements)
+    reference = sampler.reference
     state = State(
         reference.amplitudes, elements, reference.amplitudes, reference.amplitude_sd, np.ones(1)
     )
     draws = []
     for _ in range(2):
-        cmb = draw_cmb(sampler, state, cleaned, rng=rng).value
+        cmb = draw_cmb(sampler, state, rng=rng)
         draws.append(
-            accelerated.move_amplitudes(sampler, state, cleaned, cmb, rng=rng, slice_share=1).values
+            accelerated.move_amplitudes(sampler, state, cmb, rng=rng, slice_share=1).values
         )
         state = state._replace(amplitudes=draws[-1])
     return np.mean(draws, axis=0)
