@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from micmac.analysis.outcome import Outcome
 from micmac.arrays import Array
 from micmac.model.spectra import BAND_SPECTRA
-from micmac.plots.style import D_ELL, TRUTH, colour, grid, plain
+from micmac.plots.style import D_ELL, TRUTH, colour, grid, label_multipoles, plain
 
 SHOWN_R = 0.01  # the primordial spectrum drawn for comparison
 
@@ -45,9 +45,9 @@ def residual_spectra(axes: Axes, outcomes: list[Outcome]) -> None:
         xscale=scale,
         yscale="log",
         xlim=(ell[0], ell[-1]),
-        xlabel=r"$\ell$",
         ylabel=f"$BB$:  {D_ELL}",
     )
+    label_multipoles(axes)
 
 
 def band_powers(outcome: Outcome) -> Figure:

@@ -6,7 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
 
 from micmac.config.project import PlotStyle
 from micmac.io.storage import atomic_path
@@ -52,6 +54,13 @@ def grid(
     """A figure and its axes (rows, columns); `size` is one panel's, in inches."""
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **shared)
+
+
+def label_multipoles(axes: Axes) -> None:
+    """On a short log axis the minor ticks are labelled, and as powers of ten they would collide."""
+    axes.set_xlabel(r"$\ell$")
+    if axes.get_xscale() == "log" and axes.get_xlim()[1] < 100:
+        axes.xaxis.set(major_formatter=LogFormatter(), minor_formatter=LogFormatter())
 
 
 def save(figure: Figure, png: Path, labels: Iterable[dict[str, str]]) -> None:
