@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import ducc0
 import numpy as np
+from numba.extending import register_jitable
 
 from micmac.arrays import Array
 from micmac.sphere.harmonics import Harmonics
@@ -56,7 +57,7 @@ def legendre_table(harmonics: Harmonics, rings: tuple[int, ...]) -> LegendreTabl
     rank = np.arange(len(m)) - first_of_m[m]
     ells = (lowest[m] + rank // 2 * _RUN.size)[:, None] + _RUN[rank % 2]
 
-    stored = _aligned_zeros(len(m), len(rings))
+    stored = aligned_zeros(len(m) * len(rings)).reshape(len(m), len(rings))
     for same_rank in (rank == value for value in range(rank.max() + 1)):
         stored[same_rank] = _legendre(ells[same_rank, 0], theta)
     modes = ells**2 - harmonics.lmin**2 + np.maximum(2 * m - 1, 0)[:, None]
@@ -113,8 +114,9 @@ def _polar_rings(stored: Array) -> Array:
     return np.repeat(count - count % LANES, 2).astype(np.uint32)
 
 
-def _aligned_zeros(n_rows: int, n_columns: int) -> Array:
-    """A float32 matrix that starts on a cache line."""
-    memory = np.zeros(n_rows * n_columns + LANES, np.float32)
+@register_jitable(inline="always")
+def aligned_zeros(size: int) -> Array:
+    """A float32 vector that starts on a cache line. Compiled kernels can call it too."""
+    memory = np.zeros(size + LANES, np.float32)
     start = -memory.ctypes.data % (4 * LANES) // 4
-    return memory[start : start + n_rows * n_columns].reshape(n_rows, n_columns)
+    return memory[start : start + size]

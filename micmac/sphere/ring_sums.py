@@ -13,7 +13,7 @@ import numba
 import numpy as np
 
 from micmac.arrays import Array
-from micmac.sphere.legendre import LANES, LegendreTable
+from micmac.sphere.legendre import LegendreTable, aligned_zeros
 
 Three = tuple[np.float32, np.float32, np.float32]
 
@@ -43,19 +43,12 @@ def _recur(one: Three, two: Three, cos: np.float32, before: np.float32, t0: np.f
     return t0, t1, (two[0] * cos + two[1]) * t1 + two[2] * t0
 
 
-@_inline
-def _aligned(size: int) -> Array:
-    memory = np.empty(size + LANES, np.float32)
-    start = -memory.ctypes.data % (4 * LANES) // 4
-    return memory[start : start + size]
-
-
 @_kernel
 def to_rings(table: LegendreTable, coefficients: Array, fourier: Array) -> None:
     """Write P_m, |m| <= lmax, into `fourier` (n_phi, n_rings); negative m count from the end."""
     cos, first_of_m, modes, parity, stored, steps, polar = table
     n = len(cos)
-    a, b, c, d = _aligned(n), _aligned(n), _aligned(n), _aligned(n)
+    a, b, c, d = aligned_zeros(n), aligned_zeros(n), aligned_zeros(n), aligned_zeros(n)
     x = np.empty((4, 3), np.float32)
     for m in range(len(first_of_m) - 1):
         a[:] = b[:] = c[:] = d[:] = 0
@@ -89,7 +82,7 @@ def from_rings(table: LegendreTable, fourier: Array, coefficients: Array) -> Non
     """The transpose of `to_rings`: write into `coefficients` (2, n_modes)."""
     cos, first_of_m, modes, parity, stored, steps, polar = table
     n, zero = len(cos), np.float32(0)
-    a, b, c, d = _aligned(n), _aligned(n), _aligned(n), _aligned(n)
+    a, b, c, d = aligned_zeros(n), aligned_zeros(n), aligned_zeros(n), aligned_zeros(n)
     for m in range(len(first_of_m) - 1):
         for ring in range(n):
             plus, minus = fourier[m, ring], fourier[-m, n - 1 - ring]
