@@ -1,7 +1,10 @@
 """Planck 2018 spectra from CAMB."""
 
 from functools import lru_cache
+from pathlib import Path
 
+import numpy as np
+from scipy.interpolate import CubicSpline
 from threadpoolctl import threadpool_limits
 
 from micmac.model.spectra import Theory
@@ -34,3 +37,11 @@ def planck_theory(lmax: int) -> Theory:
         spectra = results.get_cmb_power_spectra(CMB_unit="muK", raw_cl=True, lmax=lmax)
     scalar, tensor = (spectra[name][:, 1:3].T.copy() for name in ("lensed_scalar", "tensor"))
     return Theory(scalar, tensor)
+
+
+@lru_cache
+def planck_yardstick() -> Theory:
+    """`planck_theory` to 1%, tabulated: enough to judge other spectra, without CAMB's wait."""
+    ell, *spectra = np.loadtxt(Path(__file__).with_name("planck_2018.txt")).T
+    smooth = np.exp(CubicSpline(ell, np.log(spectra), axis=1)(np.arange(2, ell[-1] + 1)))
+    return Theory(*np.pad(smooth, [(0, 0), (2, 0)]).reshape(2, 2, -1))
