@@ -3,7 +3,8 @@
 import csv
 import re
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from micmac.io.text import read_text
 
 _NUMBER = re.compile(r"[-+]?(\d[\d., ']*|[.,]\d+)([eEdD][-+]?\d+)?")
 _COMMENT = r"#(?!N/A\b|[A-Z]+(/0)?[!?])"  # not a spreadsheet's #N/A or #DIV/0!
+_REMARKS = r"(note|remark|comment|description|reference|source|origin|info)s?"
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -24,6 +26,8 @@ class Table:
     path: Path
     header: list[str]  # empty if there is none
     rows: dict[int, list[str]]  # by line number
+    preamble: list[str]  # the comments and titles above the data
+    header_is_comment: bool  # and so perhaps prose that happens to have as many words
 
     @cached_property
     def _decimal_mark(self) -> str | None:
@@ -61,9 +65,26 @@ class Table:
             ]
         )
 
+    def cells(self, column: int) -> list[str]:
+        return [row[column] for row in self.rows.values() if row[column]]
+
+    def is_named_as_remarks(self, column: int) -> bool:
+        return bool(self.header and re.fullmatch(_REMARKS, self.header[column].strip().lower()))
+
+    def holds_text(self, column: int) -> bool:
+        return not any(map(_NUMBER.fullmatch, self.cells(column)))
+
+    def without(self, columns: Collection[int]) -> "Table":
+        def kept(row: list[str]) -> list[str]:
+            return [cell for column, cell in enumerate(row) if column not in columns]
+
+        rows = {line: kept(row) for line, row in self.rows.items()}
+        return replace(self, header=kept(self.header), rows=rows)
+
     def _value(self, cell: str, line: int, is_list: bool) -> Any:
-        if is_list and " " in cell:
-            return [self.number(part, line) for part in cell.split()]
+        if is_list and (" " in cell or cell[0] in "[("):
+            parts = re.split(r",? +" if cell[0] not in "[(" else r"[, ]+", cell.strip("[]() "))
+            return [self._value(part, line, is_list=False) for part in parts if part]
         return self.number(cell, line) if _NUMBER.fullmatch(cell) else cell
 
     def records(self, lists: tuple[str, ...] = ()) -> list[dict[str, Any]]:
@@ -101,26 +122,33 @@ def read_table(path: Path) -> Table:
     else the last comment above the data, if it has as many cells.
     """
     lines: dict[int, str] = {}
-    comment = ""
+    comments = []
     for number, line in enumerate(read_text(path).split("\n"), 1):
         if re.match(rf'[ \t"]*{_COMMENT}', line):
-            comment = comment if lines else line.lstrip(" \t#")
+            if not lines:
+                comments.append(line.lstrip(" \t#"))
         elif line.strip(' \t,;|"') and not line.lower().lstrip('"').startswith("sep="):
             lines[number] = re.sub(rf"\s+{_COMMENT}.*", "", line)
     if not lines:
         raise InputError(f"{path}: the table is empty")
     most = len(lines) / 2
     delimiter = next((d for d in ";\t|," if sum(d in text for text in lines.values()) > most), " ")
-    if delimiter == "," and all(re.search(r"\d,\d+\S* +[-+]?\d", t) for t in [*lines.values()][1:]):
-        delimiter = " " if len(lines) > 1 else ","  # decimal commas between spaces
+    if delimiter == "," and _has_decimal_commas_between_spaces([*lines.values()]):
+        delimiter = " "
     try:
         rows = {number: _split(text, delimiter) for number, text in lines.items()}
     except csv.Error as error:
         raise InputError(f"{path}: not a table ({error})") from None
-    return _tidy(path, rows, _split(comment, delimiter) if comment else [], delimiter)
+    return _tidy(path, rows, comments, delimiter)
 
 
-def _tidy(path: Path, rows: dict[int, list[str]], comment: list[str], delimiter: str) -> Table:
+def _has_decimal_commas_between_spaces(lines: list[str]) -> bool:
+    names_have_commas = re.search(r"[^\W\d]\W*,", lines[0])
+    spaced = all(re.search(r"\d,\d+\S* +[-+]?\d", line) for line in lines[1:])
+    return len(lines) > 1 and spaced and not names_have_commas
+
+
+def _tidy(path: Path, rows: dict[int, list[str]], comments: list[str], delimiter: str) -> Table:
     def has_numbers(row: list[str]) -> bool:
         return any(_NUMBER.fullmatch(cell) for cell in row)
 
@@ -134,14 +162,17 @@ def _tidy(path: Path, rows: dict[int, list[str]], comment: list[str], delimiter:
     header = [] if has_numbers(rows[numbers[0]]) else rows[numbers.pop(0)]
     if not numbers:
         raise InputError(f"{path}: the table has no rows of data")
-    if header and delimiter != " ":
+    preamble = comments + [" ".join(row) for number, row in rows.items() if number < numbers[0]]
+    is_comment = not header or (delimiter == " " and len(header) != width)
+    if is_comment:
+        header = _split(comments[-1], delimiter) if comments and comments[-1] else []
+        header = header if len(header) == width else []
+    elif delimiter != " ":
         width = max(i for i, name in enumerate(header, 1) if name)
-    elif len(header) != width:
-        header = comment if len(comment) == width else []
     for number in numbers:
         if any(rows[number][width:]) or (len(rows[number]) < width and delimiter == " "):
             raise InputError(f"{path}, line {number}: {len(rows[number])} cells, not {width}")
     full = {number: [*rows[number], *[""] * width][:width] for number in numbers}
     used = [i for i in range(width) if (header[i] if header else any(r[i] for r in full.values()))]
     kept = {number: [row[i] for i in used] for number, row in full.items()}
-    return Table(path, [header[i] for i in used] if header else [], kept)
+    return Table(path, [header[i] for i in used] if header else [], kept, preamble, is_comment)
