@@ -1,5 +1,6 @@
 """analysis.yaml: the settings, plus the files that hold the data."""
 
+import re
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
@@ -7,8 +8,18 @@ from pydantic import BeforeValidator, Field
 from micmac.config.base import MAX_CHANNELS, Frequency, Nside, Number, Positive, Strict, Whole
 from micmac.config.settings import Settings
 
-_FRAMES = {"g": "G", "galactic": "G", "e": "E", "ecliptic": "E"}
-_FRAMES |= dict.fromkeys(["c", "q", "celestial", "equatorial", "icrs", "fk5"], "C")
+_FRAMES = (
+    dict.fromkeys(["g", "gal", "galactic"], "G")
+    | dict.fromkeys(["e", "ecl", "ecliptic"], "E")
+    | dict.fromkeys(["c", "q", "eq", "equ", "equatorial", "cel", "celestial"], "C")
+    | dict.fromkeys(["icrs", "fk5", "j2000"], "C")
+)
+FRAME_NAMES = {"G": "galactic", "C": "equatorial", "E": "ecliptic"}
+_ARCMIN = {
+    r"arc[ -]?min(ute)?s?|amin|'|\u2032": 1,
+    r"deg(ree)?s?|\u00b0": 60,
+    "arc[ -]?sec": 1 / 60,
+}
 
 
 def frame_letter(name: Any) -> Any:
@@ -24,21 +35,42 @@ def _file_shorthand(value: Any) -> Any:
     return {"file": value} if isinstance(value, str) else value
 
 
+def _in_arcmin(value: Any) -> Any:
+    """A width with its unit, such as "0.5 deg", as a number; anything else as it is."""
+    for unit, factor in _ARCMIN.items():
+        if width := re.fullmatch(rf"\s*(\d*\.?\d+)\s*({unit})\s*", str(value), re.IGNORECASE):
+            return float(width[1]) * factor
+    return value
+
+
 Frame = Annotated[Literal["G", "C", "E"], BeforeValidator(frame_letter)]
 Ordering = Annotated[Literal["RING", "NEST"], BeforeValidator(_upper)]
 Convention = Annotated[Literal["COSMO", "IAU"], BeforeValidator(_upper)]
 Column = Annotated[Whole | str, Field(union_mode="left_to_right")]
-# A FWHM in arcmin, or the name of a transfer-function file.
+NoiseKind = Literal["variance", "rms", "inverse_variance", "hits"]
+
+
+class FitsFile(Strict):
+    file: str
+    extension: Column | None = None  # the table's name, or its position counting from one
+
+
+class BeamFile(FitsFile):
+    column: Column | None = None
+    normalise: bool | None = None  # whether to scale it to one at the dipole
+
+
+# A FWHM in arcmin, or a transfer-function file.
 Beam = Annotated[
-    Annotated[Number, Field(ge=0, le=3600)] | Annotated[str, Field(strict=True)],
+    Annotated[Number, Field(ge=0, le=3600)] | Annotated[str, Field(strict=True)] | BeamFile,
     Field(union_mode="left_to_right"),
+    BeforeValidator(_in_arcmin),
 ]
 
 
-class SkyFile(Strict):
+class SkyFile(FitsFile):
     """A FITS file of one map. Each setting replaces what the header says."""
 
-    file: str
     column: Column | None = None
     frame: Frame | None = None
     ordering: Ordering | None = None
@@ -50,11 +82,12 @@ class MaskFile(SkyFile):
 
 class VarianceFile(SkyFile):
     unit: str | None = None
+    kind: NoiseKind | None = None
+    sigma0: Positive | None = None  # the rms of one hit, in the map's unit
 
 
-class MapFile(Strict):
+class MapFile(FitsFile):
     frequency: Frequency
-    file: str
     depth: Positive | None = None  # uK_CMB arcmin
     variance: Annotated[VarianceFile, BeforeValidator(_file_shorthand)] | None = None
     unit: str | None = None
@@ -69,6 +102,7 @@ class SpectraFiles(Strict):
     file: str
     tensor: str | None = None  # CAMB's tensor output, to go with its lensed scalar output
     tensor_r: Positive | None = None
+    trust: bool = False  # take spectra that are far from Planck 2018's as they are
 
 
 class MapList(Strict):
@@ -92,8 +126,8 @@ class Analysis(Settings, MapList):
     @property
     def files(self) -> list[str]:
         """Every file that the analysis reads, as written."""
-        entries = [*self.maps, *(m.variance for m in self.maps), self.mask, self.hits, self.spectra]
-        names: list[Any] = [entry.file for entry in entries if entry]
-        names += [self.beam, *(m.beam for m in self.maps), self.spectra and self.spectra.tensor]
-        names += [*self.label_files, *self.extra_spectra.values()]
+        entries: list[Any] = [*self.maps, *(m.variance for m in self.maps), self.mask, self.hits]
+        entries += [self.beam, *(m.beam for m in self.maps), *self.label_files]
+        entries += [self.spectra, self.spectra and self.spectra.tensor]
+        names = (getattr(e, "file", e) for e in (*entries, *self.extra_spectra.values()))
         return list(dict.fromkeys(name for name in names if isinstance(name, str)))

@@ -6,7 +6,7 @@ from pathlib import Path
 from urllib.request import urlopen
 
 from micmac.errors import InputError, MicmacError
-from micmac.io.fits import open_healpix
+from micmac.io.fits import open_table
 from micmac.io.storage import atomic_path, file_hash
 
 _TIMEOUT = 60  # seconds without data
@@ -32,6 +32,6 @@ def download_map(url: str, path: Path, sha256: str | None) -> None:
         if sha256 and file_hash(partial) != sha256:
             raise failure("its SHA-256 is not the expected one")
         try:
-            open_healpix(partial)
+            open_table(partial)
         except InputError:
             raise failure("cut off, or not a HEALPix file") from None

@@ -1,4 +1,4 @@
-"""HEALPix FITS files."""
+"""FITS tables, and the HEALPix maps in them."""
 
 import warnings
 import zlib
@@ -12,29 +12,47 @@ import numpy as np
 from astropy.io import fits
 
 from micmac.arrays import Array
-from micmac.config.analysis import frame_letter
+from micmac.config.analysis import FRAME_NAMES, frame_letter
 from micmac.errors import InputError
+from micmac.io.paths import require_file
 from micmac.io.storage import atomic_path
-from micmac.io.text import require_file
+from micmac.io.units import is_blank
 
 MAX_FILE_NSIDE = 2048
 _UNREADABLE = (OSError, EOFError, TypeError, ValueError, IndexError, zlib.error, fits.VerifyError)
 
 
+_FRAME_CARDS = ("COORDSYS", "SKYCOORD", "COORD")
+
+
 @dataclass(frozen=True)
-class HealpixFile:
-    """A file's table, not yet interpreted."""
+class FitsTable:
+    """One table of a file, not yet interpreted. Columns of text are left out."""
 
     path: Path
+    extension: str  # its name, or else its position
     header: dict[str, Any]
     columns: dict[str, Array]
-    units: dict[str, str | None]
-    pixels: Array | None  # of a partial-sky file
+    units: dict[str, str | None]  # each column's own
+    pixels: Array | None  # of a partial-sky map
+
+    @property
+    def overall_unit(self) -> str | None:
+        cards = (self.header.get(card) for card in ("BUNIT", "UNITS", "UNIT"))
+        return next((str(text) for text in cards if not is_blank(text)), None)
 
     @property
     def frame(self) -> str | None:
-        letter = frame_letter(self.header.get("COORDSYS"))
-        return letter if letter in ("G", "C", "E") else None
+        """G, C or E; None if the header does not say."""
+        stated = {c: self.header[c] for c in _FRAME_CARDS if not is_blank(self.header.get(c))}
+        letters = {frame_letter(text) for text in stated.values()}
+        if len(letters) > 1 or not letters <= FRAME_NAMES.keys():
+            cards = " and ".join(f"{card} = {text!r}" for card, text in stated.items())
+            raise InputError(
+                f"{self.path}: cannot tell the frame from {cards}; "
+                "set this file's `frame:` to galactic, equatorial or ecliptic"
+            )
+        return next(iter(letters), None)
 
     def name_of(self, column: int | str) -> str:
         """From a position, counting from zero, or a name in any case."""
@@ -77,34 +95,71 @@ def _stated_nside(header: dict[str, Any], default: int) -> int:
     return int(text) if text.isdigit() else default
 
 
-def open_healpix(path: Path) -> HealpixFile:
+def is_fits(path: Path) -> bool:
+    require_file(path)
+    with path.open("rb") as file:
+        return file.read(9).startswith((b"SIMPLE  =", b"\x1f\x8b"))
+
+
+def open_table(path: Path, extension: int | str | None = None) -> FitsTable:
+    """The file's first table, or the one that `extension` names."""
+    return open_tables(path, extension, limit=1)[0]
+
+
+def open_tables(
+    path: Path, extension: int | str | None = None, limit: int | None = None
+) -> list[FitsTable]:
+    """The file's binary and ASCII tables that hold numbers; at least one."""
     require_file(path)
     try:
         with warnings.catch_warnings(action="ignore"), fits.open(path) as hdus:
-            table = next((hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU)), None)
-            if table is None:
-                raise InputError(f"{path}: holds no HEALPix table; it may be truncated")
-            header = {**hdus[0].header, **table.header}
-            if _stated_nside(header, 0) > MAX_FILE_NSIDE:
-                raise InputError(
-                    f"{path}: nside {header['NSIDE']} is past the limit, {MAX_FILE_NSIDE}"
-                )
-            numeric = [n for n in table.columns.names if table.data[n].dtype.kind in "biuf"]
-            columns = {name: np.asarray(table.data[name]).reshape(-1) for name in numeric}
-            overall = header.get("BUNIT") or header.get("UNITS") or header.get("UNIT")
-            units = {name: table.columns[name].unit or overall for name in numeric}
+            found = _table_positions(path, hdus, extension)
+            tables = [_table(path, hdus, position) for position in found[:limit]]
     except InputError:
         raise
     except _UNREADABLE as error:
         cause = str(error).split(".")[0]
         raise InputError(f"{path}: truncated, or not a FITS file ({cause})") from None
+    if not any(table.columns for table in tables):
+        raise InputError(f"{path}: its table has no numbers in it")
+    return [table for table in tables if table.columns]
+
+
+def _table_positions(path: Path, hdus: fits.HDUList, extension: int | str | None) -> list[int]:
+    names = {
+        position: hdu.name.upper()
+        for position, hdu in enumerate(hdus)
+        if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)
+    }
+    if not names and any(hdu.is_image and hdu.header.get("NAXIS") for hdu in hdus):
+        raise InputError(
+            f"{path}: holds an image, as a CAR or Mollweide map does, and a HEALPix table is "
+            "needed; reproject it, and write it with healpy's write_map"
+        )
+    if not names:
+        raise InputError(f"{path}: holds no HEALPix table; it may be truncated")
+    chosen = [
+        i for i, name in names.items() if extension in (None, i) or str(extension).upper() == name
+    ]
+    if not chosen:
+        listed = ", ".join(name or str(position) for position, name in names.items())
+        raise InputError(f"{path}: no extension {extension!r}; it has {listed}")
+    return chosen
+
+
+def _table(path: Path, hdus: fits.HDUList, position: int) -> FitsTable:
+    table = hdus[position]
+    header = {**hdus[0].header, **table.header}
+    if _stated_nside(header, 0) > MAX_FILE_NSIDE:
+        raise InputError(f"{path}: nside {header['NSIDE']} is past the limit, {MAX_FILE_NSIDE}")
+    numeric = [name for name in table.columns.names if table.data[name].dtype.kind in "biuf"]
+    columns = {name: np.asarray(table.data[name]).reshape(-1) for name in numeric}
+    units = {n: None if is_blank(u := table.columns[n].unit) else u for n in numeric}
     explicit = str(header.get("INDXSCHM", "")).strip().upper() == "EXPLICIT"
     index = next((n for n in columns if n.upper() in ("PIXEL", "PIXELS", "PIX", "IPIX")), None)
     index = index or (next(iter(columns), None) if explicit else None)
     pixels = None if index is None else columns.pop(index).astype(np.int64)
-    if not columns:
-        raise InputError(f"{path}: its table has no map in it")
-    return HealpixFile(path, header, columns, units, pixels)
+    return FitsTable(path, table.name or str(position), header, columns, units, pixels)
 
 
 def write_healpix(

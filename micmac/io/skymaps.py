@@ -1,4 +1,4 @@
-"""Masks, hits, variances and patch labels, brought onto the grid of the maps."""
+"""Masks and patch labels, brought onto the grid of the maps."""
 
 import re
 from dataclasses import dataclass, field
@@ -8,11 +8,10 @@ import healpy as hp
 import numpy as np
 
 from micmac.arrays import Array
-from micmac.config.analysis import MaskFile, SkyFile, VarianceFile
+from micmac.config.analysis import MaskFile, SkyFile
 from micmac.errors import InputError
-from micmac.io.fits import HealpixFile, open_healpix
-from micmac.io.stokes import understood
-from micmac.io.units import Unit, is_blank
+from micmac.io.fits import FitsTable, open_table
+from micmac.io.paths import locate
 from micmac.sphere.regrid import average_stokes, resample, rotate
 
 
@@ -26,22 +25,31 @@ class Grid:
     ordering: str | None = None
     assumed: dict[Path, str] = field(default_factory=dict)
 
-    def open(self, entry: SkyFile) -> tuple[HealpixFile, list[str], list[Array]]:
-        """The file, and the one column, or the Q and U columns, that the entry means."""
-        file = open_healpix(self.folder / entry.file)
+    def open(self, entry: SkyFile, preferred: tuple[str, ...]) -> tuple[FitsTable, list[Array]]:
+        """The file, and the one column, or the Q and U columns, that the entry means.
+
+        Of several columns, the first of the `preferred` patterns that fits any chooses.
+        """
+        file = open_table(locate(entry.file, self.folder), entry.extension)
         names = list(file.columns) if entry.column is None else [file.name_of(entry.column)]
+        fitting = ([n for n in names if re.fullmatch(form, n.upper())] for form in preferred)
+        return file, self.read(file, next(filter(None, fitting), names), entry)[1]
+
+    def read(
+        self, file: FitsTable, names: list[str], entry: SkyFile
+    ) -> tuple[list[str], list[Array]]:
+        """Of the named columns, those of Q and U; or else one, if they are all the same."""
         pair = [n for n in names if re.fullmatch(r"(Q|U|QQ|UU)([_ -].*)?", n.upper())]
         names = pair if len(pair) == 2 else names
         maps = [file.read(name, entry.ordering, self.ordering) for name in names]
-        if len(pair) != 2 and not all(np.array_equal(maps[0], m, equal_nan=True) for m in maps):
-            raise InputError(
-                f"{file.path}: has several maps ({', '.join(names)}); "
-                "choose one with `{file: ..., column: ...}`"
-            )
-        return file, names, maps
+        if len(pair) == 2:
+            return names, maps
+        if not all(np.array_equal(maps[0], m, equal_nan=True) for m in maps):
+            raise several_maps(file, names)
+        return names[:1], maps[:1]
 
     def place(
-        self, values: Array, file: HealpixFile, entry: SkyFile, *, labels: bool = False
+        self, values: Array, file: FitsTable, entry: SkyFile, *, labels: bool = False
     ) -> Array:
         """Rotate at the finer of the two resolutions, then resample."""
         frame = entry.frame or file.frame
@@ -53,9 +61,16 @@ class Grid:
         return resample(values, self.nside, labels=labels)
 
 
+def several_maps(file: FitsTable, names: list[str]) -> InputError:
+    return InputError(
+        f"{file.path}: has several maps ({', '.join(names)}); "
+        "choose one with `{file: ..., column: ...}`"
+    )
+
+
 def read_mask(entry: MaskFile, grid: Grid) -> tuple[Array, list[str]]:
     """True where the mask reaches its threshold, and a note if it was apodised."""
-    file, _, maps = grid.open(entry)
+    file, maps = grid.open(entry, ("P(OL)?_?MASK|MASK_?P(OL)?", "MASK"))
     values = np.nan_to_num(np.min(maps, axis=0))
     if np.all((values == 0) | (values == values.max())) and values.max() > 1:
         values /= values.max()
@@ -72,37 +87,15 @@ def read_mask(entry: MaskFile, grid: Grid) -> tuple[Array, list[str]]:
     return kept, [note] * bool(apodised)
 
 
-def read_hits(entry: SkyFile, grid: Grid) -> Array:
-    """Relative hits, zero where there are none."""
-    file, _, maps = grid.open(entry)
-    values = np.nan_to_num(np.mean(maps, axis=0))
-    if values.max() <= 0 or values.min() < -1e-3 * values.max():
-        raise InputError(f"{file.path}: hits must be positive somewhere and negative nowhere")
-    return grid.place(values.clip(0), file, entry)
-
-
-def read_variance(entry: VarianceFile, grid: Grid, map_unit: Unit, frequency: float) -> Array:
-    """Pixel variance in uK_CMB^2, NaN where there is none. With no unit, it has the map's."""
-    file, names, maps = grid.open(entry)
-    values = np.mean(maps, axis=0)
-    if hp.npix2nside(values.size) != grid.nside:
-        raise InputError(f"{file.path}: a variance map needs the nside of its map, {grid.nside}")
-    if np.any(values < 0):
-        raise InputError(f"{file.path}: holds negative variances")
-    text = entry.unit or file.units[names[0]]
-    unit = map_unit if is_blank(text) else understood(str(text), file.path, squared=True)
-    unit = unit._replace(kind=unit.kind or map_unit.kind.replace("flux", ""))
-    values = np.where(values > 0, values, np.nan) * unit.to_uk_cmb(frequency) ** 2
-    return grid.place(values, file, entry)
-
-
 def read_labels(name: str, grid: Grid) -> Array:
     """Patch labels; negative where the file has none."""
     entry = SkyFile(file=name)
-    file, _, maps = grid.open(entry)
+    file, maps = grid.open(entry, ("LABELS?|PATCH(ES)?|REGIONS?",))
     values = np.nan_to_num(maps[0], nan=-1)
     if np.any(values != np.round(values)) or np.abs(values).max() > 2**53:
         raise InputError(f"{file.path}: patch labels must be whole numbers")
+    if not np.array_equal(maps[0], maps[-1], equal_nan=True):
+        raise InputError(f"{file.path}: its Q and U columns hold different patch labels")
     return grid.place(values, file, entry, labels=True).astype(np.int64)
 
 

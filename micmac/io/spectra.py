@@ -1,141 +1,241 @@
-"""Tables by multipole: theory spectra, extra templates and beams."""
+"""Theory spectra and extra templates: our table, or the files of CAMB, CLASS and healpy."""
 
 import re
+from collections.abc import Callable
+from itertools import product
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.analysis import SpectraFiles
 from micmac.errors import InputError
-from micmac.io.fits import open_healpix
+from micmac.io import plausibility
+from micmac.io.fits import is_fits, open_table
+from micmac.io.multipoles import MultipoleTable, from_fits, from_text, letters, require_multipoles
+from micmac.io.paths import locate
+from micmac.io.plausibility import FORMS, UNITS, Scaling
 from micmac.io.storage import atomic_path
-from micmac.io.tables import read_table
 from micmac.model.spectra import Theory
 from micmac.model.theory import planck_theory
 
 COLUMNS = ("EE_scalar", "BB_scalar", "EE_tensor", "BB_tensor")
-_MAX_ELL = 100_000
+# The words of a column's name, in any order: (what the word settles, its value).
+_WORDS = {
+    r"ee|gradient|grad": ("spectrum", "EE"),
+    r"bb|curl": ("spectrum", "BB"),
+    r"tt|temperature|t[ebp]|[ebp]t|eb|be|ep|pe|pp|phiphi|[te]phi|d[dte]|[gc]t|cg": ("spectrum", ""),
+    r"unlensed": ("part", "unlensed"),
+    r"(lensed)?scal(ars?)?(lensed)?|lens(ed|ing)?|r0|s": ("part", "scalar"),
+    r"tens(ors?)?(r1)?|prim(ordial)?|r1|t": ("part", "tensor"),
+    r"tot(al)?": ("part", "total"),
+    r"c(l|ell)?": ("form", "C_ell"),
+    r"d(l|ell)?|ll1c(l|ell)2pi": ("form", "D_ell"),
+    r"(u|mu|micro)k(cmb)?2(cmb)?": ("unit", "uK^2"),
+    r"mk(cmb)?2(cmb)?": ("unit", "mK^2"),
+    r"k(elvin)?(cmb)?(2|squared)(cmb)?": ("unit", "K^2"),
+    r"dimensionless": ("unit", "T_CMB^2"),
+}
 
 
-def _by_multipole(path: Path, values: Array) -> Array:
-    """Rows that start with ell, as columns indexed by ell; NaN where a row is missing."""
-    ells = values[:, 0]
-    if np.any((ells % 1 != 0) | (ells < 0) | (ells > _MAX_ELL)) or len(set(ells)) < len(ells):
-        raise InputError(f"{path}: the first column must be ell: whole numbers, each once")
-    columns = np.full((values.shape[1] - 1, int(ells.max()) + 1), np.nan)
-    columns[:, ells.astype(int)] = values[:, 1:].T
-    return columns
+class Pair(NamedTuple):
+    """EE and BB as a file has them."""
+
+    values: Array  # (2, n) from ell = 0
+    source: str  # the file
+    columns: str
+    usual_form: str  # in a file of this layout
+    stated: dict[str, str]  # the form and unit, where the names give them
+
+    def scalings(self) -> list[Scaling]:
+        """Those that the names allow, the usual one first."""
+        forms = [self.stated["form"]] if "form" in self.stated else FORMS
+        units = [self.stated["unit"]] if "unit" in self.stated else UNITS
+        allowed = [Scaling(*choice) for choice in product(forms, units)]
+        return sorted(allowed, key=lambda scaling: scaling.form != self.usual_form)
+
+    def nearest(self, mismatch: Callable[[Array], float]) -> Scaling:
+        return min(self.scalings(), key=lambda scaling: mismatch(scaling.to_c_ell(self.values)))
 
 
-def _letters(name: str) -> str:
-    return re.sub(r"[^a-z]", "", name.lower())
+def _parse(text: str, found: dict[str, str]) -> dict[str, str] | None:
+    if not text:
+        return found if "spectrum" in found else None
+    for end, (form, (key, value)) in product(range(len(text), 0, -1), _WORDS.items()):
+        fits = key not in found and re.fullmatch(form, text[:end])
+        if fits and (whole := _parse(text[end:], found | {key: value})):
+            return whole
+    return None
 
 
-def _read(path: Path, wanted: tuple[str, ...] = ()) -> tuple[list[str], Array]:
-    """The names and values of the columns other than ell; only the `wanted`, if all are named."""
-    table = read_table(path)
-    names = [_letters(name) for name in table.header]
-    if not names:
-        return [], _by_multipole(path, table.numbers())
-    ell = next((i for i, name in enumerate(names) if name in ("l", "ell")), 0)
-    others = [i for i in range(len(names)) if i != ell]
-    if wanted and all(names.count(_letters(name)) == 1 for name in wanted):
-        others = [names.index(_letters(name)) for name in wanted]
-    return [names[i] for i in others], _by_multipole(path, table.numbers([ell, *others]))
+def _meaning(name: str) -> dict[str, str] | None:
+    """The spectrum, and any part, form and unit; None unless the whole name is understood."""
+    return _parse(letters(name), {})
 
 
-def _is_camb(names: list[str], columns: Array) -> bool:
-    """By its TT column: named so, or far above any polarisation C_ell in uK^2."""
-    return "tt" in names or (not names and len(columns) >= 4 and np.nanmax(columns[0]) > 10)
+def _open(path: Path) -> tuple[MultipoleTable, bool]:
+    """The table, and whether it is FITS."""
+    if is_fits(path):
+        return from_fits(open_table(path), with_units=True), True
+    table = from_text(path, lambda name: _meaning(name) is not None)
+    if table.ells is None and any(table.column(i)[:2].any() for i in range(table.width)):
+        raise InputError(f"{path}: has no column of ell, and its rows do not start at ell = 0")
+    return table, False
 
 
-def _from_camb(path: Path, names: list[str], columns: Array) -> Array:
-    """EE and BB C_ell, from CAMB's D_ell in uK^2."""
-    names = names or ["tt", "ee", "bb"]
-    if not {"ee", "bb"} <= {*names}:
-        raise InputError(f"{path}: has no EE and BB; use CAMB's lensed or tensor output")
-    ell = np.arange(columns.shape[1])
-    return columns[[names.index("ee"), names.index("bb")]] * 2 * np.pi / (ell * (ell + 1)).clip(1)
+def _pair(table: MultipoleTable, positions: list[int], usual_form: str) -> Pair:
+    names = [table.names[i] for i in positions] if table.names else []
+    stated = [
+        {k: v for k, v in (_meaning(n) or {}).items() if k in ("form", "unit")} for n in names
+    ]
+    if stated and stated[0] != stated[1]:
+        raise InputError(f"{table.path}: {' and '.join(names)} differ in form or unit")
+    columns = names or [f"column {i + 1 + (table.ells is not None)}" for i in positions]
+    values = np.array([table.column(position) for position in positions])
+    return Pair(
+        values, str(table.path), " and ".join(columns), usual_form, stated[0] if stated else {}
+    )
 
 
-def read_theory(
-    entry: SpectraFiles, folder: Path, lmin: int, lmax: int
-) -> tuple[Theory, list[str]]:
-    """Our table of C_ell, or CAMB's D_ell files; with notes on what was assumed."""
-    path, notes = folder / entry.file, []
-    names, columns = _read(path, COLUMNS)
-    camb = _is_camb(names, columns)
-    if camb:
-        scalar = _from_camb(path, names, columns)
-    elif len(columns) == 4 and not entry.tensor:
-        scalar, tensor = columns.reshape(2, 2, -1)
-    else:
-        raise InputError(
-            f"{path}: expected the columns ell, {', '.join(COLUMNS)}, or CAMB's output"
-        )
-    _require(path, scalar, lmin, lmax)
-    _check_lensed(path, scalar[:, lmin : lmax + 1], camb=camb)
+def _named_pair(table: MultipoleTable, parts: tuple[str, ...], *, fits: bool) -> Pair | None:
+    """EE and BB of the first of `parts` that the table has; "" is a name that gives no part."""
+    meanings = [_meaning(name) or {} for name in table.names]
+    positions = []
+    for spectrum in "EE", "BB":
+        of_spectrum = [
+            (i, m.get("part", "")) for i, m in enumerate(meanings) if m.get("spectrum") == spectrum
+        ]
+        found = next(filter(None, ([i for i, p in of_spectrum if p == part] for part in parts)), [])
+        if len(found) > 1:
+            names = " and ".join(table.names[i] for i in found)
+            raise InputError(f"{table.path}: {names} could each be the {spectrum} meant; keep one")
+        positions += found
+    if len(positions) < 2:
+        return None
+    like_camb = not fits and "part" not in meanings[positions[0]]
+    return _pair(table, positions, "D_ell" if like_camb else "C_ell")
 
-    if camb and entry.tensor:
+
+def _expected(table: MultipoleTable, columns: str) -> InputError:
+    has = ", ".join(table.names) or f"{table.width} unnamed columns"
+    return InputError(f"{table.path}: expected the columns {columns}; beside ell it has {has}")
+
+
+def _scalar_and_tensor(path: Path) -> tuple[Pair, Pair | None]:
+    table, fits = _open(path)
+    expected = f"ell, {', '.join(COLUMNS)}; or ell, TT, EE, BB as from CAMB or CLASS"
+    if table.names:
+        scalar = _named_pair(table, ("scalar", "", "total"), fits=fits)
+        tensor = _named_pair(table, ("tensor",), fits=fits)
+        meanings = [_meaning(name) for name in table.names]
+        if scalar is None or (tensor is None and any(map(_may_be_tensor, table.names, meanings))):
+            raise _expected(table, expected)
+        return scalar, tensor
+    if table.width < 3:
+        raise _expected(table, expected)
+    like_camb = _pair(table, [1, 2], "C_ell" if fits else "D_ell")
+    layouts: list[tuple[Pair, Pair | None]] = [(like_camb, None)]
+    if table.width == 4:
+        layouts.append((_pair(table, [0, 1], "C_ell"), _pair(table, [2, 3], "C_ell")))
+
+    def mismatch(layout: tuple[Pair, Pair | None]) -> float:
+        scaling = layout[0].nearest(plausibility.scalar_mismatch)
+        return plausibility.scalar_mismatch(scaling.to_c_ell(layout[0].values))
+
+    return min(layouts, key=mismatch)
+
+
+def _may_be_tensor(name: str, meaning: dict[str, str] | None) -> bool:
+    """Such a column must not be passed over for Planck's tensors."""
+    if meaning is None:
+        return bool(re.search("ee|bb|tens|prim|gw", letters(name)))
+    return meaning.get("part") == "tensor" and meaning["spectrum"] != ""
+
+
+def _tensor_file(path: Path) -> Pair:
+    table, fits = _open(path)
+    if pair := _named_pair(table, ("tensor", "", "total"), fits=fits):
+        return pair
+    if table.names or table.width < 3:
+        raise _expected(table, "ell, TT, EE, BB as from CAMB, or a header that names EE and BB")
+    return _pair(table, [1, 2], "C_ell" if fits else "D_ell")
+
+
+def read_theory(entry: SpectraFiles, folder: Path, lmin: int, lmax: int) -> Theory:
+    """C_ell in uK^2 up to lmax, whatever the files' form; the notes say how they were read."""
+    path = locate(entry.file, folder)
+    scalars, tensors = _scalar_and_tensor(path)
+    require_multipoles(path, scalars.values[0], lmin, lmax)
+    scaling = (
+        scalars.scalings()[0] if entry.trust else scalars.nearest(plausibility.scalar_mismatch)
+    )
+    scalar = scaling.to_c_ell(scalars.values)
+    notes = [f"{scalars.source}: {scalars.columns} read as lensed scalar {scaling}."]
+    if not entry.trust:
+        notes += plausibility.check_scalar(scalar, scaling, scalars.source)
+    require_multipoles(path, scalar, lmin, lmax)
+
+    if entry.tensor:
+        if tensors:
+            raise InputError(f"{path}: has tensors of its own; leave out `spectra.tensor`")
         if entry.tensor_r is None:
-            raise InputError(f"{entry.tensor}: set `spectra.tensor_r` to the r that CAMB ran with")
-        tensor = _from_camb(folder / entry.tensor, *_read(folder / entry.tensor)) / entry.tensor_r
-    elif camb:
-        tensor = planck_theory(lmax).tensor
-        notes.append(f"{path.name}: read as lensed scalars; the tensor spectra are Planck 2018's.")
-    _require(folder / (entry.tensor or entry.file), tensor, lmin, lmax)
-    return Theory(scalar[:, : lmax + 1], tensor[:, : lmax + 1]), notes
-
-
-def _require(path: Path, spectra: Array, lmin: int, lmax: int) -> None:
-    if spectra.shape[-1] <= lmax:
-        raise InputError(
-            f"{path}: too short: it ends at ell = {spectra.shape[-1] - 1}, and lmax is {lmax}"
-        )
-    for ell in range(lmin, lmax + 1):
-        if not np.all(spectra[..., ell] >= 0):
-            raise InputError(f"{path}: a value at ell = {ell} is missing or negative")
-
-
-def _check_lensed(path: Path, scalar: Array, *, camb: bool) -> None:
-    """Lensing B modes are white at low ell, near 2e-6 uK^2; that exposes the usual mix-ups."""
-    ee, bb = scalar[:, :40]
-    if not np.all(scalar > 0):
-        raise InputError(f"{path}: scalar EE or BB is zero; the scalar spectra must be lensed")
-    if ee.max() < 1e-9:
-        raise InputError(f"{path}: EE is tiny; the spectra must be in uK^2, not K^2")
-    if bb[-1] > 10 * bb[0] and not camb:
-        raise InputError(f"{path}: BB rises like D_ell; this table must hold C_ell")
-    if bb[0] > 3 * bb[-1] and camb:
-        raise InputError(
-            f"{path}: its BB holds tensors; give CAMB's lensed scalar file as `spectra.file`, "
-            "and its tensor file as `spectra.tensor`"
-        )
-
-
-def read_extra_spectrum(path: Path, lmin: int, lmax: int) -> Array:
-    """A template (2, lmax + 1) from the columns ell, EE, BB: C_ell in uK^2."""
-    names, columns = _read(path)
-    if len(columns) != 2:
-        raise InputError(f"{path}: expected the columns ell, EE, BB")
-    _require(path, columns, lmin, lmax)
-    return columns[:: -1 if names == ["bb", "ee"] else 1, : lmax + 1]
-
-
-def read_transfer(path: Path, lmin: int, lmax: int) -> Array:
-    """b_ell from text (b alone from ell = 0; ell, b; or ell, T, E, B) or from HEALPix FITS."""
-    if re.search(r"\.fits?(\.gz)?$", path.name.lower()):
-        columns = np.array(list(open_healpix(path).columns.values()), float)
+            raise InputError(f"{entry.tensor}: set `spectra.tensor_r` to the r that made it")
+        path = locate(entry.tensor, folder)
+        tensors = _tensor_file(path)
+    if tensors:
+        require_multipoles(path, tensors.values, lmin, lmax)
+        tensor, tensor_notes = _unit_tensor(tensors, scalar, scaling, entry)
     else:
-        values = read_table(path).numbers()
-        indexed = values.shape[1] > 1 and values[:, 0].max() > 2
-        columns = _by_multipole(path, values) if indexed else values.T
-    transfer = columns[1] if len(columns) > 1 else columns[0]
-    _require(path, transfer, lmin, lmax)
-    if not 0 < transfer[lmin : lmax + 1].max() < 1.2:
-        raise InputError(f"{path}: a transfer function is near 1 at low ell, and this is not")
-    return transfer[: lmax + 1]
+        tensor, tensor_notes = planck_theory(lmax).tensor, ["The tensor spectra are Planck 2018's."]
+    return Theory(scalar[:, : lmax + 1], tensor[:, : lmax + 1], notes=(*notes, *tensor_notes))
+
+
+def _unit_tensor(
+    pair: Pair, scalar: Array, scalar_scaling: Scaling, entry: SpectraFiles
+) -> tuple[Array, list[str]]:
+    """The tensors at r = 1. From a total, the scalars are first taken off.
+
+    A wrong `tensor_r` could pass for another unit, so a unit near the scalars' is not tried.
+    """
+    r, mismatch = entry.tensor_r or 1.0, plausibility.tensor_mismatch
+    scalings = [
+        scaling
+        for scaling in pair.scalings()
+        if not 0 < abs(np.log10(UNITS[scaling.unit] / UNITS[scalar_scaling.unit])) < 1
+    ] or pair.scalings()
+    if entry.trust:
+        return scalings[0].to_c_ell(pair.values) / r, []
+    scaling = min(scalings, key=lambda s: mismatch(s.to_c_ell(pair.values) / r))
+    tensor = scaling.to_c_ell(pair.values) / r
+    note = f"{pair.source}: {pair.columns} read as tensor {scaling}, at r = {r:g}."
+    end = min(scalar.shape[1], pair.values.shape[1])
+    difference = (scalar_scaling.to_c_ell(pair.values)[:, :end] - scalar[:, :end]) / r
+    if plausibility.is_total(tensor[:, :end], difference):
+        tensor, scaling = difference, scalar_scaling
+        note = f"{pair.source}: read as a total at r = {r:g}; the scalars were subtracted."
+    return tensor, [note, *plausibility.check_tensor(tensor, scaling, pair.source)]
+
+
+def read_extra_spectrum(path: Path, lmin: int, lmax: int) -> tuple[Array, str]:
+    """A template (2, lmax + 1) as C_ell in uK^2, and a note. Only its names can say otherwise."""
+    table, fits = _open(path)
+    if table.names:
+        pair = _named_pair(table, ("", "tensor", "scalar", "total"), fits=fits)
+    else:
+        pair = _pair(table, [0, 1], "C_ell") if table.width == 2 else None
+    if pair is None:
+        raise _expected(table, "ell, EE, BB")
+    has_others = any((_meaning(name) or {}).get("spectrum") == "" for name in table.names)
+    if has_others and not fits and "form" not in pair.stated:
+        raise InputError(
+            f"{path}: could hold C_ell or D_ell; name its columns Cl_EE, Cl_BB or Dl_EE, Dl_BB"
+        )
+    require_multipoles(path, pair.values, lmin, lmax)
+    scaling = Scaling(pair.stated.get("form", "C_ell"), pair.stated.get("unit", "uK^2"))
+    return scaling.to_c_ell(pair.values)[
+        :, : lmax + 1
+    ], f"{pair.source}: {pair.columns} read as {scaling}."
 
 
 def write_theory(path: Path, theory: Theory) -> None:

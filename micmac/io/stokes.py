@@ -9,8 +9,8 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.config.analysis import Analysis, MapFile
 from micmac.errors import InputError
-from micmac.io.fits import HealpixFile, open_healpix
-from micmac.io.units import KNOWN_UNITS, Unit, is_blank, parse_unit
+from micmac.io.fits import FitsTable, open_table
+from micmac.io.units import KNOWN_UNITS, Unit, is_blank, parse_unit, temperature_kind, understood
 
 _DECORATION = r"STOKES|POLARI[SZ]ATION|POL|MAP|SIGNAL|SKY|MEAN|[^A-Z0-9]"
 _NAMELESS = r"(COLUMN|COL|FIELD|UNKNOWN|F|C)?\d*"
@@ -18,15 +18,21 @@ _NAMELESS = r"(COLUMN|COL|FIELD|UNKNOWN|F|C)?\d*"
 
 class Stokes(NamedTuple):
     maps: Array  # (2, npix), NaN where missing
+    columns: list[str]
     unit: Unit
+    unit_text: str
     frame: str | None
+    convention: str
     header_beam: float  # as the header has it, in no fixed unit; zero if absent
     notes: list[str]
 
 
-def stokes_columns(file: HealpixFile, entry: MapFile) -> list[str]:
+def stokes_columns(file: FitsTable, entry: MapFile) -> list[str]:
     if entry.columns:
-        return [file.name_of(column) for column in entry.columns]
+        names = [file.name_of(column) for column in entry.columns]
+        if names[0] == names[1]:
+            raise InputError(f"{file.path}: `columns` names {names[0]} for both Q and U")
+        return names
     plain = {name: re.sub(_DECORATION, "", name.upper()) for name in file.columns}
     found = [[name for name in plain if plain[name] == letter] for letter in "QU"]
     if [len(names) for names in found] == [1, 1]:
@@ -39,48 +45,62 @@ def stokes_columns(file: HealpixFile, entry: MapFile) -> list[str]:
     )
 
 
-def understood(text: str, path: Path, *, squared: bool = False) -> Unit:
-    if unit := parse_unit(text, squared=squared):
-        return unit
-    raise InputError(f"{path}: unknown unit {text!r}; set this map's `unit:` to {KNOWN_UNITS}")
-
-
 def _unit(
-    path: Path, header: str | None, own: str | None, default: str | None
-) -> tuple[Unit, list[str]]:
-    """The map's own setting wins, then its header, then the analysis's default."""
-    if own:
-        unit = understood(own, path)
-        stated = parse_unit(header or "") or unit
-        agrees = stated.scale == unit.scale and stated.kind in ("", unit.kind)
-        return unit, [] if agrees else [
-            f"{path.name}: read as {own}, though its header has {header}."
-        ]
-    if header is None or is_blank(header):
-        if not default:
-            raise InputError(f"{path}: the header gives no unit; set `unit:` to {KNOWN_UNITS}")
-        return understood(default, path), []
-    unit = understood(header, path)
-    if not unit.kind and default and understood(default, path).kind == "rj":
-        return unit._replace(kind="rj"), []
-    return unit, [] if unit.kind else [f"A unit of plain {header} is read as CMB temperature."]
+    file: FitsTable, header: str | None, own: str | None, default: str | None
+) -> tuple[Unit, str, list[str]]:
+    """The unit, its name, and notes. The map's own wins, then its header's, then the default."""
+    text = own or header or default
+    if not text:
+        raise InputError(f"{file.path}: the header gives no unit; set `unit:` to {KNOWN_UNITS}")
+    unit, notes = understood(text, file.path), []
+    if unit.power != 1:
+        raise InputError(f"{file.path}: {text!r} is not the unit of a map of Q and U")
+    if own and header and parse_unit(header) not in (unit, unit._replace(kind="")):
+        notes.append(f"{file.path.name}: read as {own}, though its header has {header}.")
+    if unit.kind:
+        return unit, text, notes
+    kind = _stated_kind(file) or (default and understood(default, file.path).kind)
+    if kind == "rj":
+        return unit._replace(kind="rj"), f"{text} (RJ)", notes
+    if not own and header and not _stated_kind(file):
+        notes.append(f"A unit of plain {header} is read as CMB temperature.")
+    return unit, f"{text} (CMB)", notes
+
+
+def _stated_kind(file: FitsTable) -> str | None:
+    """From HEALPix's TEMPTYPE card, which is THERMO or ANTENNA."""
+    stated = file.header.get("TEMPTYPE")
+    if is_blank(stated):
+        return None
+    if kind := temperature_kind(str(stated)):
+        return kind
+    raise InputError(f"{file.path}: unknown TEMPTYPE {stated!r}; set `unit:` to {KNOWN_UNITS}")
+
+
+def _convention(file: FitsTable, entry: MapFile, default: str | None) -> str:
+    cards = (file.header.get(card) for card in ("POLCCONV", "POLCONV", "POL_CONV"))
+    stated = next((str(text).strip().upper() for text in cards if not is_blank(text)), None)
+    convention = entry.convention or stated or default or "COSMO"
+    if convention not in ("COSMO", "IAU"):
+        raise InputError(
+            f"{file.path}: unknown POLCCONV {stated!r}; set `convention:` to COSMO or IAU"
+        )
+    return convention
 
 
 def read_stokes(path: Path, entry: MapFile, analysis: Analysis) -> Stokes:
-    file = open_healpix(path)
-    names = stokes_columns(file, entry)
+    file = open_table(path, entry.extension)
+    names, notes = stokes_columns(file, entry), []
     maps = np.array([file.read(name, entry.ordering, analysis.ordering) for name in names])
     for values, name, other in zip(maps, names, reversed(names), strict=True):
-        unit, notes = _unit(path, file.units[name] or file.units[other], entry.unit, analysis.unit)
+        header = file.units[name] or file.overall_unit or file.units[other]
+        unit, unit_text, unit_notes = _unit(file, header, entry.unit, analysis.unit)
         values *= unit.to_uk_cmb(entry.frequency)
-
-    stated = file.header.get("POLCCONV") or file.header.get("POLCONV")
-    stated = None if is_blank(str(stated)) else str(stated).strip().upper()
-    convention = entry.convention or stated or analysis.convention or "COSMO"
-    if convention not in ("COSMO", "IAU"):
-        raise InputError(f"{path}: unknown POLCCONV {stated!r}; set `convention:` to COSMO or IAU")
+        notes += unit_notes
+    convention = _convention(file, entry, analysis.convention)
     if convention == "IAU":
         maps[1] *= -1
     beam = file.header.get("FWHM") or file.header.get("BEAMSIZE")
+    beam = float(beam) if isinstance(beam, int | float) else 0.0
     frame = entry.frame or file.frame or analysis.frame
-    return Stokes(maps, unit, frame, float(beam) if isinstance(beam, int | float) else 0.0, notes)
+    return Stokes(maps, names, unit, unit_text, frame, convention, beam, notes)

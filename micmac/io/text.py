@@ -8,6 +8,7 @@ from typing import Any
 import yaml
 
 from micmac.errors import InputError
+from micmac.io.paths import require_file
 
 MAX_TEXT_BYTES = 2**25
 _MARKS = {
@@ -17,11 +18,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": "", "\x1a": ""})
-
-
-def require_file(path: Path) -> None:
-    if not path.is_file():
-        raise InputError(f"{path}: {'a folder, not a file' if path.is_dir() else 'no such file'}")
 
 
 def read_text(path: Path) -> str:
@@ -66,7 +62,7 @@ _Loader.add_implicit_resolver(
 )
 
 
-def read_yaml(path: Path) -> dict[str, Any]:
+def read_yaml(path: Path, *, may_be_empty: bool = False) -> dict[str, Any]:
     text = re.sub(r"[ \t]+$", "", read_text(path), flags=re.MULTILINE)
     try:
         values = yaml.load(text, _Loader)
@@ -76,6 +72,8 @@ def read_yaml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}{line}: not valid YAML: {error.problem}{hint}") from None
     except (yaml.YAMLError, ValueError) as error:
         raise InputError(f"{path}: not valid YAML: {str(error).splitlines()[0]}") from None
+    if values is None and may_be_empty:
+        return {}
     if not isinstance(values, dict):
         raise InputError(f"{path}: expected lines of `key: value`")
     return values

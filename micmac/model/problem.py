@@ -26,6 +26,10 @@ class Problem:
     settings: Settings
     label_maps: dict[str, Array] = field(default_factory=dict)  # by the name in the settings
 
+    @property
+    def notes(self) -> list[str]:
+        return [*self.observation.notes, *self.theory.notes]
+
     @cached_property
     def form(self) -> MixingForm:
         observation = self.observation

@@ -21,6 +21,7 @@ class Theory:
     scalar: Array  # lensed
     tensor: Array  # at r = 1
     extra: dict[str, Array] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()  # how its files were read
 
     def total(self, r: float, lensing: float = 1.0) -> Array:
         return self.scalar * np.array([[1.0], [lensing]]) + r * self.tensor

@@ -61,7 +61,7 @@ def assemble(
     )
     noise_ell = variance[observation.observed].mean() / harmonics.pixel_density
     summary |= {
-        "notes": list(observation.notes),
+        "notes": problem.notes,
         "fit": {"good": not misfits} | _fit_summary(fit),
         "cmb_noise_uk_arcmin": float(np.degrees(np.sqrt(noise_ell)) * 60),
         "sky_fraction": float(observation.observed.mean()),

@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from micmac.arrays import Array
-from micmac.io.fits import open_healpix, write_healpix
+from micmac.io.fits import open_table, write_healpix
+from micmac.io.paths import locate
 from micmac.io.storage import FORMAT_VERSION, read_json, write_bytes, write_json
 
 SUMMARY = "summary.json"
@@ -56,10 +57,10 @@ def save_result(result: Result, folder: Path) -> None:
 
 def load_result(folder: str | Path) -> Result:
     """Open the folder that a run wrote."""
-    folder = Path(folder)
+    folder = locate(folder)
     summary = read_json(folder / SUMMARY)
     with xr.open_datatree(folder / "chains.nc", engine="h5netcdf") as chains:
         chains.load()
-    files = {name: open_healpix(folder / f"{name}.fits") for name in _MAPS}
+    files = {name: open_table(folder / f"{name}.fits") for name in _MAPS}
     maps = {name: np.array([f.read(c, None) for c in f.columns]) for name, f in files.items()}
     return Result(summary, chains, maps)

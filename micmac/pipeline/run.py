@@ -10,6 +10,7 @@ from micmac.analysis.outcome import Outcome
 from micmac.config.project import PlotStyle
 from micmac.errors import InputError
 from micmac.io.analysis import load_problem
+from micmac.io.paths import locate
 from micmac.io.storage import locked, read_json
 from micmac.model.problem import Problem
 from micmac.pipeline.assemble import assemble
@@ -47,9 +48,9 @@ def run(
     from other inputs is replaced only with `overwrite`. `cores` is the most processes to use.
     Raises InputError for bad input, and MicmacError for any other failure with a known cause.
     """
-    out = Path(out)
-    problem, record = load_problem(Path(analysis))
-    for note in problem.observation.notes:
+    out = locate(out)
+    problem, record = load_problem(locate(analysis))
+    for note in problem.notes:
         log.info(note)
     with locked(out):
         finished = (out / SUMMARY).exists() and not overwrite

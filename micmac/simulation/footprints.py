@@ -8,7 +8,8 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.config.analysis import MaskFile
 from micmac.errors import InputError
-from micmac.io.skymaps import Grid, read_hits
+from micmac.io.noise import read_hits
+from micmac.io.skymaps import Grid
 from micmac.model.patches import MIN_PIXELS
 
 
@@ -26,7 +27,7 @@ def builtin_footprint(name: str, nside: int) -> Array:
 
 def file_footprint(source: MaskFile, folder: Path, nside: int) -> Array:
     """A mask or a hits map, cut where it falls under `threshold` of its peak."""
-    hits = read_hits(source, Grid(folder, nside, "G"))
+    hits = read_hits(source, Grid(folder, nside, "G")).values
     hits = np.where(hits >= source.threshold * hits.max(), hits / hits.max(), 0.0)
     if np.count_nonzero(hits) < MIN_PIXELS:
         raise InputError(f"{folder / source.file}: leaves too few pixels at nside {nside}")

@@ -11,6 +11,7 @@ from micmac.config.project import ProjectConfig, Series, Survey
 from micmac.config.settings import MAX_CHAINS
 from micmac.errors import InputError
 from micmac.io.analysis import read_analysis
+from micmac.io.paths import locate
 from micmac.io.storage import digest
 from micmac.workflow.scenarios import Point, load_config, realisations, resolve, survey_points
 
@@ -145,8 +146,7 @@ class Project:
         }
 
     def analysis_files(self, name: str) -> list[str]:
-        path = Path(self.config.analyses[name])
-        return _literal(str(path), *(str(path.parent / f) for f in read_analysis(path).files))
+        return _literal(*map(str, read_analysis(locate(self.config.analyses[name])).files.values()))
 
     def batches(self, point: Point, count: int) -> list[str]:
         """The files of a point's jobs. Small problems share a job, to spread its start-up."""

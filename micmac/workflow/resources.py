@@ -1,12 +1,12 @@
 """Cores, memory and time for a job, scaled to its problem. Estimates err high."""
 
-from pathlib import Path
 from typing import NamedTuple
 
 from micmac.config.case import Scenario
 from micmac.config.settings import Settings
 from micmac.io.analysis import read_analysis
-from micmac.io.fits import open_healpix
+from micmac.io.fits import open_table
+from micmac.io.paths import locate
 
 _SECONDS_A_SOLVE = 0.6  # at nside 64 on a cut sky, on a slow core
 
@@ -35,8 +35,9 @@ def scenario_needs(scenario: Scenario, cores: int = 1, repeats: int = 1) -> Need
 
 
 def analysis_needs(path: str, cores: int) -> Needs:
-    analysis = read_analysis(Path(path))
-    own = int(open_healpix(Path(path).parent / analysis.maps[0].file).header.get("NSIDE", 64))
+    analysis, files, _ = read_analysis(locate(path))
+    first = analysis.maps[0]
+    own = int(open_table(files[first.file], first.extension).header.get("NSIDE", 64))
     sampling = needs(analysis, analysis.nside or own, len(analysis.maps), cores)
     reading = map_memory(own, len(analysis.maps))
     return sampling._replace(mem_mb=max(sampling.mem_mb, reading))

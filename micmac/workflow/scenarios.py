@@ -12,9 +12,9 @@ from micmac.config.base import validate
 from micmac.config.case import Case, Scenario, Sky
 from micmac.config.project import Overrides, ProjectConfig, Survey
 from micmac.errors import InputError
-from micmac.io.instruments import read_channels
-from micmac.io.tables import read_table
-from micmac.io.text import read_yaml, require_file
+from micmac.io.instruments import read_channels, read_points
+from micmac.io.paths import locate, require_file
+from micmac.io.text import read_yaml
 from micmac.model.problem import check_layout
 from micmac.simulation import synthetic
 from micmac.simulation.foregrounds import TOY_CO, pysm_presets
@@ -66,7 +66,7 @@ def load_config(folder: Path, overrides: Mapping[str, Any]) -> ProjectConfig:
         values["experiments"].items() if isinstance(values.get("experiments"), dict) else ()
     ):
         if isinstance(entry, str):
-            channels = read_channels(Path(entry), ("frequency", "depth"))
+            channels = read_channels(locate(entry), ("frequency", "depth")).rows
             columns = {"frequencies": "frequency", "depths": "depth"}
             values["experiments"][name] = {k: [c[v] for c in channels] for k, v in columns.items()}
     return validate(ProjectConfig, values, "config")
@@ -137,12 +137,17 @@ def _look_up(config: ProjectConfig, case: Case) -> Scenario:
     )
     check_layout(np.array(experiment.frequencies)[kept_channels(scenario)], case.nside, case)
     for file in (*case.label_files, *case.extra_spectra.values()):
-        require_file(Path(file))
+        require_file(locate(file))
     return scenario
 
 
 def survey_points(config: ProjectConfig, survey: Survey, source: str) -> list[Point]:
-    rows = [*survey.points, *(_table_rows(Path(survey.table)) if survey.table else [])] or [{}]
+    tabled = (
+        read_points(locate(survey.table), {*Case.model_fields, "label"}).rows
+        if survey.table
+        else []
+    )
+    rows = [*survey.points, *tabled] or [{}]
     if len(rows) * np.prod([len(values) for values in survey.grid.values()]) > MAX_POINTS:
         raise InputError(f"{source}: more than {MAX_POINTS} points")
     grid = [
@@ -154,14 +159,3 @@ def survey_points(config: ProjectConfig, survey: Survey, source: str) -> list[Po
 
 def realisations(config: ProjectConfig, survey: Survey) -> int:
     return min(survey.realisations, _SMALL_REALISATIONS) if config.small else survey.realisations
-
-
-def _table_rows(path: Path) -> list[Overrides]:
-    """Whole numbers stay whole, so that nside 8 is not 8.0."""
-    return [
-        {
-            "_".join(key.lower().split()): int(v) if isinstance(v, float) and v.is_integer() else v
-            for key, v in record.items()
-        }
-        for record in read_table(path).records(lists=("drop", "pivots"))
-    ]

@@ -61,5 +61,5 @@ def load_truth(scenario: Scenario, spectra: Path, foregrounds: Path) -> tuple[Th
     """The theory, and the sky that the scenario's seed draws from it."""
     theory = read_theory(
         SpectraFiles(file=spectra.name), spectra.parent, 2, 3 * scenario.case.nside - 1
-    )[0]
+    )
     return theory, simulate_truth(scenario, theory, read_arrays(foregrounds)["maps"])

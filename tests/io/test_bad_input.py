@@ -117,8 +117,8 @@ def test_different_beams_in_the_headers(analysis, capsys):
     ("scale", "lmax", "message"),
     [
         (1, 12, "too short: it ends at ell = 12, and lmax is 16"),
-        (1e-12, 30, "not K^2"),
-        (np.arange(31) ** 2, 30, "rises like D_ell"),
+        (1e-3, 30, "its EE is not the CMB's"),
+        (np.arange(31) ** np.array([[0], [2]]), 30, "its BB is not that of lensing"),
         (np.array([[1], [0]]), 30, "must be lensed"),
     ],
 )

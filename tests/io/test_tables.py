@@ -10,7 +10,7 @@ def channels(tmp_path, text):
     (tmp_path / "t.csv").write_text(text)
     return [
         (c["frequency"], c["depth"])
-        for c in read_channels(tmp_path / "t.csv", ("frequency", "depth"))
+        for c in read_channels(tmp_path / "t.csv", ("frequency", "depth")).rows
     ]
 
 

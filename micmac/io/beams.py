@@ -1,0 +1,126 @@
+"""Beam transfer functions from files."""
+
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.config.analysis import BeamFile
+from micmac.errors import InputError
+from micmac.io.fits import FitsTable, is_fits, open_tables
+from micmac.io.multipoles import MultipoleTable, from_fits, from_text, letters, require_multipoles
+from micmac.io.paths import locate
+
+_BEAM = r"(b|beam)?(l|ell)?|(beam)?transfer(function)?(amplitude)?|amplitude|value|(t|f)(l|ell)"
+# What a name may mean, from the best column for polarisation to the worst.
+_MEANINGS = {
+    "E": rf"({_BEAM})(e|ee|grad(ient)?)({_BEAM})",
+    "polarisation": rf"({_BEAM})(p|pol|polari[sz]ation)({_BEAM})",
+    "any": rf"(?!b$)({_BEAM})",
+    "B": rf"({_BEAM})(b|bb|curl)({_BEAM})",
+    "T": rf"({_BEAM})(t|tt|i|temp(erature)?|intensity)({_BEAM})",
+    "unused": r".*(err|sigma|uncert|delta|eigen).*|d(b|bl|bell)|std|(b|bl)?(te|tb|eb|gt|ct|cg)",
+}
+
+
+class Transfer(NamedTuple):
+    values: Array  # from ell = 0
+    description: str
+    notes: list[str]
+
+
+def _meaning(name: str) -> str | None:
+    return next((key for key, form in _MEANINGS.items() if re.fullmatch(form, letters(name))), None)
+
+
+def read_transfer(
+    entry: BeamFile, folder: Path, frequency: float, lmin: int, lmax: int
+) -> Transfer:
+    """A channel's b_ell for polarisation, up to lmax."""
+    path = locate(entry.file, folder)
+    if is_fits(path):
+        chosen = _table_for(open_tables(path, entry.extension), frequency)
+        table, where = from_fits(chosen, with_units=False), f"{path.name}[{chosen.extension}]"
+    else:
+        table, where = from_text(path, lambda name: _meaning(name) is not None), path.name
+    position, notes = _choose(table, entry.column)
+    values = table.column(position)
+    require_multipoles(path, values, lmin, lmax)
+    values, scaling_notes = _normalised(values, path, entry.normalise)
+    number = position + 1 + (table.ells is not None)
+    column = table.names[position] if table.names else f"column {number}"
+    return Transfer(values[: lmax + 1], f"{where}: {column}", notes + scaling_notes)
+
+
+def _table_for(tables: list[FitsTable], frequency: float) -> FitsTable:
+    """The one table that holds a beam or, in a Planck RIMO, that of the channel's frequency."""
+    beams = [t for t in tables if any(_meaning(name) not in (None, "unused") for name in t.columns)]
+    own = [t for t in beams if t.extension.endswith(f"_{frequency:03.0f}X{frequency:03.0f}")]
+    if len(own or beams) > 1:
+        raise InputError(
+            f"{tables[0].path}: has several beams ({', '.join(t.extension for t in beams)}), and "
+            f"none for {frequency:g} GHz; choose one with `{{file: ..., extension: ...}}`"
+        )
+    return (own or beams or tables)[0]
+
+
+def _choose(table: MultipoleTable, column: int | str | None) -> tuple[int, list[str]]:
+    """The position of the beam among the columns other than ell, and notes."""
+    listed = ", ".join(table.names) or f"{table.width} with no names"
+    choose = "choose with `beam: {file: ..., column: ...}`"
+    if isinstance(column, int):
+        found = [i for i in range(table.width) if i + (table.ells is not None) == column]
+    elif column is not None:
+        found = [i for i, name in enumerate(table.names) if letters(name) == letters(column)]
+    elif table.names:
+        meanings = [_meaning(name) for name in table.names]
+        best = next((key for key in _MEANINGS if key in meanings), "unused")
+        found = [i for i, key in enumerate(meanings) if key == best != "unused"]
+        if best == "T" and None in meanings:  # the unknown one may be the polarisation's
+            found = []
+    else:
+        return _by_position(table)
+    if len(found) != 1:
+        raise InputError(
+            f"{table.path}: cannot tell the beam among its columns ({listed}); {choose}"
+        )
+    return found[0], []
+
+
+def _by_position(table: MultipoleTable) -> tuple[int, list[str]]:
+    """The beam alone; T and then E, which start alike; or the beam and then its error."""
+    if table.width == 1:
+        return 0, []
+    first, second = (table.column(position) for position in (0, 1))
+    shared = np.flatnonzero(first > 0.5 * np.nanmax(first))
+    ratio = np.median(second[shared] / first[shared]) if shared.size else np.nan
+    if 0.7 < ratio < 1.4:
+        return 1, [f"{table.path.name}: has no names; its beams are taken as T, then E."]
+    if ratio < 0.3:
+        return 0, [f"{table.path.name}: has no names; read as a beam, then its error."]
+    raise InputError(f"{table.path}: cannot tell which column is the beam; name them in a header")
+
+
+def _lowest(values: Array) -> float:
+    """The value at the dipole, or at the first multipole above it that has one."""
+    return float(next(iter(values[1:][values[1:] > 0]), 0.0))
+
+
+def _normalised(values: Array, path: Path, normalise: bool | None) -> tuple[Array, list[str]]:
+    """A beam peaks near one. Far from one, it was never normalised; between, it could be either."""
+    peak, lowest = float(np.nanmax(values)), _lowest(values)
+    if not lowest:
+        raise InputError(f"{path}: the transfer function is zero")
+    is_beam = lowest > 0.9 * peak and np.isfinite(values[:3]).any()  # and not a high-pass filter
+    if normalise is None and is_beam and not 0.5 < peak < 2:
+        normalise = True
+    if normalise:
+        return values / lowest, [f"{path.name}: starts at {lowest:.4g}, and was scaled to one."]
+    if normalise is None and not (0.9 if is_beam else 0) < peak < 1.2:
+        raise InputError(
+            f"{path}: a transfer function is near 1 at low ell, and this peaks at {peak:.3g}; set "
+            "`beam: {file: ..., normalise: ...}` to true to scale it, or to false to keep it"
+        )
+    return values, [] if abs(peak - 1) < 0.02 else [f"{path.name}: peaks at {peak:.3g}, not at 1."]

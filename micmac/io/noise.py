@@ -1,0 +1,190 @@
+"""Noise maps: a variance, an rms, an inverse variance or hits, told apart by name and unit."""
+
+import re
+from typing import NamedTuple
+
+import healpy as hp
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.config.analysis import MapFile, SkyFile, VarianceFile
+from micmac.errors import InputError
+from micmac.io.fits import FitsTable, open_tables
+from micmac.io.paths import locate
+from micmac.io.skymaps import Grid, several_maps
+from micmac.io.units import Unit, understood
+from micmac.model.observation import pixel_variance
+
+_WORDS = {
+    "inverse_variance": r"INV(ERSE)?(VAR(IANCE)?|COV(ARIANCE)?|N)|NINV|WEIGHTS?",
+    "variance": r"VAR(IANCE)?|COV(ARIANCE)?|SIGMA2",
+    "rms": r"RMS|SIGMA|STD(DEV)?|ERR(OR)?",
+    "hits": r"N?HITS?(COUNTS?)?|NOBS|COUNTS?",
+}
+_STOKES = r"[QUIT]{1,2}|P|POL"
+_POWERS = {"variance": 2, "rms": 1, "inverse_variance": -2}  # of the noise rms
+
+
+class Meaning(NamedTuple):
+    """What a column's name says that it holds."""
+
+    kind: str | None
+    stokes: str  # such as QQ, Q, II or P; empty if the name does not say
+
+
+class NoiseMap(NamedTuple):
+    values: Array  # (npix,)
+    description: str
+    notes: list[str]
+
+
+def _meaning(name: str, unit: str | None) -> Meaning:
+    plain = re.sub(r"(?<![A-Z])IVAR", "INVVAR", name.upper())
+    plain = re.sub(r"STOKES|NOISE|MAP|[^A-Z0-9]", "", re.sub("POLARI[SZ]ATION", "POL", plain))
+    for kind, word in _WORDS.items():
+        if found := re.fullmatch(rf"(?P<a>{_STOKES})?(POL)?({word})(?P<b>{_STOKES})?", plain):
+            return Meaning(kind, found["a"] or found["b"] or "")
+    counted = _meaning(unit, None).kind == "hits" if unit else False
+    return Meaning("hits" if counted else None, plain if re.fullmatch("[QUIT]{2}", plain) else "")
+
+
+def _candidates(file: FitsTable) -> list[tuple[str | None, list[str]]]:
+    """Each kind of polarisation noise that the names offer: as a Q and U pair, or one column."""
+    meanings = {name: _meaning(name, file.units[name]) for name in file.columns}
+    found = []
+    for kind in (*_WORDS, None):
+        q, u, both = (
+            [name for name, m in meanings.items() if m.kind == kind and m.stokes in stokes]
+            for stokes in (("Q", "QQ"), ("U", "UU"), ("P", "POL", "") if kind else ())
+        )
+        if len(q) > 1 or len(u) > 1 or (len(both) > 1 and not (q and u)):
+            raise several_maps(file, [*q, *u, *both])
+        if names := [*q, *u] if q and u else both:
+            found.append((kind, names))
+    return found
+
+
+def _choose(
+    entry: SkyFile, grid: Grid, *, hits_first: bool
+) -> tuple[FitsTable, str | None, list[str], list[Array]]:
+    """The table, the kind that the names give, and the columns with their maps.
+
+    Every table is searched, since WMAP keeps its QQ and UU weights in a second one.
+    """
+    tables = open_tables(locate(entry.file, grid.folder), entry.extension)
+    offers = (
+        [(file, *offer) for file in tables for offer in _candidates(file)]
+        if entry.column is None
+        else []
+    )
+    if offers:
+        file, kind, names = min(offers, key=lambda o: ((o[1] == "hits") != hits_first, -len(o[2])))
+        return file, kind, names, [file.read(n, entry.ordering, grid.ordering) for n in names]
+    file = tables[0]
+    names = list(file.columns) if entry.column is None else [file.name_of(entry.column)]
+    names, maps = grid.read(file, names, entry)
+    meaning = _meaning(names[0], file.units[names[0]])
+    if entry.column is None and meaning.kind in _POWERS and re.search("[IT]", meaning.stokes):
+        raise InputError(
+            f"{file.path}: {names[0]} is the noise of the intensity, and that of Q and U is "
+            f"needed; to use it all the same, set `column: {names[0]}`"
+        )
+    return file, meaning.kind, names, maps
+
+
+def _inverse(values: Array) -> Array:
+    return 1 / np.where(values > 0, values, np.nan)
+
+
+def _as_variance(values: Array, kind: str) -> Array:
+    """NaN where the map is zero, which is how most mark an unobserved pixel."""
+    if kind in ("hits", "inverse_variance"):
+        return _inverse(values)
+    return np.where(values > 0, values, np.nan) ** (2 if kind == "rms" else 1)
+
+
+def read_hits(entry: SkyFile, grid: Grid) -> NoiseMap:
+    """Relative hits, zero where there are none. A map named as a variance or rms is inverted."""
+    file, kind, names, maps = _choose(entry, grid, hits_first=True)
+    columns, notes = " and ".join(names), []
+    if kind in ("variance", "rms"):
+        maps = [_inverse(_as_variance(values, kind)) for values in maps]
+        notes.append(f"{file.path.name}: {columns} read as {kind}, and inverted to give hits.")
+    values = np.nan_to_num(np.mean(maps, axis=0))
+    if values.max() <= 0 or values.min() < -1e-3 * values.max():
+        raise InputError(f"{file.path}: hits must be positive somewhere and negative nowhere")
+    return NoiseMap(grid.place(values.clip(0), file, entry), f"{file.path.name}: {columns}", notes)
+
+
+def read_variance(entry: VarianceFile, channel: MapFile, map_unit: Unit, grid: Grid) -> NoiseMap:
+    """Pixel variance in uK_CMB^2, NaN where there is none. With no unit, it has the map's."""
+    file, named, names, maps = _choose(entry, grid, hits_first=entry.kind == "hits")
+    if hp.npix2nside(maps[0].size) != grid.nside:
+        raise InputError(f"{file.path}: a variance map needs the nside of its map, {grid.nside}")
+    if any(np.any(values < 0) for values in maps):
+        raise InputError(f"{file.path}: holds negative variances in {' or '.join(names)}")
+    columns = " and ".join(names)
+    if (entry.kind or named) == "hits":
+        kind, variance = "hits", np.mean([_inverse(values) for values in maps], axis=0)
+        variance = _scale_hits(variance, file, entry, channel, map_unit)
+    elif channel.depth is None:
+        kind, units = _kind_and_units(file, names, named, entry, map_unit)
+        factors = [unit.to_uk_cmb(channel.frequency) ** 2 for unit in units]
+        relative = [
+            _as_variance(m, kind) * (f / factors[0]) for m, f in zip(maps, factors, strict=True)
+        ]
+        variance = np.mean(relative, axis=0) * factors[0]
+    else:
+        raise InputError(
+            f"maps: {channel.file} needs either a `depth` or a `variance` map, not both"
+        )
+
+    notes = []
+    if kind != "variance":
+        notes.append(f"{file.path.name}: {columns} read as {kind.replace('_', ' ')}.")
+    if len(maps) == 2:
+        notes.append(
+            f"The variances from {columns} are averaged; Q and U are taken as independent."
+        )
+    return NoiseMap(grid.place(variance, file, entry), f"{file.path.name}: {columns}", notes)
+
+
+def _scale_hits(
+    per_hit: Array, file: FitsTable, entry: VarianceFile, channel: MapFile, map_unit: Unit
+) -> Array:
+    """From 1 / hits to a variance: by the channel's depth, or by the rms of one hit."""
+    if channel.depth is not None and entry.sigma0 is None:
+        variance = pixel_variance(channel.depth, np.nan_to_num(1 / per_hit))
+        return np.where(np.isfinite(variance), variance, np.nan)
+    sigma0 = entry.sigma0 or file.header.get("SIGMA0_P")
+    if channel.depth is not None or not isinstance(sigma0, int | float):
+        raise InputError(
+            f"{file.path}: holds hits, which need one scale: the channel's `depth`, or "
+            "`variance: {file: ..., sigma0: ...}` with the rms of one hit in the map's unit"
+        )
+    return per_hit * (sigma0 * map_unit.to_uk_cmb(channel.frequency)) ** 2
+
+
+def _kind_and_units(
+    file: FitsTable, names: list[str], named: str | None, entry: VarianceFile, map_unit: Unit
+) -> tuple[str, list[Unit]]:
+    """The kind comes from the entry, the columns' names or their unit's power, which must agree.
+
+    A unit in the first power that the user gave, or that serves the whole file, only sets a scale.
+    """
+    own = [file.units[name] or file.units[names[0]] for name in names]
+    texts = [entry.unit or text or file.overall_unit for text in own]
+    units = [understood(text, file.path) if text else map_unit for text in texts]
+    only_a_scale = entry.unit or not texts[0] or (named and not own[0])
+    powers = {unit.power for unit in units} - ({1} if only_a_scale else set())
+    by_power = {power: kind for kind, power in _POWERS.items()}
+    said = {by_power.get(power, "") for power in powers} | ({named} if named else set())
+    relative = "WEIGHT" in names[0].upper() and not texts[0]
+    if not entry.kind and (len(said) > 1 or "" in said or relative):
+        raise InputError(
+            f"{file.path}: cannot tell what {' and '.join(names)} in {texts[0] or 'no unit'} hold; "
+            "set `variance: {file: ..., kind: ...}` to variance, rms, inverse_variance or hits"
+        )
+    temperature = "" if map_unit.kind == "flux" else map_unit.kind
+    kind: str = entry.kind or (said.pop() if said else "variance")
+    return kind, [unit._replace(kind=unit.kind or temperature) for unit in units]
