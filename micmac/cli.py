@@ -8,6 +8,7 @@ from pathlib import Path
 
 import micmac
 from micmac.errors import InputError, MicmacError
+from micmac.io.paths import locate
 from micmac.io.storage import read_json
 from micmac.pipeline.report import report
 from micmac.scaffold import start_project
@@ -45,6 +46,14 @@ def _parser() -> argparse.ArgumentParser:
 
     check = commands.add_parser("check", help="read and check the input, without sampling")
     check.add_argument("analysis", type=Path)
+    check.add_argument(
+        "--plot",
+        type=Path,
+        nargs="?",
+        const=Path("micmac-check.png"),
+        metavar="PNG",
+        help="draw the maps and the mask into this file (default: %(const)s)",
+    )
     check.set_defaults(command=_check)
 
     show = commands.add_parser("show", help="print a finished result")
@@ -71,28 +80,25 @@ def _run(arguments: argparse.Namespace) -> int:
 
 def _check(arguments: argparse.Namespace) -> int:
     from micmac.io.analysis import load_problem
-    from micmac.pipeline.checkpoints import fingerprint
+    from micmac.pipeline.check import describe_input
 
-    problem, _ = load_problem(arguments.analysis)
-    observation, harmonics = problem.observation, problem.spectrum.harmonics
-    print(
-        *observation.notes,
-        f"channels: {', '.join(observation.channel_names)} GHz",
-        f"nside {observation.nside}, sky fraction {observation.observed.mean():.3f}",
-        f"multipoles modelled: {harmonics.lmin} to {harmonics.lmax}",
-        f"fingerprint: {fingerprint(problem)}",
-        sep="\n",
-    )
+    problem, record = load_problem(locate(arguments.analysis))
+    print(describe_input(problem, record["channels"]))
+    if arguments.plot:
+        from micmac.plots.run import plot_input  # matplotlib is slow to import
+
+        plot_input(problem.observation, locate(arguments.plot))
+        print(f"plot: {arguments.plot}")
     return 0
 
 
 def _show(arguments: argparse.Namespace) -> int:
-    print(report(read_json(arguments.folder / "summary.json"), arguments.folder))
+    print(report(read_json(locate(arguments.folder) / "summary.json"), arguments.folder))
     return 0
 
 
 def _init(arguments: argparse.Namespace) -> int:
-    start_project(arguments.folder)
+    start_project(locate(arguments.folder))
     print(f"Started a project in {arguments.folder}. Run the demo there with: snakemake --cores 2")
     return 0
 

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from micmac.analysis.outcome import Outcome
 from micmac.arrays import Array
+from micmac.model.observation import Observation
 from micmac.plots.style import grid
 
 
@@ -65,4 +66,23 @@ def element_maps(outcome: Outcome) -> Figure:
             )
             low, high = np.nanquantile(values, [0.02, 0.98])
             show_map(panel, values, f"{name}, posterior {key}", colours, vmin=low, vmax=high)
+    return figure
+
+
+def input_maps(observation: Observation) -> Figure:
+    """The mask and the first channel's depth; then each channel's Q and U as they are analysed."""
+    observed, names = observation.observed, observation.channel_names
+    figure, axes = grid(len(names) // 2 + 1, 4, (3.4, 2.5))
+    panels = iter(axes.flat)
+    show_map(next(panels), observed.astype(float), "observed pixels", "cividis", vmin=0, vmax=1)
+    depth = np.sqrt(observation.variance[0]) * hp.nside2resol(observation.nside, arcmin=True)
+    title = rf"depth at {names[0]} GHz [$\mu$K arcmin]"
+    show_map(next(panels), np.where(observed, depth, np.nan), title, "viridis", vmin=0)
+    for name, maps in zip(names, observation.maps, strict=True):
+        limit = np.quantile(np.abs(maps[:, observed]), 0.99)
+        for stokes, values in zip("QU", np.where(observed, maps, np.nan), strict=True):
+            title = rf"{name} GHz, ${stokes}$ [$\mu$K]"
+            show_map(next(panels), values, title, "RdBu_r", vmin=-limit, vmax=limit)
+    for panel in panels:
+        panel.set_axis_off()
     return figure

@@ -1,14 +1,19 @@
 """The plots that every run gets."""
 
+import os
 from pathlib import Path
 
 from micmac.analysis.outcome import Outcome
 from micmac.config.project import PlotStyle
-from micmac.plots.maps import cleaned_maps, element_maps
+from micmac.errors import InputError
+from micmac.io.storage import atomic_path
+from micmac.model.observation import Observation
+from micmac.plots.maps import cleaned_maps, element_maps, input_maps
 from micmac.plots.posteriors import amplitude_histogram, traces
 from micmac.plots.spectra import band_powers, residual_spectra
 from micmac.plots.style import grid, house_style, save
 
+_MARK = "micmac check --plot"
 _NAMES = ("posterior", "traces", "maps", "elements", "residuals")
 
 
@@ -36,3 +41,13 @@ def plot_run(outcome: Outcome, folder: Path, style: PlotStyle) -> None:
             else:  # from a result that this one replaces
                 for suffix in ("png", "pdf"):
                     (folder / f"{name}.{suffix}").unlink(missing_ok=True)
+
+
+def plot_input(observation: Observation, png: Path) -> None:
+    """It replaces only a plot that it drew, which it knows by a mark in the file."""
+    if png.suffix.lower() != ".png":
+        raise InputError(f"{png}: the plot's name must end in .png")
+    if os.path.lexists(png) and not (png.is_file() and _MARK.encode() in png.read_bytes()):
+        raise InputError(f"{png}: micmac did not write this; give --plot another name")
+    with house_style(PlotStyle()), atomic_path(png) as partial:
+        input_maps(observation).savefig(partial, metadata={"Software": _MARK})
