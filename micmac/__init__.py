@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from micmac.pipeline.result import Result, load_result
     from micmac.pipeline.run import run
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["InputError", "MicmacError", "Result", "SolverError", "load_result", "run"]
 
 # Imported on first use, so that `micmac --help` and parsing the workflow stay quick.

@@ -7,7 +7,7 @@ import pytest
 
 import micmac
 
-BASE = {"arrays", "errors", "memo", "config"}
+BASE = {"arrays", "errors", "memo", "provenance", "config"}
 MAY_IMPORT = {
     "sphere": set(),
     "model": {"sphere"},

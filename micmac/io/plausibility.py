@@ -134,7 +134,7 @@ def check_tensor(tensor: Array, scaling: Scaling, source: str) -> list[str]:
         )
     bump = _ratios(tensor[1], planck[1], high=max(100, ell[0] + 10))
     r, usual_shape = np.median(bump), _factor(bump / np.median(bump)) < 1.1
-    if _factor(bump) > (1.7 if usual_shape or scaling.unit != "uK^2" else 3):
+    if _factor(bump) > (1.7 if usual_shape or scaling.unit != "uK^2" else 5):
         raise InputError(
             f"{source}: read as {scaling}, its tensors come to {r:.2g} times those of r = 1. Set "
             f"`spectra.tensor_r` to the r that made them; {_TRUST}"

@@ -8,13 +8,22 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile, ZipFile
 
 import numpy as np
 
 from micmac.arrays import Array
 from micmac.errors import InputError, MicmacError
+from micmac.provenance import UNRECORDED, maker
 
 FORMAT_VERSION = 1
+
+
+class DamagedFileError(InputError):
+    """A stored file that is cut short, overwritten, or not micmac's."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(f"{path}: damaged, or not written by micmac")
 
 
 @contextmanager
@@ -54,7 +63,7 @@ def read_json(path: Path) -> dict[str, Any]:
     except FileNotFoundError:
         raise InputError(f"{path}: no such file") from None
     except (ValueError, KeyError, TypeError):
-        raise InputError(f"{path}: damaged, or not written by micmac") from None
+        raise DamagedFileError(path) from None
     _check_version(path, version)
     return values
 
@@ -72,14 +81,27 @@ def _plain(value: Any) -> Any:
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
     with atomic_path(path) as partial, partial.open("wb") as file:
-        np.savez(file, format_version=FORMAT_VERSION, **arrays)
+        np.savez(file, format_version=FORMAT_VERSION, made_by=json.dumps(maker()), **arrays)
 
 
 def read_arrays(path: Path) -> dict[str, Array]:
+    return read_arrays_and_maker(path)[0]
+
+
+def read_arrays_and_maker(path: Path) -> tuple[dict[str, Array], dict[str, Any]]:
+    """Every checksum is tested first, so that damage is never parsed."""
     with path.open("rb") as file:
-        arrays = dict(np.load(file))
-    _check_version(path, int(arrays.pop("format_version")))
-    return arrays
+        try:
+            with ZipFile(file) as archive:
+                if archive.testzip():
+                    raise BadZipFile
+            file.seek(0)
+            arrays = dict(np.load(file))
+            version = int(arrays.pop("format_version"))
+        except (BadZipFile, EOFError, KeyError, NotImplementedError, OSError, ValueError):
+            raise DamagedFileError(path) from None
+    _check_version(path, version)
+    return arrays, json.loads(str(arrays.pop("made_by"))) if "made_by" in arrays else UNRECORDED
 
 
 def _check_version(path: Path, version: int) -> None:
@@ -102,7 +124,7 @@ def digest(*parts: Any) -> str:
 
 
 @contextmanager
-def locked(folder: Path) -> Iterator[None]:
+def locked(folder: Path, *, wait: bool = False) -> Iterator[None]:
     """Hold a folder for one run. The system frees the lock however the process ends."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -111,7 +133,7 @@ def locked(folder: Path) -> Iterator[None]:
         raise InputError(f"{folder}: cannot be used for output ({error.strerror})") from None
     with file:
         try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
         except BlockingIOError:
             raise InputError(f"{folder}: another run is using this folder") from None
         yield

@@ -1,8 +1,5 @@
 """From draws to a result: the summary, the fit checks, the maps and the labelled chains."""
 
-from functools import lru_cache
-from importlib.metadata import PackageNotFoundError, version
-from platform import python_version
 from typing import Any
 
 import numpy as np
@@ -20,21 +17,7 @@ from micmac.model.spectra import multipole_ranges
 from micmac.pipeline.checkpoints import fingerprint
 from micmac.pipeline.methods import Inferred
 from micmac.pipeline.result import Result
-
-_PACKAGES = (
-    "micmac-suite numpy scipy ducc0 numba healpy jax blackjax camb pysm3 fgbuster arviz-stats"
-)
-
-
-@lru_cache
-def package_versions() -> dict[str, str]:
-    versions = {"python": python_version()}
-    for name in _PACKAGES.split():
-        try:
-            versions[name] = version(name)
-        except PackageNotFoundError:
-            continue
-    return versions
+from micmac.provenance import maker
 
 
 def assemble(
@@ -60,19 +43,23 @@ def assemble(
         1, cleaned.weight, where=observation.observed, out=np.zeros(harmonics.npix)
     )
     noise_ell = variance[observation.observed].mean() / harmonics.pixel_density
-    summary |= {
-        "notes": problem.notes,
-        "fit": {"good": not misfits} | _fit_summary(fit),
-        "cmb_noise_uk_arcmin": float(np.degrees(np.sqrt(noise_ell)) * 60),
-        "sky_fraction": float(observation.observed.mean()),
-        "method": method,
-        method: inferred.details,
-        "frame": observation.frame,
-        "labels": observation.labels,
-        "format_version": FORMAT_VERSION,
-        "fingerprint": fingerprint(problem),
-        "versions": package_versions(),
-    } | record
+    summary |= (
+        {
+            "notes": problem.notes,
+            "fit": {"good": not misfits} | _fit_summary(fit),
+            "cmb_noise_uk_arcmin": float(np.degrees(np.sqrt(noise_ell)) * 60),
+            "sky_fraction": float(observation.observed.mean()),
+            "method": method,
+            method: inferred.details,
+            "frame": observation.frame,
+            "labels": observation.labels,
+            "format_version": FORMAT_VERSION,
+            "fingerprint": fingerprint(problem),
+            "draws_made_by": inferred.makers or [maker()],
+        }
+        | maker()
+        | record
+    )
     maps = {
         "cmb": cleaned.cmb,
         "cmb_variance": variance,

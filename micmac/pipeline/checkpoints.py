@@ -1,19 +1,22 @@
 """Checkpoints, in a folder named after everything that decides the draws."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from zipfile import BadZipFile
+from typing import Any
 
+import numpy as np
 from scipy import sparse
 
 from micmac.arrays import Array
+from micmac.config.baseline import departures
 from micmac.inference.gibbs.approximation import RoughCoupling
 from micmac.inference.gibbs.metric import Metric
 from micmac.inference.gibbs.reference import Reference
 from micmac.inference.gibbs.transport import Transport
-from micmac.io.storage import digest, read_arrays, write_arrays
+from micmac.io.storage import DamagedFileError, digest, read_arrays_and_maker, write_arrays
 from micmac.model.problem import Problem
+from micmac.provenance import maker, revised
 
 # Settings that change how many draws there are, but not the draws.
 _LENGTH = {"chains", "draws", "until_converged", "convergence", "max_solver_steps"}
@@ -22,12 +25,16 @@ _SPARSE_PARTS = ("data", "indices", "indptr", "shape")
 
 def fingerprint(problem: Problem) -> str:
     """A hash of the values, not the files: renaming a map or recompressing it changes nothing."""
-    observation, spectrum, observed = (
-        problem.observation,
-        problem.spectrum,
-        problem.observation.observed,
-    )
-    return digest(
+    return fingerprints(problem)[0]
+
+
+def fingerprints(problem: Problem) -> list[str]:
+    """The fingerprint, and any other that release 0.1.0 gave to the same draws."""
+    observation, spectrum = problem.observation, problem.spectrum
+    observed, settings = observation.observed, departures(problem.settings)
+    sampler = {k: v for k, v in settings.pop("sampler", {}).items() if k not in _LENGTH}
+    settings |= revised("inference")
+    data = (
         observation.frequencies,
         observed,
         observation.maps[..., observed],
@@ -35,28 +42,47 @@ def fingerprint(problem: Problem) -> str:
         spectrum.fixed,
         spectrum.templates,
         *(labels[observed] for _, labels in sorted(problem.label_maps.items())),
-        problem.settings.model_dump(
-            mode="json", exclude={"sampler": _LENGTH}, exclude_defaults=True
-        ),
     )
+    current = digest(*data, settings | {"sampler": sampler})
+    return [current] if sampler else [current, digest(*data, settings)]
 
 
 @dataclass(frozen=True)
 class Checkpoints:
     folder: Path | None  # None keeps nothing
+    makers: list[dict[str, Any]] = field(default_factory=list)  # of all that was loaded or saved
 
     @classmethod
     def of(cls, problem: Problem, out: Path | None, method: str = "pixel") -> "Checkpoints":
-        return cls(out and out / "checkpoints" / f"{method}-{fingerprint(problem)}")
+        if out is None:
+            return cls(None)
+        folders = [out / "checkpoints" / f"{method}-{name}" for name in fingerprints(problem)]
+        return cls(next((folder for folder in folders if folder.is_dir()), folders[0]))
+
+    def holding(self, elements: Array) -> "Checkpoints":
+        """For chains with B held at a fit. A fit that comes out otherwise gets another folder."""
+        first = Checkpoints(self.folder).cached("held", lambda: {"elements": elements})["elements"]
+        if self.folder is None or np.allclose(first, elements, rtol=1e-9, atol=0):
+            return self
+        return Checkpoints(self.folder / digest(elements))
+
+    def _record(self, made_by: dict[str, Any]) -> None:
+        if made_by not in self.makers:
+            self.makers.append(made_by)
 
     def load(self, name: str) -> dict[str, Array] | None:
         """None if it is absent or damaged; it is then made again, exactly."""
-        try:
-            return read_arrays(self.folder / f"{name}.npz") if self.folder else None
-        except (FileNotFoundError, NotADirectoryError, BadZipFile, EOFError):
+        if self.folder is None:
             return None
+        try:
+            arrays, made_by = read_arrays_and_maker(self.folder / f"{name}.npz")
+        except (FileNotFoundError, NotADirectoryError, DamagedFileError):
+            return None
+        self._record(made_by)
+        return arrays
 
     def save(self, name: str, arrays: dict[str, Array]) -> None:
+        self._record(maker())
         if self.folder:
             write_arrays(self.folder / f"{name}.npz", arrays)
 

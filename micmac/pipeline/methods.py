@@ -30,6 +30,7 @@ class Inferred:
     elements: Array  # the point estimate that cleans the maps
     details: dict[str, Any] = field(default_factory=dict)  # the method's own, for the summary
     warnings: tuple[str, ...] = ()
+    makers: list[dict[str, Any]] = field(default_factory=list)  # of the checkpoints behind it
 
 
 def pixel(problem: Problem, start: Start, out: Path | None, cores: int | None) -> Inferred:
@@ -39,7 +40,9 @@ def pixel(problem: Problem, start: Start, out: Path | None, cores: int | None) -
         log.warning("It looks as if %s. Sampling anyway.", repair.advice)
     sampler = prepare_sampler(problem, posterior, start.elements, start.amplitudes, checkpoints)
     draws = run_chains(sampler, checkpoints, cores)
-    return Inferred(posterior, draws, draws["elements"].mean(axis=(0, 1)))
+    return Inferred(
+        posterior, draws, draws["elements"].mean(axis=(0, 1)), makers=checkpoints.makers
+    )
 
 
 def harmonic(problem: Problem, start: Start, out: Path | None, cores: int | None) -> Inferred:
@@ -72,7 +75,7 @@ def parametric(problem: Problem, start: Start, out: Path | None, cores: int | No
     best = elements_of([fit.parameters for fit in fits])
     held, checkpoints = (
         replace(posterior, mixing=mixing.held_at(best)),
-        Checkpoints.of(problem, out, fitter),
+        Checkpoints.of(problem, out, fitter).holding(best),
     )
     sampler = prepare_sampler(problem, held, np.zeros(0), start.amplitudes, checkpoints)
     draws = run_chains(sampler, checkpoints, cores)
@@ -86,7 +89,7 @@ def parametric(problem: Problem, start: Start, out: Path | None, cores: int | No
         "parameters": np.array([fit.parameters for fit in fits]),
         "covariance": np.array([fit.covariance for fit in fits]),
     }
-    return Inferred(posterior, draws, best, details)
+    return Inferred(posterior, draws, best, details, makers=checkpoints.makers)
 
 
 METHODS: dict[str, Callable[[Problem, Start, Path | None, int | None], Inferred]] = {

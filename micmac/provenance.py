@@ -1,0 +1,49 @@
+"""What made a stored thing, and when it has to be made again."""
+
+import json
+from functools import cache
+from importlib.metadata import PackageNotFoundError, distribution
+from platform import python_version
+from typing import Any
+
+import micmac
+
+# Raise a revision in the commit that changes that step's numbers by more than rounding. Whatever
+# the step stored is then made again. Release 0.1.0, which recorded none, had them all at one.
+REVISIONS = {
+    "reading": 2,  # from files to an observation
+    "spectra": 1,  # the built-in theory
+    "foregrounds": 2,
+    "simulation": 1,  # footprints, the CMB and the noise
+    "inference": 1,  # the start, the reference point and the draws
+    "summary": 1,  # the fit checks, residuals and all else that follows from the draws
+}
+UNRECORDED = {"versions": {"micmac-suite": "0.1.0"}, "revisions": dict.fromkeys(REVISIONS, 1)}
+_PACKAGES = "numpy scipy ducc0 numba healpy jax blackjax camb pysm3 fgbuster arviz-stats"
+
+
+@cache
+def package_version(name: str) -> str | None:
+    """With its commit if it was installed from git, since FGBuster's number seldom changes."""
+    try:
+        package = distribution(name)
+    except PackageNotFoundError:
+        return None
+    origin = json.loads(package.read_text("direct_url.json") or "{}")
+    commit = origin.get("vcs_info", {}).get("commit_id")
+    return f"{package.version}+{commit[:7]}" if commit else package.version
+
+
+def package_versions() -> dict[str, str]:
+    found = {name: version for name in _PACKAGES.split() if (version := package_version(name))}
+    return {"python": python_version(), "micmac-suite": micmac.__version__} | found
+
+
+def maker() -> dict[str, Any]:
+    """The record that goes into each stored file."""
+    return {"versions": package_versions(), "revisions": dict(REVISIONS)}
+
+
+def revised(*steps: str) -> dict[str, int]:
+    """The steps' revisions, for a hash. Those still at one are left out, so old hashes hold."""
+    return {step: REVISIONS[step] for step in steps if REVISIONS[step] != 1}
