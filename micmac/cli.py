@@ -40,7 +40,9 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("analysis", type=Path, help="the YAML file that names the maps")
     run.add_argument("--out", type=Path, required=True, metavar="DIR", help="the result's folder")
     run.add_argument("--cores", type=_positive, help="the most processes (default: one a chain)")
-    run.add_argument("--overwrite", action="store_true", help="replace a result from other inputs")
+    run.add_argument(
+        "--overwrite", action="store_true", help="replace a longer or different result"
+    )
     run.add_argument("--strict", action="store_true", help="exit 3 if unconverged or a poor fit")
     run.set_defaults(command=_run)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from micmac.analysis.outcome import Outcome
 from micmac.config.project import PlotStyle
 from micmac.errors import InputError
+from micmac.io.ledger import replacing
 from micmac.io.storage import atomic_path
 from micmac.model.observation import Observation
 from micmac.plots.maps import cleaned_maps, element_maps, input_maps
@@ -14,10 +15,9 @@ from micmac.plots.spectra import band_powers, residual_spectra
 from micmac.plots.style import grid, house_style, save
 
 _MARK = "micmac check --plot"
-_NAMES = ("posterior", "traces", "maps", "elements", "residuals")
 
 
-def plot_run(outcome: Outcome, folder: Path, style: PlotStyle) -> None:
+def plot_run(outcome: Outcome, folder: Path, style: PlotStyle, *, adopting: bool = False) -> None:
     summary = outcome.summary
     outcome = outcome._replace(label=summary["method"])
     with house_style(style):
@@ -35,12 +35,9 @@ def plot_run(outcome: Outcome, folder: Path, style: PlotStyle) -> None:
         if outcome.truth:
             figures["residuals"], axes = grid(1, 1, (5.4, 4.8))
             residual_spectra(axes[0, 0], [outcome])
-        for name in _NAMES:
-            if name in figures:
-                save(figures[name], folder / f"{name}.png", [summary["labels"]])
-            else:  # from a result that this one replaces
-                for suffix in ("png", "pdf"):
-                    (folder / f"{name}.{suffix}").unlink(missing_ok=True)
+        with replacing(folder, adopting=adopting) as new:
+            for name, figure in figures.items():
+                save(figure, new / f"{name}.png", [summary["labels"]])
 
 
 def plot_input(observation: Observation, png: Path) -> None:

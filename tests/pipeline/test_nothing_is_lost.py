@@ -66,7 +66,10 @@ def test_a_result_opens_whole_and_says_what_made_it(unbroken):
 def test_an_unconverged_run_says_so(copied, capsys):
     analysis, out = copied
     edit(analysis, sampler=SAMPLER | {"draws": 25})
-    assert main(["run", str(analysis), "--out", str(out), "--strict", "--cores", "1"]) == 3
+    assert (
+        main(["run", str(analysis), "--out", str(out), "--strict", "--overwrite", "--cores", "1"])
+        == 3
+    )
     assert "WARNING: NOT CONVERGED: ESS of r" in capsys.readouterr().out
 
 
@@ -117,10 +120,74 @@ def test_more_draws_extend_the_chains(unbroken, tmp_path, monkeypatch):
     assert blocks == [2, 2, 3, 3]
 
 
-def test_a_damaged_checkpoint_is_made_again(unbroken, copied):
-    block = next(copied[1].glob("checkpoints/*/chain1-00001.npz"))
-    block.write_bytes(block.read_bytes()[:500])
+DAMAGE = {
+    "cut": lambda content: content[:500],
+    "zeros": lambda content: bytes(len(content)),
+    "zeros first": lambda content: bytes(512) + content[512:],
+    "zeros last": lambda content: content[:-512] + bytes(512),
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_a_damaged_checkpoint_is_made_again(unbroken, copied, damage):
+    for name in "start", "reference", "chain1-00001":
+        path = next(copied[1].glob(f"checkpoints/*/{name}.npz"))
+        path.write_bytes(DAMAGE[damage](path.read_bytes()))
     assert_same_draws(run(*copied), unbroken[2])
+
+
+@pytest.mark.parametrize("name", ["summary.json", "chains.nc", "cmb.fits"])
+def test_a_result_that_a_crash_zeroed_is_named_and_made_again(unbroken, copied, name):
+    path = copied[1] / name
+    path.write_bytes(DAMAGE["zeros"](path.read_bytes()))
+    with pytest.raises(micmac.InputError, match=name):
+        micmac.load_result(copied[1])
+    run(*copied)
+    assert_same_draws(micmac.load_result(copied[1]), unbroken[2])
+
+
+@pytest.mark.parametrize("name", ["cmb.fits", "summary.json", "plots/posterior.pdf", "plots"])
+def test_a_users_file_is_never_replaced(analysis, tmp_path, name):
+    path = tmp_path / "out" / name
+    path.parent.mkdir(parents=True)
+    path.write_text("mine")
+    with pytest.raises(micmac.InputError, match=f"{name}: micmac did not write this"):
+        run(analysis, tmp_path / "out", overwrite=True, plots=True)
+    assert path.read_text() == "mine"
+    assert not (tmp_path / "out/checkpoints").exists()
+
+
+def test_an_output_that_was_edited_is_the_users(copied):
+    write_map(copied[1] / "cmb.fits", sky(8).maps[0])
+    with pytest.raises(micmac.InputError, match=r"cmb.fits.*changed since"):
+        run(*copied, overwrite=True)
+
+
+def test_a_new_result_removes_only_its_own_old_plots(copied):
+    analysis, out = copied
+    mine = {"residuals.pdf", "elements.png"}
+    for name in mine:
+        (out / "plots" / name).write_text("mine")
+    run(analysis, out)
+    assert (out / "plots/traces.png").exists()
+    run(edit(analysis, sampler={"draws": 5, "warmup": 1}), out, overwrite=True)
+    assert {path.name for path in out.glob("plots/[a-z]*")} == mine
+
+
+@pytest.mark.parametrize("change", [{"draws": 50}, {"chains": 1, "draws": 300}])
+def test_a_shorter_run_does_not_replace_a_longer(unbroken, copied, change):
+    with pytest.raises(micmac.InputError, match=r"2 x 100 draws.*--overwrite"):
+        run(edit(copied[0], sampler=SAMPLER | change), copied[1])
+    assert_same_draws(micmac.load_result(copied[1]), unbroken[2])
+
+
+def test_nor_does_one_that_stops_early(copied):
+    analysis, out = copied
+    run(edit(analysis, sampler=SAMPLER | {"draws": 125}), out)
+    lenient = {"ess": 1, "rhat": 9, "element_ess": 1, "element_rhat": 9}
+    early = SAMPLER | {"draws": 500, "until_converged": True, "convergence": lenient}
+    with pytest.raises(micmac.InputError, match="2 x 125 draws, and this has 2 x 100"):
+        run(edit(analysis, sampler=early), out)
 
 
 @pytest.mark.parametrize(
@@ -155,9 +222,8 @@ def test_chains_stop_at_the_first_block_that_converges(copied):
     summary = run(edit(analysis, sampler=sampler), out, cores=2).summary
     draws = summary["sampler"]["draws"]
     assert summary["converged"] and summary["r"]["ess"] >= 500 and draws < 2000
-    assert not run(edit(analysis, sampler=sampler | {"draws": draws - 25}), out).summary[
-        "converged"
-    ]
+    shorter = edit(analysis, sampler=sampler | {"draws": draws - 25})
+    assert not run(shorter, out, overwrite=True).summary["converged"]
 
 
 def test_cmb_and_eta_draws_are_kept_on_request(analysis, tmp_path):

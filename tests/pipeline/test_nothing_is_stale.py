@@ -1,0 +1,95 @@
+"""Stored draws are reused only while all that decides them is the same."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pydantic import BaseModel
+from skies import edit, problem_of, sky
+
+import micmac
+from micmac.config import case, settings
+from micmac.config.baseline import BASELINE, departures
+from micmac.pipeline import methods
+from micmac.pipeline.checkpoints import fingerprint, fingerprints
+from micmac.provenance import REVISIONS
+
+
+@pytest.fixture
+def released(tmp_path):
+    shutil.unpack_archive(Path(__file__).with_name("format_1.zip"), tmp_path)
+    return tmp_path / "in/analysis.yaml", tmp_path / "out"
+
+
+def makers(result):
+    return [made["versions"]["micmac-suite"] for made in result.summary["draws_made_by"]]
+
+
+def test_old_draws_are_not_stamped_with_the_new_version(released):
+    analysis, out = released
+    assert makers(micmac.run(analysis, out, cores=1, plots=False)) == ["0.1.0"]
+    extended = micmac.run(edit(analysis, sampler={"draws": 50, "warmup": 3}), out, cores=1)
+    assert makers(extended) == ["0.1.0", micmac.__version__]
+
+
+def test_a_revised_sampler_reuses_no_draw(released, monkeypatch):
+    monkeypatch.setitem(REVISIONS, "inference", REVISIONS["inference"] + 1)
+    with pytest.raises(micmac.InputError, match=r"another revision of the sampler.*--overwrite"):
+        micmac.run(*released, cores=1, plots=False)
+    result = micmac.run(*released, cores=1, plots=False, overwrite=True)
+    assert makers(result) == [micmac.__version__]
+
+
+def test_the_sampler_has_not_changed_without_a_new_revision(released, tmp_path):
+    """If this fails, raise REVISIONS["inference"], and store a run of the new revision."""
+    stored = micmac.load_result(released[1])
+    fresh = micmac.run(released[0], tmp_path / "fresh", cores=1, plots=False)
+    assert fresh.summary["fingerprint"] == stored.summary["fingerprint"]
+    change = (fresh.posterior - stored.posterior) / stored.posterior.std(["chain", "draw"])
+    assert abs(change.isel(draw=slice(5))).max().to_array().max() < 0.1
+
+
+def test_every_default_has_a_baseline():
+    classes = [
+        c for module in (settings, case) for c in vars(module).values() if isinstance(c, type)
+    ]
+    for model in (c for c in classes if issubclass(c, BaseModel)):
+        optional = {
+            key
+            for key, field in model.model_fields.items()
+            if not field.is_required() and not isinstance(field.default, BaseModel)
+        }
+        assert optional == set(BASELINE.get(model.__name__, ()))
+
+
+def test_a_new_default_changes_the_fingerprint(monkeypatch):
+    observation = sky(4)
+    before = fingerprint(problem_of(observation))
+    with monkeypatch.context() as patch:
+        patch.setattr(settings.SamplerSettings, "warmup_iterations", 20)
+        assert fingerprint(problem_of(observation)) != before
+    changed = type(
+        "SamplerSettings",
+        (settings.SamplerSettings,),
+        {"__annotations__": {"eta_draws": int}, "eta_draws": 32},
+    )
+    assert departures(changed()) == {"eta_draws": 32}
+    assert departures(changed(eta_draws=16)) == {}
+
+
+def test_a_run_with_the_default_sampler_can_be_extended():
+    default, longer = (problem_of(sky(4), sampler=s) for s in ({}, {"draws": 2000}))
+    assert fingerprints(default) == fingerprints(longer)
+
+
+def test_chains_held_at_another_fit_are_drawn_again(tmp_path, monkeypatch):
+    problem = problem_of(sky(8), sampler={"draws": 10, "warmup": 2, "chains": 1})
+
+    def r():
+        return methods.infer(problem, "parametric", tmp_path, 1)[1].draws["amplitudes"]
+
+    before, seds = r(), methods.synchrotron_and_dust
+    np.testing.assert_array_equal(r(), before)
+    monkeypatch.setattr(methods, "synchrotron_and_dust", lambda nu, p: seds(nu, p + 0.02))
+    assert not np.any(r() == before)
