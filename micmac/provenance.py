@@ -22,16 +22,22 @@ UNRECORDED = {"versions": {"micmac-suite": "0.1.0"}, "revisions": dict.fromkeys(
 _PACKAGES = "numpy scipy ducc0 numba healpy jax blackjax camb pysm3 fgbuster arviz-stats"
 
 
+def package_origin(name: str) -> dict[str, Any]:
+    """What pip recorded of a package that came from a URL or a folder; else nothing."""
+    try:
+        return json.loads(distribution(name).read_text("direct_url.json") or "{}")
+    except PackageNotFoundError:
+        return {}
+
+
 @cache
 def package_version(name: str) -> str | None:
     """With its commit if it was installed from git, since FGBuster's number seldom changes."""
+    commit = package_origin(name).get("vcs_info", {}).get("commit_id")
     try:
-        package = distribution(name)
+        return distribution(name).version + (f"+{commit[:7]}" if commit else "")
     except PackageNotFoundError:
         return None
-    origin = json.loads(package.read_text("direct_url.json") or "{}")
-    commit = origin.get("vcs_info", {}).get("commit_id")
-    return f"{package.version}+{commit[:7]}" if commit else package.version
 
 
 def package_versions() -> dict[str, str]:

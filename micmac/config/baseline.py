@@ -64,8 +64,8 @@ BASELINE: dict[str, dict[str, Any]] = {
     "ElementPatches": {"pivot": None, "frequency": None},
     "AdaptivePatches": {"nside": 8, "count": 48},
     "Experiment": {"source": ""},
-    "Sky": {"average": None, "average_nside": 1, "band_limit": True},
-    "Mask": {"builtin": None, "source": None, "download": None, "stand_in": None},
+    "Sky": {"average": None, "average_nside": 1, "band_limit": True, "seed": 0},
+    "Mask": {"builtin": None, "source": None, "download": None, "widen": 0.0, "stand_in": None},
     "MaskFile": {
         "extension": None,
         "column": None,

@@ -35,6 +35,7 @@ class Sky(Strict):
     average: Literal["parameters", "scalings"] | None = None
     average_nside: Nside = 1  # 0 averages over the whole sky
     band_limit: bool = True  # cut the amplitude templates at lmax
+    seed: Whole = 0  # for the presets that are drawn at random: d6, d11 and s6
 
 
 class Download(Strict):
@@ -50,6 +51,7 @@ class Mask(Strict):
     builtin: Literal["full", "galactic", "field"] | None = None
     source: MaskFile | None = None
     download: Download | None = None  # used when the source is not in the data folder
+    widen: Annotated[Number, Field(ge=0, lt=1)] = 0.0  # the share of the sky to add at its edge
     stand_in: Name | None = None  # the mask that replaces it in the small workflow
 
     @model_validator(mode="after")

@@ -32,3 +32,16 @@ def file_footprint(source: MaskFile, folder: Path, nside: int) -> Array:
     if np.count_nonzero(hits) < MIN_PIXELS:
         raise InputError(f"{folder / source.file}: leaves too few pixels at nside {nside}")
     return hits
+
+
+def widened(hits: Array, share: float) -> Array:
+    """With `share` more of the sky: the pixels most nearly surrounded by observed ones."""
+    observed = hits > 0
+    count = min(round(share * hits.size), int(np.count_nonzero(~observed)))
+    if not count:
+        return hits
+    fwhm = 4 * hp.nside2resol(hp.npix2nside(hits.size))
+    surrounded = np.where(observed, -np.inf, hp.smoothing(observed.astype(float), fwhm, iter=0))
+    wider = hits.copy()
+    wider[np.argsort(surrounded)[-count:]] = hits[observed].min()
+    return wider

@@ -1,14 +1,8 @@
 """Foreground maps through PySM 3, plain or customised as in the paper."""
 
-import logging
-import re
-import tomllib
-from functools import cache
-from importlib.metadata import distribution
 from typing import Any
 
 import numpy as np
-from astropy.utils import data as astropy_data
 
 from micmac.arrays import Array
 from micmac.config.case import Sky, Templates
@@ -16,17 +10,11 @@ from micmac.errors import InputError
 from micmac.model.patches import healpix_patches
 from micmac.model.seds import rj_to_cmb
 from micmac.simulation import synthetic
+from micmac.simulation.pysm_models import pysm_model, seeded
 from micmac.sphere.harmonics import Harmonics
 
 TOY_CO = "toyco"  # built in, whichever templates are asked for
 _SPECTRAL_PARAMETERS = ("mbb_index", "mbb_temperature", "pl_index", "uval")
-
-
-@cache
-def pysm_presets() -> tuple[str, ...]:
-    """Read from PySM's own list without importing it, which is slow."""
-    presets = distribution("pysm3").locate_file("pysm3/data/presets.cfg")
-    return tuple(tomllib.loads(presets.read_text()))
 
 
 def describe_templates(sky: Sky, templates: Templates) -> str:
@@ -56,31 +44,9 @@ def foreground_maps(
             )
             total += maps * synthetic.ripple(preset)(frequencies)[:, None, None]
         else:
-            total += _emission(_pysm_model(preset, nside, download), preset, sky, frequencies, lmax)
+            model = pysm_model(preset, nside, sky.seed, download=download)
+            total += _emission(model, preset, sky, frequencies, lmax)
     return total
-
-
-def _pysm_model(preset: str, nside: int, download: bool) -> Any:
-    import pysm3
-
-    logging.getLogger("pysm3").setLevel(logging.CRITICAL)
-    generator_state = np.random.get_state()  # noqa: NPY002 - d7 reseeds the global generator
-    try:
-        with astropy_data.conf.set_temp("allow_internet", download):
-            return pysm3.Sky(nside, preset_strings=[preset]).components[0]
-    except OSError as error:
-        raise InputError(
-            f"PySM's {preset} needs {_missing_file(error)}, which is not on disk and "
-            f"{'could not be downloaded' if download else 'may not be downloaded'}. Set "
-            "PYSM_LOCAL_DATA to a folder that holds it, or ask for `templates: synthetic`"
-        ) from None
-    finally:
-        np.random.set_state(generator_state)  # noqa: NPY002
-
-
-def _missing_file(error: OSError) -> str:
-    named = re.search(r"(?:pysm-data/|file )(\S+\.(?:fits|dat|txt|npz))", str(error))
-    return named[1] if named else f"a template ({error})"
 
 
 def _emission(model: Any, preset: str, sky: Sky, frequencies: Array, lmax: int) -> Array:
@@ -88,7 +54,10 @@ def _emission(model: Any, preset: str, sky: Sky, frequencies: Array, lmax: int) 
     import pysm3.units as u
 
     def evaluate() -> Array:
-        maps = [model.get_emission(f * u.GHz).to_value(u.uK_RJ)[1:] for f in frequencies]
+        maps = []
+        for frequency in frequencies:
+            with seeded(sky.seed, preset, float(frequency)):  # d6 draws at each frequency
+                maps.append(model.get_emission(frequency * u.GHz).to_value(u.uK_RJ)[1:])
         return np.array(maps, float) * rj_to_cmb(frequencies)[:, None, None]
 
     if not hasattr(model, "Q_ref"):

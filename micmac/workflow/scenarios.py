@@ -1,9 +1,9 @@
 """From the config files to validated scenarios."""
 
+import logging
 import re
 from collections.abc import Mapping
 from itertools import product
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,27 +12,19 @@ from micmac.config.base import validate
 from micmac.config.case import Case, Scenario, Sky
 from micmac.config.project import Overrides, ProjectConfig, Survey
 from micmac.errors import InputError
-from micmac.io.instruments import read_channels, read_points
+from micmac.io.instruments import read_points
 from micmac.io.paths import locate, require_file
-from micmac.io.text import read_yaml
 from micmac.model.problem import check_layout
 from micmac.simulation import synthetic
-from micmac.simulation.foregrounds import TOY_CO, pysm_presets
+from micmac.simulation.foregrounds import TOY_CO
 from micmac.simulation.observe import kept_channels
+from micmac.simulation.pysm_models import pysm_presets
+from micmac.workflow.layers import merged, undotted
+
+log = logging.getLogger("micmac")
 
 MAX_POINTS = 10_000
 _SMALL_REALISATIONS = 3
-_NAMED = (
-    "experiments",
-    "skies",
-    "masks",
-    "runs",
-    "analyses",
-    "figures",
-    "sweeps",
-    "ensembles",
-    "studies",
-)
 
 
 class Point(NamedTuple):
@@ -44,50 +36,11 @@ class Point(NamedTuple):
         return ", ".join(f"{key}={value}" for key, value in self.axes.items()) or "the only point"
 
 
-def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Nested mappings merge, except a survey's grid, which is replaced whole."""
-    result = dict(base)
-    for key, value in changes.items():
-        nested = isinstance(value, Mapping) and isinstance(result.get(key), Mapping)
-        result[key] = merged(result[key], value) if nested and key != "grid" else value
-    return result
-
-
-def load_config(folder: Path, overrides: Mapping[str, Any]) -> ProjectConfig:
-    """Every YAML file in `folder`, then Snakemake's --configfile and --config."""
-    values: dict[str, Any] = {}
-    for path in sorted(folder.glob("*.y*ml")):
-        values = merged(values, read_yaml(path))
-    values = merged(values, overrides)
-    for section in _NAMED:
-        if isinstance(values.get(section), Mapping):  # null removes an entry
-            values[section] = {k: v for k, v in values[section].items() if v is not None}
-    for name, entry in (
-        values["experiments"].items() if isinstance(values.get("experiments"), dict) else ()
-    ):
-        if isinstance(entry, str):
-            channels = read_channels(locate(entry), ("frequency", "depth")).rows
-            columns = {"frequencies": "frequency", "depths": "depth"}
-            values["experiments"][name] = {k: [c[v] for c in channels] for k, v in columns.items()}
-    return validate(ProjectConfig, values, "config")
-
-
-def _with(base: Mapping[str, Any], changes: Overrides) -> dict[str, Any]:
-    """As `merged`, where `sampler.draws` means `sampler: {draws: ...}`."""
-    result = dict(base)
-    for key, value in changes.items():
-        first, *rest = str(key).split(".")
-        for inner in reversed(rest):
-            value = {inner: value}
-        result = merged(result, {first: value})
-    return result
-
-
 def resolve(config: ProjectConfig, *layers: Overrides, source: str) -> Scenario:
     """The scenario of the defaults and then each layer; raises InputError naming `source`."""
-    values = _with({}, config.defaults)
+    values = undotted(config.defaults)
     for layer in layers:
-        values = _with(values, {key: value for key, value in layer.items() if key != "label"})
+        values = merged(values, undotted({k: v for k, v in layer.items() if k != "label"}))
     case = validate(Case, values, source)
     try:
         if config.small:
@@ -99,7 +52,7 @@ def resolve(config: ProjectConfig, *layers: Overrides, source: str) -> Scenario:
 
 def _shrunk(config: ProjectConfig, case: Case, values: Overrides, source: str) -> Case:
     """The small workflow's version: multipoles scale with nside, and masks become stand-ins."""
-    values = _with(values, config.small_settings)
+    values = merged(values, undotted(config.small_settings))
     scale = values.get("nside", case.nside) / case.nside
     values["lmin"] = max(2, int(case.lmin * scale))
     values["lmax"] = case.lmax and max(values["lmin"], int(case.lmax * scale))
@@ -142,12 +95,13 @@ def _look_up(config: ProjectConfig, case: Case) -> Scenario:
 
 
 def survey_points(config: ProjectConfig, survey: Survey, source: str) -> list[Point]:
-    tabled = (
-        read_points(locate(survey.table), {*Case.model_fields, "label"}).rows
-        if survey.table
-        else []
-    )
-    rows = [*survey.points, *tabled] or [{}]
+    rows = list(survey.points)
+    if survey.table:
+        tabled, notes = read_points(locate(survey.table), {*Case.model_fields, "label"})
+        rows += tabled
+        for note in notes:
+            log.warning(note)
+    rows = rows or [{}]
     if len(rows) * np.prod([len(values) for values in survey.grid.values()]) > MAX_POINTS:
         raise InputError(f"{source}: more than {MAX_POINTS} points")
     grid = [

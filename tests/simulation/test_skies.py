@@ -1,3 +1,4 @@
+import inspect
 from functools import cache
 
 import healpy as hp
@@ -13,9 +14,10 @@ from micmac.model.patches import healpix_patches
 from micmac.model.problem import Problem
 from micmac.model.theory import planck_theory
 from micmac.pipeline.run import analyse
-from micmac.simulation.footprints import builtin_footprint
+from micmac.simulation.footprints import builtin_footprint, widened
 from micmac.simulation.foregrounds import foreground_maps
 from micmac.simulation.observe import observe, simulate_truth
+from micmac.simulation.pysm_models import pysm_model, pysm_presets
 
 
 @cache
@@ -134,3 +136,38 @@ def test_r_is_unbiased_on_a_real_sky_only_when_the_rest_is_marginalised():
 
     assert abs(np.mean([offset(seed, True) for seed in range(12)])) < 3.5 / np.sqrt(12)
     assert offset(0, False) > 4
+
+
+def test_d6_has_one_sky_for_one_seed(tmp_path, monkeypatch):
+    (tmp_path / "pysm_2").mkdir()
+    for name, value in {"t_new": 9, "q_new": 1, "u_new": 1, "beta": 1.5, "temp": 20}.items():
+        hp.write_map(tmp_path / f"pysm_2/dust_{name}.fits", np.full(192, float(value)))
+    monkeypatch.setenv("PYSM_LOCAL_DATA", str(tmp_path))
+
+    def maps(seed, frequencies=FREQUENCIES):
+        sky = Sky(presets=["d6"], band_limit=False, seed=seed)
+        return foreground_maps(sky, frequencies, 4, 8, "pysm")
+
+    np.testing.assert_array_equal(maps(0), maps(0))
+    np.testing.assert_array_equal(maps(0)[2:], maps(0, FREQUENCIES[2:]))
+    assert np.all(maps(0) != maps(1))
+
+
+@pytest.mark.parametrize("preset", ["d11", "s6"])
+def test_random_small_scales_are_seeded(preset, monkeypatch):
+    """Their templates are gigabytes, so the class is replaced by one that keeps its arguments."""
+    import pysm3
+
+    name = pysm_presets()[preset]["class"]
+    assert "seeds" in inspect.signature(getattr(pysm3, name)).parameters
+    monkeypatch.setattr(pysm3.sky, name, dict)
+    first, again, other = (pysm_model(preset, 8, s, download=False)["seeds"] for s in (0, 0, 1))
+    assert first == again
+    assert len({*first, *other}) == {"d11": 6, "s6": 4}[preset]
+
+
+def test_a_widened_footprint_gains_its_edge():
+    hits = builtin_footprint("galactic", 32)
+    added = np.flatnonzero((widened(hits, 0.01) > 0) != (hits > 0))
+    assert len(added) == 123
+    assert hits[hp.get_all_neighbours(32, added)].any(axis=0).all()
