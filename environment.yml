@@ -10,5 +10,7 @@ dependencies:
   - pip:
       - --constraint requirements.txt
       - --editable .[slurm]
-      # Optional: the parametric method uses it when it is there. It is not on PyPI.
+      # Optional: the parametric method uses it when it is there. It is not on PyPI, and it
+      # imports six without asking for it.
+      - six
       - fgbuster @ git+https://github.com/fgbuster/fgbuster.git
