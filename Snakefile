@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+from micmac.workflow import staleness
 from micmac.workflow.resources import analysis_needs, map_memory, scenario_needs
 from micmac.workflow.session import explain_failure, hold_results, open_project
 

@@ -59,7 +59,7 @@ def prepare(project: Project, scenario: Scenario) -> dict[str, Path]:
     if not files["spectra"].exists():
         shared.compute_spectra(files["spectra"])
     foregrounds, footprint = files["foregrounds"], files["footprint"]
-    shared.simulate_foregrounds(foregrounds, project.specifications[foregrounds.stem], False)
+    shared.simulate_foregrounds([], foregrounds, project.specifications[foregrounds.stem], False)
     masks = [Path(file) for file in project.mask_file(footprint.stem)]
     shared.build_footprint(masks, footprint, project.specifications[footprint.stem])
     return files

@@ -18,8 +18,7 @@ ENVIRONMENT = os.environ | {
 
 
 def configure(folder, config):
-    """Files in config/ merge in order of name, so this one wins."""
-    (folder / "config/zz.yaml").write_text(yaml.safe_dump(config))
+    (folder / "config/mine.yaml").write_text(yaml.safe_dump(config))
 
 
 def new_project(folder, config):

@@ -238,7 +238,9 @@ def read_extra_spectrum(path: Path, lmin: int, lmax: int) -> tuple[Array, str]:
     ], f"{pair.source}: {pair.columns} read as {scaling}."
 
 
-def write_theory(path: Path, theory: Theory) -> None:
+def write_theory(path: Path, theory: Theory, origin: str = "C_ell in uK^2") -> None:
     table = np.vstack([np.arange(theory.scalar.shape[1]), theory.scalar, theory.tensor]).T[2:]
     with atomic_path(path) as partial:
-        np.savetxt(partial, table, ["%d", *["%.8e"] * 4], header=" ".join(["ell", *COLUMNS]))
+        np.savetxt(
+            partial, table, ["%d", *["%.8e"] * 4], header=f"{origin}\nell {' '.join(COLUMNS)}"
+        )

@@ -137,3 +137,11 @@ def locked(folder: Path, *, wait: bool = False) -> Iterator[None]:
         except BlockingIOError:
             raise InputError(f"{folder}: another run is using this folder") from None
         yield
+
+
+def content_stamp(path: Path) -> str | None:
+    """Changes when the file does: its hash, or for one too large to hash often, size and time."""
+    if not path.is_file():
+        return None
+    status = path.stat()
+    return file_hash(path) if status.st_size < 2**26 else f"{status.st_size} {status.st_mtime_ns}"

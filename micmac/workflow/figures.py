@@ -9,6 +9,7 @@ import pandas as pd
 from micmac.analysis.claims import judge
 from micmac.analysis.outcome import Outcome
 from micmac.config.project import Claim, Figure, PlotStyle, Series
+from micmac.io.ledger import replacing
 from micmac.io.storage import read_json, write_bytes
 from micmac.pipeline.result import load_result
 from micmac.plots.figures import draw_figure
@@ -37,7 +38,7 @@ def _series(runs: Path, series: Series) -> Outcome:
 
 
 def plot_posterior(summary: Path, plots: Path, style: dict[str, Any]) -> None:
-    plot_run(_outcome(summary.parent), plots, PlotStyle(**style))
+    plot_run(_outcome(summary.parent), plots, PlotStyle(**style), adopting=True)
 
 
 def plot_figure(
@@ -60,11 +61,10 @@ def plot_survey_tables(
     survey: dict[str, Any],
     style: dict[str, Any],
 ) -> None:
-    with house_style(PlotStyle(**style)):
+    with house_style(PlotStyle(**style)), replacing(plots, adopting=True) as new:
         if statistics.stat().st_size > 1:
             rows, points, spectra = map(pd.read_csv, (table, statistics, residuals))
-            plot_survey(rows, points, spectra, plots, **survey)
-    plots.mkdir(exist_ok=True)
+            plot_survey(rows, points, spectra, new, **survey)
 
 
 def markdown_table(table: pd.DataFrame) -> str:

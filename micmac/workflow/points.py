@@ -15,14 +15,16 @@ from micmac.arrays import Array
 from micmac.config.case import Scenario
 from micmac.io.analysis import with_extra_spectra
 from micmac.io.skymaps import Grid, read_labels
-from micmac.io.storage import locked, read_arrays, write_arrays
+from micmac.io.storage import DamagedFileError, digest, locked, read_arrays, write_arrays
 from micmac.model.brightness import without_brightest
 from micmac.model.problem import Problem
 from micmac.model.spectra import multipole_ranges
 from micmac.pipeline.checkpoints import fingerprint
 from micmac.pipeline.run import analyse
+from micmac.provenance import revised
 from micmac.simulation.observe import Truth, observe
 from micmac.workflow.shared import load_truth
+from micmac.workflow.staleness import fitter_version
 
 log = logging.getLogger("micmac")
 
@@ -42,15 +44,23 @@ def evaluate_point(
         seeded = Scenario(**scenario | {"case": scenario["case"] | {"seed": seed}})
         problem, truth = simulate_problem(seeded, spectra, foregrounds, hp.read_map(footprint))
         folder = batch.parent / f"seed_{seed}"
-        saved = folder / f"{fingerprint(problem)}.npz"
-        with locked(folder):
-            if not saved.exists():
+        saved = folder / f"{_name(problem, seeded.case.method)}.npz"
+        with locked(folder, wait=True):  # another survey's job may share this seed
+            try:
+                outcomes.append(read_arrays(saved))
+            except (FileNotFoundError, DamagedFileError):
                 write_arrays(saved, realisation(problem, truth, seeded, folder))
                 shutil.rmtree(folder / "checkpoints")
-        outcomes.append(read_arrays(saved))
+                outcomes.append(read_arrays(saved))
     write_arrays(
         batch, {key: np.array([outcome[key] for outcome in outcomes]) for key in outcomes[0]}
     )
+
+
+def _name(problem: Problem, method: str) -> str:
+    """The fingerprint, and whatever else decides a row: the summary's revision and the fitter."""
+    rest = revised("summary") | fitter_version(method)
+    return fingerprint(problem) + (f"-{digest(rest)}" if rest else "")
 
 
 def simulate_problem(
@@ -87,6 +97,7 @@ def realisation(
         "chi2_per_dof": summary["fit"]["chi2_per_dof"],
         "good_fit": summary["fit"]["good"],
         "cmb_noise_uk_arcmin": summary["cmb_noise_uk_arcmin"],
+        "warnings": " ".join(summary["warnings"]),
         "fitter": inferred.details.get("fitter"),
         "templates": summary["labels"]["templates"],
         "seconds": time.perf_counter() - started,

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from micmac.config.baseline import departures
 from micmac.config.case import Scenario
 from micmac.config.project import ProjectConfig, Series, Survey
 from micmac.config.settings import MAX_CHAINS
@@ -13,7 +14,9 @@ from micmac.errors import InputError
 from micmac.io.analysis import read_analysis
 from micmac.io.paths import locate
 from micmac.io.storage import digest
-from micmac.workflow.scenarios import Point, load_config, realisations, resolve, survey_points
+from micmac.simulation.pysm_models import local_templates
+from micmac.workflow.layers import load_config
+from micmac.workflow.scenarios import Point, realisations, resolve, survey_points
 
 SURVEY_KINDS = {"sweeps": "sweep", "ensembles": "ensemble", "studies": "study"}  # folder: target
 _MANY_CORES = 8
@@ -26,7 +29,6 @@ class Planned(NamedTuple):
 
 
 def _dump(scenario: Scenario) -> dict[str, Any]:
-    """Defaults are left out, so that a setting added in a later release reruns nothing."""
     return scenario.model_dump(mode="json", exclude_defaults=True)
 
 
@@ -95,8 +97,8 @@ class Project:
     def results(self) -> str:
         return str(Path(self.config.results) / ("small" if self.config.small else ""))
 
-    def _register(self, specification: dict[str, Any]) -> str:
-        key = digest(specification)
+    def _register(self, specification: dict[str, Any], identity: object = None) -> str:
+        key = digest(identity or specification)
         self.specifications[key] = specification
         return key
 
@@ -115,8 +117,17 @@ class Project:
             "spectra": f"{self.results}/shared/spectra.txt",
             "foregrounds": f"{self.results}/shared/foregrounds/{self._register(foregrounds)}.npz",
             "footprint": f"{self.results}/shared/footprints/{self._register(footprint)}.fits",
-            "user_files": _literal(*case.label_files, *case.extra_spectra.values()),
+            "user_files": self.case_files(scenario),
         }
+
+    def case_files(self, scenario: Scenario) -> list[str]:
+        names = (*scenario.case.label_files, *scenario.case.extra_spectra.values())
+        return _literal(*(str(locate(name)) for name in names))
+
+    def template_files(self, key: str) -> list[str]:
+        specification = self.specifications[key]
+        presets = specification["sky"]["presets"] if specification["templates"] == "pysm" else []
+        return _literal(*(str(path) for preset in presets for path in local_templates(preset)))
 
     def scenario(self, run: str) -> dict[str, Any]:
         return _dump(self.runs[run])
@@ -132,7 +143,7 @@ class Project:
         mask, data = self.specifications[key]["mask"], Path(self.config.data)
         if mask["builtin"]:
             return []
-        local = [data / mask[key]["file"] for key in ("source", "download") if mask[key]]
+        local = [locate(mask[key]["file"], data) for key in ("source", "download") if mask[key]]
         present = [path for path in local if path.is_file()]
         if present or not mask["download"]:
             return _literal(str((present or local)[0]))
@@ -152,9 +163,11 @@ class Project:
         """The files of a point's jobs. Small problems share a job, to spread its start-up."""
         case = point.scenario.case
         specification = _dump(point.scenario)
-        specification["case"].pop("seed", None)
+        identity = departures(point.scenario)
+        for settings in specification, identity:
+            settings["case"].pop("seed", None)
         size, end = max(1, min(50, 20_480 // case.nside**2)), case.seed + count
-        folder = f"{self.results}/points/{self._register(specification)}"
+        folder = f"{self.results}/points/{self._register(specification, identity)}"
         return [
             f"{folder}/seeds_{first}_{min(first + size, end) - 1}.npz"
             for first in range(case.seed, end, size)
@@ -202,6 +215,8 @@ class Project:
         return [f"{folder}/{file}" for folder in folders for file in ("summary.json", "truth.json")]
 
     def run_targets(self, run: str) -> list[str]:
+        if run not in self.runs:
+            raise InputError(f"the config has no run named {run!r}")
         return [f"{self.results}/runs/{run}/{self.runs[run].case.method}/plots"]
 
     def figure_targets(self, group: str) -> list[str]:

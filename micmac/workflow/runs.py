@@ -15,6 +15,8 @@ from micmac.analysis.residuals import b_modes, power, residual_maps
 from micmac.config.case import Scenario
 from micmac.io.analysis import load_problem
 from micmac.io.fits import write_healpix
+from micmac.io.ledger import replacing
+from micmac.io.paths import locate
 from micmac.io.spectra import write_theory
 from micmac.io.storage import locked, write_bytes, write_json
 from micmac.model.spectra import multipole_ranges
@@ -23,6 +25,7 @@ from micmac.pipeline.report import report
 from micmac.pipeline.result import STOKES, load_result, save_result
 from micmac.pipeline.run import analyse
 from micmac.pipeline.sampling import starting_point
+from micmac.provenance import maker
 from micmac.simulation.observe import kept_channels, observe
 from micmac.workflow.shared import load_truth
 
@@ -33,7 +36,13 @@ def simulate_maps(
     spectra: Path, foregrounds: Path, footprint: Path, maps: Path, scenario: dict[str, Any]
 ) -> None:
     """Write the maps, their mask and spectra, and an analysis.yaml that `micmac run` accepts."""
-    resolved = Scenario(**scenario)
+    with replacing(maps, adopting=True) as new:
+        _write_simulation(Scenario(**scenario), spectra, foregrounds, footprint, new, maps)
+
+
+def _write_simulation(
+    resolved: Scenario, spectra: Path, foregrounds: Path, footprint: Path, maps: Path, home: Path
+) -> None:
     case, hits = resolved.case, hp.read_map(footprint)
     theory, truth = load_truth(resolved, spectra, foregrounds)
     observation = observe(resolved, truth, hits)
@@ -54,7 +63,7 @@ def simulate_maps(
 
     settings = case.settings.model_dump(mode="json", exclude_defaults=True)
     moved = {
-        name: os.path.relpath(name, maps)
+        name: os.path.relpath(locate(name), home)
         for name in (*case.label_files, *case.extra_spectra.values())
     }
     analysis = {
@@ -88,14 +97,14 @@ def initialise_run(maps: Path, start: Path) -> None:
     kept = {
         key: value for key, value in vars(found).items() if not key.startswith(("label", "map"))
     }
-    write_json(start, kept | {"labels": problem.observation.labels})
+    write_json(start, kept | {"labels": problem.observation.labels} | maker())
 
 
 def infer_posterior(maps: Path, summary: Path, method: str, threads: int) -> None:
     problem, record = load_problem(maps / "analysis.yaml")
     with locked(summary.parent):
         result, _ = analyse(problem, method, record, maps.parent, threads)
-        save_result(result, summary.parent)
+        save_result(result, summary.parent, adopting=True)
     log.info(report(result.summary))
 
 

@@ -1,5 +1,6 @@
 """Stages that many runs share: spectra, foregrounds and footprints."""
 
+import json
 import sys
 from pathlib import Path
 from typing import Any
@@ -14,26 +15,34 @@ from micmac.errors import InputError
 from micmac.io.download import download_map
 from micmac.io.fits import write_healpix
 from micmac.io.spectra import read_theory, write_theory
-from micmac.io.storage import read_arrays, write_arrays
+from micmac.io.storage import file_hash, read_arrays, write_arrays
 from micmac.model.spectra import Theory
 from micmac.model.theory import planck_theory
-from micmac.simulation.footprints import builtin_footprint, file_footprint
+from micmac.provenance import package_version
+from micmac.simulation.footprints import builtin_footprint, file_footprint, widened
 from micmac.simulation.foregrounds import describe_templates, foreground_maps
 from micmac.simulation.observe import Truth, simulate_truth
 
 
 def compute_spectra(spectra: Path) -> None:
-    write_theory(spectra, planck_theory(3 * MAX_NSIDE - 1))
+    origin = f"Planck 2018 from CAMB {package_version('camb')}; C_ell in uK^2"
+    write_theory(spectra, planck_theory(3 * MAX_NSIDE - 1), origin)
 
 
-def simulate_foregrounds(foregrounds: Path, specification: dict[str, Any], download: bool) -> None:
+def simulate_foregrounds(
+    files: list[Path], foregrounds: Path, specification: dict[str, Any], download: bool
+) -> None:
     if "pysm3" not in sys.modules:  # compiling PySM's few array formulas takes longer than they run
         vars(numba.config)["DISABLE_JIT"] = True
     sky, templates = Sky(**specification["sky"]), specification["templates"]
     frequencies, nside, lmax = (specification[key] for key in ("frequencies", "nside", "lmax"))
     maps = foreground_maps(sky, np.array(frequencies), nside, lmax, templates, download=download)
     label = describe_templates(sky, templates)
-    write_arrays(foregrounds, {"maps": maps, "frequencies": frequencies, "templates": label})
+    inputs = json.dumps({file.name: file_hash(file) for file in files})
+    write_arrays(
+        foregrounds,
+        {"maps": maps, "frequencies": frequencies, "templates": label, "inputs": inputs},
+    )
 
 
 def download_mask(file: Path, source: dict[str, Any], download: bool) -> None:
@@ -54,7 +63,9 @@ def build_footprint(files: list[Path], footprint: Path, specification: dict[str,
             changes["column"] = mask.download.column
         hits = file_footprint(mask.source.model_copy(update=changes), files[0].parent, nside)
     origin = {"mask": files[0].name if files else f"built-in {mask.builtin}"}
-    write_healpix(footprint, hits[None], ["HITS"], "", origin, "G")
+    if files:
+        origin["sha256"] = file_hash(files[0])
+    write_healpix(footprint, widened(hits, mask.widen)[None], ["HITS"], "", origin, "G")
 
 
 def load_truth(scenario: Scenario, spectra: Path, foregrounds: Path) -> tuple[Theory, Truth]:

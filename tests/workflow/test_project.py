@@ -1,9 +1,14 @@
+from pathlib import Path
+
 import pandas as pd
 import pytest
+import yaml
 
 from micmac.errors import InputError
 from micmac.scaffold import shipped_workflow, start_project
+from micmac.workflow import staleness
 from micmac.workflow.figures import markdown_table
+from micmac.workflow.layers import STOCK
 from micmac.workflow.project import Project
 from micmac.workflow.resources import scenario_needs
 
@@ -70,3 +75,83 @@ def test_starting_a_project_overwrites_nothing(tmp_path):
     with pytest.raises(InputError, match="already has config"):
         start_project(tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == ["config"]
+
+
+def load_with(tmp_path, name="a.yaml", text="", **overrides):
+    start_project(tmp_path)
+    (tmp_path / "config" / name).write_text(text)
+    return Project.load(tmp_path / "config", overrides)
+
+
+@pytest.mark.parametrize("name", ["a.yaml", "mine.yml", "config.yaml"])
+@pytest.mark.parametrize("ess", ["sampler.convergence.ess: 7", "sampler: {convergence: {ess: 7}}"])
+def test_a_users_file_wins_whatever_its_name(tmp_path, name, ess):
+    project = load_with(tmp_path, name, f"runs: {{satellite_full: {{r: 0.3, {ess}}}}}")
+    case = project.runs["satellite_full"].case
+    assert (case.r, case.sampler.convergence.ess, case.experiment) == (0.3, 7, "litebird")
+
+
+def test_every_stock_file_is_known_as_one():
+    assert {path.stem for path in (shipped_workflow() / "config").glob("*.yaml")} == set(STOCK)
+
+
+def test_a_mask_with_another_file_keeps_nothing_of_the_stock_one():
+    masks = {"so_sat": {"source": {"file": "myne.fits"}}, "own": {"source": {"file": "myne.fits"}}}
+    project = load(masks=masks, data="there")
+    assert project.config.masks["so_sat"].source == project.config.masks["own"].source
+    footprint = Path(project.ingredients(project.runs["ground_cut_r0"])["footprint"])
+    assert project.mask_file(footprint.stem) == ["there/myne.fits"]
+    assert load(masks={"so_sat": {"builtin": "field"}}).config.masks["so_sat"].download is None
+
+
+def test_a_mask_with_another_threshold_keeps_the_rest():
+    mask = load(masks={"so_sat": {"source": {"threshold": 0.2}}}).config.masks["so_sat"]
+    assert (mask.source.frame, mask.source.threshold, bool(mask.download)) == ("C", 0.2, True)
+
+
+def test_null_as_the_command_line_passes_it(tmp_path):
+    project = load_with(tmp_path, runs={"demo": "null"}, sweeps="null", defaults={"lmax": "null"})
+    assert "demo" not in project.runs
+    assert not project.config.sweeps
+
+
+def test_folders_are_expanded(monkeypatch):
+    monkeypatch.setenv("HOME", "/home/me")
+    monkeypatch.setenv("SCRATCH", "/scratch")
+    config = load(results="~/out", data="$SCRATCH/masks").config
+    assert (config.results, config.data) == ("/home/me/out", "/scratch/masks")
+
+
+def test_remarks_in_a_table_of_points(tmp_path):
+    (tmp_path / "points.csv").write_text("experiment,Why,sky\nso_sat,a first try,d1s1\n")
+    project = load(sweeps={"mine": {"table": str(tmp_path / "points.csv")}})
+    assert project.surveys["sweeps", "mine"].points[0].axes == {
+        "experiment": "so_sat",
+        "sky": "d1s1",
+    }
+
+
+def test_points_keep_the_folders_of_release_0_1():
+    batches = load(download=False).survey_batches("ensembles", "limits")
+    assert batches[0] == "results/points/08f8105cb6bf9ea6/seeds_0_4.npz"
+
+
+def test_pysms_local_templates_are_inputs(tmp_path, monkeypatch):
+    (tmp_path / "pysm_2").mkdir()
+    for name in "dust_q_new.fits", "car_1.0.dat", "unrelated.fits":
+        (tmp_path / "pysm_2" / name).write_text("a")
+    monkeypatch.setenv("PYSM_LOCAL_DATA", str(tmp_path))
+    project = load()
+    key = Path(project.ingredients(project.runs["satellite_d7"])["foregrounds"]).stem
+    files = project.template_files(key)
+    assert [Path(file).name for file in files] == ["car_1.0.dat", "dust_q_new.fits"]
+    before = staleness.of_foregrounds(files)
+    Path(files[0]).write_text("b")
+    assert staleness.of_foregrounds(files) != before
+
+
+def test_a_new_projects_environment_needs_no_checkout(tmp_path):
+    start_project(tmp_path)
+    pip = yaml.safe_load((tmp_path / "environment.yml").read_text())["dependencies"][-1]["pip"]
+    assert pip[0] == f"micmac-suite[slurm] @ {shipped_workflow().as_uri()}"
+    assert not any(line.startswith("-") for line in pip)

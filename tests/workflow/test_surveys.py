@@ -7,6 +7,7 @@ import subprocess
 import pandas as pd
 import pytest
 import xarray as xr
+import yaml
 from projects import (
     ENVIRONMENT,
     SNAKEMAKE,
@@ -16,7 +17,7 @@ from projects import (
     snakemake,
     wait_for,
 )
-from skies import sky, write_analysis
+from skies import edit, sky, write_analysis
 
 import micmac
 
@@ -126,3 +127,64 @@ def test_a_bad_config_stops_before_any_job(project):
     output = snakemake(project, "sweep", "--cores", "1", "--config", "smal=true", succeeds=False)
     assert "unknown key 'smal'; did you mean 'small'" in output
     assert "Traceback" not in output
+
+
+def test_two_surveys_that_share_a_point_run_together(project):
+    surveys = {
+        name: {"base": BASE | {"r": 0.02}, "realisations": n} for name, n in (("a", 2), ("b", 3))
+    }
+    (project / "two.yaml").write_text(yaml.safe_dump({"ensembles": surveys}))
+    snakemake(project, "ensemble_a", "ensemble_b", "--cores", "2", "--configfile", "two.yaml")
+    a, b = (pd.read_csv(project / f"results/ensembles/{name}/table.csv") for name in "ab")
+    pd.testing.assert_frame_equal(a, b.head(2))
+
+
+def test_a_users_file_among_the_plots_outlives_a_rerun(project):
+    plots = project / "results/sweeps/mine/plots"
+    (plots / "residuals.pdf").write_text("mine")
+    before = (plots / "along_depth_scale.png").stat().st_size
+    snakemake(project, "sweep", "--cores", "1", "--config", "plots={dpi: 40}")
+    assert (plots / "along_depth_scale.png").stat().st_size < before
+    assert (plots / "residuals.pdf").read_text() == "mine"
+    snakemake(project, "sweep", "--cores", "1")
+
+
+def test_an_edited_table_of_maps_reruns_the_analysis(project):
+    analysis = write_analysis(project / "own", sky(8), sampler={"draws": 5, "warmup": 1})
+    table = analysis.with_name("maps.csv")
+    pd.DataFrame(yaml.safe_load(analysis.read_text())["maps"]).to_csv(table, index=False)
+    own = {"analyses": {"tabled": str(edit(analysis, maps="maps.csv"))}}
+    (project / "own.yaml").write_text(yaml.safe_dump(own))
+    snakemake(project, "analysis_tabled", "--cores", "1", "--configfile", "own.yaml")
+    assert planned_rules(project, "analysis_tabled", own) == {}
+    table.write_text(table.read_text().replace("49.5", "59.5"))
+    os.utime(table, (0, 0))
+    assert "analyse_maps" in planned_rules(project, "analysis_tabled", own)
+
+
+@pytest.mark.parametrize(
+    ("change", "rule"),
+    [
+        ("REVISIONS['inference'] += 1", "evaluate_point"),
+        ("BASELINE['SamplerSettings']['eta_draws'] = 9", "evaluate_point"),
+        (
+            "provenance.package_version = lambda name: name == 'camb' or found(name)",
+            "compute_spectra",
+        ),
+        (
+            "provenance.package_version = lambda name: name == 'pysm3' or found(name)",
+            "simulate_foregrounds",
+        ),
+    ],
+)
+def test_a_change_in_what_made_a_result_reruns_it(project, change, rule):
+    """The change is made by a Snakefile that then includes the real one."""
+    lines = [
+        "from micmac import provenance",
+        "from micmac.config.baseline import BASELINE",
+        "from micmac.provenance import REVISIONS, package_version as found",
+    ]
+    for name, code in {"same": "pass", "changed": change}.items():
+        (project / f"{name}.smk").write_text("\n".join([*lines, code, "include: 'Snakefile'"]))
+    assert planned_rules(project, "sweep --snakefile same.smk", {}) == {}
+    assert rule in planned_rules(project, "sweep --snakefile changed.smk", {})

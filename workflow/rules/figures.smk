@@ -5,7 +5,7 @@ rule plot_posterior:
         truth="<results>/runs/{run}/{method}/truth.json",
     output:
         plots=report(
-            directory("<results>/runs/{run}/{method}/plots"),
+            update(directory("<results>/runs/{run}/{method}/plots")),
             patterns=["{plot}.png"],
             subcategory="{run}",
             caption="../report/run.rst",
@@ -18,8 +18,6 @@ rule plot_posterior:
     resources:
         mem_mb=lambda w: scenario_needs(project.runs[w.run]).mem_mb,
         runtime=15,
-    conda:
-        "../../environment.yml"
     script:
         "../scripts/stage.py"
 
@@ -44,8 +42,6 @@ rule plot_figure:
     resources:
         mem_mb=3000,
         runtime=15,
-    conda:
-        "../../environment.yml"
     script:
         "../scripts/stage.py"
 
@@ -68,7 +64,5 @@ rule validate_claims:
     resources:
         mem_mb=3000,
         runtime=15,
-    conda:
-        "../../environment.yml"
     script:
         "../scripts/stage.py"

@@ -4,28 +4,29 @@ rule compute_spectra:
         spectra="<results>/shared/spectra.txt",
     log:
         "<results>/logs/spectra.log",
+    params:
+        made_by=staleness.of_spectra(),
     resources:
         mem_mb=2000,
         runtime=10,
-    conda:
-        "../../environment.yml"
     script:
         "../scripts/stage.py"
 
 
 rule simulate_foregrounds:
     """One sky at one experiment's frequencies, through PySM."""
+    input:
+        files=lambda w: project.template_files(w.key),
     output:
         foregrounds="<results>/shared/foregrounds/{key}.npz",
     log:
         "<results>/logs/foregrounds/{key}.log",
     params:
+        made_by=lambda w: staleness.of_foregrounds(project.template_files(w.key)),
         specification=lambda w: project.specifications[w.key],
     resources:
         mem_mb=lambda w: 2000 + map_memory(project.specifications[w.key]["nside"], 64),
         runtime=30,
-    conda:
-        "../../environment.yml"
     script:
         "../scripts/stage.py"
 
@@ -43,8 +44,6 @@ rule download_mask:
     resources:
         mem_mb=2000,
         runtime=60,
-    conda:
-        "../../environment.yml"
     script:
         "../scripts/stage.py"
 
@@ -58,11 +57,10 @@ rule build_footprint:
     log:
         "<results>/logs/footprints/{key}.log",
     params:
+        made_by=lambda w: staleness.of_footprint(project.mask_file(w.key), project.results),
         specification=lambda w: project.specifications[w.key],
     resources:
         mem_mb=6000,
         runtime=15,
-    conda:
-        "../../environment.yml"
     script:
         "../scripts/stage.py"

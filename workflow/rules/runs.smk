@@ -3,16 +3,15 @@ rule simulate_maps:
     input:
         unpack(lambda w: project.ingredients(project.runs[w.run])),
     output:
-        maps=directory("<results>/runs/{run}/maps"),
+        maps=update(directory("<results>/runs/{run}/maps")),
     log:
         "<results>/logs/{run}/simulate.log",
     params:
+        made_by=lambda w: staleness.of_simulation(project.runs[w.run]),
         scenario=lambda w: project.scenario(w.run),
     resources:
         mem_mb=lambda w: scenario_needs(project.runs[w.run]).mem_mb,
         runtime=15,
-    conda:
-        "../../environment.yml"
     script:
         "../scripts/stage.py"
 
@@ -25,11 +24,11 @@ rule initialise_run:
         start="<results>/runs/{run}/start.json",
     log:
         "<results>/logs/{run}/initialise.log",
+    params:
+        made_by=staleness.of_inference("pixel"),
     resources:
         mem_mb=lambda w: scenario_needs(project.runs[w.run]).mem_mb,
         runtime=30,
-    conda:
-        "../../environment.yml"
     script:
         "../scripts/stage.py"
 
@@ -45,13 +44,13 @@ rule infer_posterior:
         cmb="<results>/runs/{run}/{method}/cmb.fits",
     log:
         "<results>/logs/{run}/{method}.log",
+    params:
+        made_by=lambda w: staleness.of_inference(w.method),
     threads: lambda w: scenario_needs(project.runs[w.run], project.cores(w.run, CORES)).threads if w.method == "pixel" else 1
     priority: 1
     resources:
         mem_mb=lambda w: scenario_needs(project.runs[w.run], project.cores(w.run, CORES)).mem_mb,
         runtime=lambda w: scenario_needs(project.runs[w.run], project.cores(w.run, CORES)).runtime,
-    conda:
-        "../../environment.yml"
     script:
         "../scripts/stage.py"
 
@@ -71,8 +70,6 @@ rule compare_with_truth:
     resources:
         mem_mb=lambda w: scenario_needs(project.runs[w.run]).mem_mb,
         runtime=15,
-    conda:
-        "../../environment.yml"
     script:
         "../scripts/stage.py"
 
@@ -86,12 +83,11 @@ rule analyse_maps:
     log:
         "<results>/logs/analyses/{name}.log",
     params:
+        made_by=lambda w: staleness.of_analysis(project.config.analyses[w.name]),
         analysis=lambda w: project.config.analyses[w.name],
     threads: lambda w: analysis_needs(project.config.analyses[w.name], project.cores(None, CORES)).threads
     resources:
         mem_mb=lambda w: analysis_needs(project.config.analyses[w.name], project.cores(None, CORES)).mem_mb,
         runtime=lambda w: analysis_needs(project.config.analyses[w.name], project.cores(None, CORES)).runtime,
-    conda:
-        "../../environment.yml"
     script:
         "../scripts/stage.py"

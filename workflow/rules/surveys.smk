@@ -7,14 +7,13 @@ rule evaluate_point:
     log:
         "<results>/points/{key}/seeds_{first}_{last}.log",
     params:
+        made_by=lambda w: staleness.of_point(project.point(w.key)),
         scenario=lambda w: project.specifications[w.key],
     resources:
         mem_mb=lambda w: scenario_needs(project.point(w.key)).mem_mb,
         runtime=lambda w: scenario_needs(
             project.point(w.key), repeats=int(w.last) - int(w.first) + 1
         ).runtime,
-    conda:
-        "../../environment.yml"
     script:
         "../scripts/stage.py"
 
@@ -34,8 +33,6 @@ rule tabulate_survey:
     resources:
         mem_mb=4000,
         runtime=15,
-    conda:
-        "../../environment.yml"
     script:
         "../scripts/stage.py"
 
@@ -48,7 +45,7 @@ rule plot_survey_tables:
         residuals="<results>/{kind}/{name}/residuals.csv",
     output:
         plots=report(
-            directory("<results>/{kind}/{name}/plots"),
+            update(directory("<results>/{kind}/{name}/plots")),
             patterns=["{plot}.png"],
             subcategory="{name}",
             caption="../report/survey.rst",
@@ -62,7 +59,5 @@ rule plot_survey_tables:
     resources:
         mem_mb=2000,
         runtime=15,
-    conda:
-        "../../environment.yml"
     script:
         "../scripts/stage.py"
