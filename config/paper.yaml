@@ -140,6 +140,7 @@ figures:
 
 # `limit` is the criterion. agree: the shift in sd, and half of it as the change in width.
 # unbiased, biased: sd from the input r. residuals: foreground over total power. number: a factor.
+# within: a share of the paper's value.
 claims:
   - {says: Harmonic agrees with pixel, run: ground_full_r01,
      check: agree, limit: 0.5, method: harmonic}
@@ -189,11 +190,9 @@ claims:
   - {says: Noise in the CMB map (uK arcmin), run: satellite_full,
      check: number, limit: 1.1, quantity: noise, paper: 3.0}
   - {says: r is within 5% of the input, run: ground_cut_r01,
-     check: number, limit: 1.05, quantity: mean, paper: 0.01}
+     check: within, limit: 0.05, quantity: mean, paper: 0.01}
   - {says: 95% error on r, run: ground_cut_r01,
      check: number, limit: 1.5, quantity: half_width, paper: 0.003}
-  - {says: The same read as one sd, run: ground_cut_r01,
-     check: number, limit: 1.5, quantity: sd, paper: 0.003}
   - {says: 95% limit on r, run: ground_cut_r0,
      check: number, limit: 1.5, quantity: limit, paper: 0.002}
   - {says: 95% limit on r, run: satellite_cut,
@@ -205,9 +204,22 @@ claims:
      check: number, limit: 1.5, quantity: limit, paper: 0.0008}
   - {says: 95% limit on r, run: d7s1_patches,
      check: number, limit: 1.5, quantity: limit, paper: 0.0004}
-  - {says: Biased r, run: d1s1_one_patch, check: number, limit: 1.5, quantity: mean, paper: 0.0164}
-  - {says: 95% error on r, run: d1s1_one_patch,
+  - {says: Biased r, run: d1s1_one_patch, expect_poor_fit: true,
+     check: number, limit: 1.5, quantity: mean, paper: 0.0164}
+  - {says: 95% error on r, run: d1s1_one_patch, expect_poor_fit: true,
      check: number, limit: 1.5, quantity: half_width, paper: 0.0016}
-  - {says: Biased r, run: d7s1_one_patch, check: number, limit: 1.5, quantity: mean, paper: 0.0137}
-  - {says: 95% error on r, run: d7s1_one_patch,
+  - {says: Biased r, run: d7s1_one_patch, expect_poor_fit: true,
+     check: number, limit: 1.5, quantity: mean, paper: 0.0137}
+  - {says: 95% error on r, run: d7s1_one_patch, expect_poor_fit: true,
      check: number, limit: 1.5, quantity: half_width, paper: 0.001}
+  # Not the paper's claims: each of its 95% figures, read as one standard deviation.
+  - {<<: &one_sd {says: Read as one sd, source: ours, check: number, limit: 1.5, quantity: sd},
+     run: ground_cut_r01, paper: 0.003}
+  - {<<: *one_sd, run: ground_cut_r0, paper: 0.002}
+  - {<<: *one_sd, run: satellite_cut, paper: 0.0002}
+  - {<<: *one_sd, run: ground_d7, paper: 0.002}
+  - {<<: *one_sd, run: satellite_d7, paper: 0.0002}
+  - {<<: *one_sd, run: d1s1_patches, paper: 0.0008}
+  - {<<: *one_sd, run: d7s1_patches, paper: 0.0004}
+  - {<<: *one_sd, run: d1s1_one_patch, paper: 0.0016, expect_poor_fit: true}
+  - {<<: *one_sd, run: d7s1_one_patch, paper: 0.001, expect_poor_fit: true}

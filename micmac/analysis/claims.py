@@ -52,20 +52,32 @@ def _number(claim: Claim, outcome: Outcome) -> Finding:
         "half_width": (r["q975"] - r["q025"]) / 2,
         "noise": outcome.summary["cmb_noise_uk_arcmin"],
     }[claim.quantity]
-    holds = 1 / claim.limit <= value / (claim.paper or np.nan) <= claim.limit
+    ratio = value / claim.paper
+    if claim.check == "within":
+        return Finding(
+            f"{value:.3g}", f"within {100 * claim.limit:g}%", abs(ratio - 1) <= claim.limit
+        )
+    holds = 1 / claim.limit <= ratio <= claim.limit
     return Finding(f"{value:.3g}", f"within a factor {claim.limit:g}", holds)
+
+
+def _verdict(claim: Claim, finding: Finding, summaries: list[dict[str, Any]]) -> str:
+    """A result that cannot be trusted neither holds nor differs."""
+    if not all(summary["converged"] for summary in summaries):
+        return "not converged"
+    expected = claim.expect_poor_fit or claim.check == "biased"
+    if not expected and not all(summary["fit"]["good"] for summary in summaries):
+        return "poor fit"
+    return "holds" if finding.holds else "differs"
 
 
 def judge(claim: Claim, pixel: Outcome, outcome: Outcome) -> dict[str, Any]:
     """A row of the validation table. `outcome` is of the claim's method, on the same maps."""
-    checks = {"unbiased": _offset, "biased": _offset, "residuals": _residuals, "number": _number}
-    finding = (
-        _agree(claim, pixel, outcome)
-        if claim.check == "agree"
-        else checks[claim.check](claim, outcome)
-    )
-    summaries = [pixel.summary, outcome.summary]
-    verdict = "holds" if finding.holds else "differs"
+    if claim.check == "agree":
+        finding, summaries = _agree(claim, pixel, outcome), [pixel.summary, outcome.summary]
+    else:
+        check = {"unbiased": _offset, "biased": _offset, "residuals": _residuals}
+        finding, summaries = check.get(claim.check, _number)(claim, outcome), [outcome.summary]
     fitter = outcome.summary[claim.method].get("fitter")
     return {
         "claim": claim.says + (f" (fit: {fitter})" if fitter else ""),
@@ -75,8 +87,8 @@ def judge(claim: Claim, pixel: Outcome, outcome: Outcome) -> dict[str, Any]:
         "criterion": finding.criterion,
         "ESS": round(min(summary["r"]["ess"] for summary in summaries)),
         "R-hat": round(max(summary["r"]["rhat"] or np.inf for summary in summaries), 3),
-        "verdict": verdict
-        if all(summary["converged"] for summary in summaries)
-        else "not converged",
+        "verdict": _verdict(claim, finding, summaries),
         "templates": outcome.summary["labels"]["templates"],
+        "fit": "good" if all(summary["fit"]["good"] for summary in summaries) else "poor",
+        "source": claim.source,
     }

@@ -1,8 +1,8 @@
 """The workflow's configuration: every file in config/, merged."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from micmac.config.base import Count, Name, Number, Positive, Strict
 from micmac.config.case import Experiment, Mask, Method, Sky
@@ -46,11 +46,25 @@ class Claim(Strict):
 
     says: str
     run: Name
-    check: Literal["agree", "unbiased", "biased", "residuals", "number"]
+    check: Literal["agree", "unbiased", "biased", "residuals", "number", "within"]
     limit: Positive
     method: Method = "pixel"
     quantity: Literal["limit", "mean", "sd", "half_width", "noise"] = "limit"
     paper: Number | None = None
+    source: Literal["paper", "ours"] = (
+        "paper"  # ours: a reading of the paper that it does not state
+    )
+    expect_poor_fit: bool = False  # the claim is about a model that is known to be wrong
+
+    @model_validator(mode="after")
+    def _testable(self) -> Self:
+        if self.check == "agree" and self.method == "pixel":
+            raise ValueError("`agree` needs the `method` to compare with: harmonic or parametric")
+        if self.check in ("number", "within") and not self.paper:
+            raise ValueError(f"`{self.check}` needs the `paper`'s value, and one that is not zero")
+        if self.check == "number" and self.limit <= 1:
+            raise ValueError("the `limit` of `number` is a factor above 1; `within` takes a share")
+        return self
 
 
 class PlotStyle(Strict):

@@ -88,5 +88,15 @@ def validate_claims(
     found = {key: _outcome(Path(_runs_folder(outcomes), *key)) for key in needed}
     table = pd.DataFrame([judge(c, found[c.run, "pixel"], found[c.run, c.method]) for c in parsed])
     write_csv(csv, table)
-    origin = f"Templates: {', '.join(table.templates.unique())}.\n\n"
-    write_bytes(markdown, (origin + markdown_table(table.drop(columns="templates"))).encode())
+    write_bytes(markdown, validation_page(table).encode())
+
+
+def validation_page(table: pd.DataFrame) -> str:
+    """The paper's claims and our own readings of it are listed, and counted, apart."""
+    parts = [f"Templates: {', '.join(table.templates.unique())}.\n"]
+    for source, title in ("paper", "The paper's claims"), ("ours", "Our own readings of the paper"):
+        rows = table[table.source == source].drop(columns=["templates", "source"])
+        if len(rows):
+            parts.append(f"{title}: {sum(rows.verdict == 'holds')} of {len(rows)} hold.\n")
+            parts.append(markdown_table(rows))
+    return "\n".join(parts)

@@ -89,6 +89,9 @@ class Project:
                 {"method": series.method},
                 source=f"runs: {series.run}",
             )
+        for claim in config.claims:
+            if "r" not in runs[claim.run].case.amplitudes or runs[claim.run].case.bands:
+                raise InputError(f"a claim is about r, which the run {claim.run!r} does not sample")
         for name in config.analyses:
             project.analysis_files(name)
         return project
