@@ -1,5 +1,7 @@
 """Bias, coverage and ranks over many realisations."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -7,6 +9,24 @@ from scipy import stats
 from micmac.arrays import Array
 
 RANK_BINS = 10
+RUNAWAY_R = 1.0  # tensors as strong as the scalars
+
+
+def ran_away(r_median: Any, good_fit: Any) -> Any:
+    """Whether r has grown to soak up what the model cannot fit. Takes numbers or columns."""
+    return np.logical_and(r_median > RUNAWAY_R, np.logical_not(good_fit))
+
+
+def trust_statistics(realisations: pd.DataFrame) -> dict[str, Any]:
+    """How many realisations are not results, from rows with r_q50, good_fit and converged."""
+    runaways = int(ran_away(realisations.r_q50, realisations.good_fit).sum())
+    poor_fits = int((~realisations.good_fit).sum())
+    return {
+        "status": "runaway" if runaways else "poor fit" if poor_fits else "ok",
+        "runaways": runaways,
+        "poor_fits": poor_fits,
+        "unconverged": int((~realisations.converged).sum()),
+    }
 
 
 def rank_counts(ranks: Array) -> Array:

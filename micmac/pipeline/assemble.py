@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from micmac.analysis.diagnosis import fit_warnings
+from micmac.analysis.ensemble import ran_away
 from micmac.analysis.fit import Fit, measure_fit
 from micmac.analysis.summary import summarise
 from micmac.inference.gibbs.approximation import Approximation, rough_coupling
@@ -38,6 +39,8 @@ def assemble(
 
     summary = summarise(problem, posterior.mixing, inferred.draws)
     misfits = fit_warnings(fit, problem, posterior)
+    if summary["r"] and ran_away(summary["r"]["q50"], not misfits):
+        misfits.append("RUNAWAY: r has grown to absorb the misfit, and means nothing.")
     summary["warnings"] += [*misfits, *start.warnings.tolist(), *inferred.warnings]
     variance = np.divide(
         1, cleaned.weight, where=observation.observed, out=np.zeros(harmonics.npix)

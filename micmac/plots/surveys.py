@@ -7,15 +7,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from scipy import stats
 
 from micmac.analysis.ensemble import RANK_BINS, rank_counts
 from micmac.plots.spectra import d_ell
-from micmac.plots.style import COLOURS, D_ELL, TRUTH, colour, grid, plain, save
+from micmac.plots.style import COLOURS, D_ELL, TRUTH, colour, grid, label_multipoles, plain, save
 
 _ENSEMBLE = 10  # realisations, from which their distribution is worth a plot
 _MAX_PANELS = 12
+_MARKS: dict[str, dict[str, Any]] = {
+    "poor fit": {"marker": "o", "markersize": 6, "markerfacecolor": "white"},
+    "runaway": {"marker": "x", "markersize": 7},
+}
 _LINES = ("-", "--", ":", "-.")
 
 
@@ -35,7 +41,7 @@ def plot_survey(
         figures["along_" + re.sub(r"\W", "_", axis)] = _along(statistics, axis, others)
     if statistics.realisations.min() >= _ENSEMBLE:
         shown = statistics.head(_MAX_PANELS)
-        titles = {row["point"]: _describe(row, varied) for row in shown.to_dict("records")}
+        titles = {row["point"]: _title(row, varied) for row in shown.to_dict("records")}
         figures["ranks"] = _ranks(table, titles)
         figures["limits"] = _limits(table, titles, paper_limit)
         figures["residuals"] = _residuals(residuals, titles)
@@ -53,6 +59,12 @@ def _describe(row: Any, keys: list[str]) -> str:
     return plain(", ".join(text(key) for key in keys if pd.notna(row[key])))
 
 
+def _title(row: Any, keys: list[str]) -> str:
+    count = row["runaways"] or row["poor_fits"]
+    mark = f" ({row['status'].upper()}: {count} of {row['realisations']})" if count else ""
+    return _describe(row, keys) + mark
+
+
 def _tick_label(value: object) -> str:
     return plain(textwrap.fill(str(value), 14, break_long_words=False))
 
@@ -60,39 +72,71 @@ def _tick_label(value: object) -> str:
 def _along(statistics: pd.DataFrame, axis: str, others: list[str]) -> Figure:
     """Bias and sigma(r), one line for each value of the other axes.
 
-    A lone realisation's error bar is its sigma(r); an ensemble's is the error of its mean.
+    A lone realisation's error bar is its sigma(r); an ensemble's is the error of its mean. A poor
+    fit is hollow. A runaway has no value to show, and is a cross above the panel.
     """
     figure, ((bias, sigma),) = grid(1, 2, (5.2, 3.8))
     numeric = pd.api.types.is_numeric_dtype(statistics[axis]) and statistics[axis].notna().all()
     lines = statistics.groupby(
         [_describe(row, others) for row in statistics.to_dict("records")], sort=False
     )
+    handles = []
     for index, (label, rows) in enumerate(lines):
         rows = rows.sort_values(axis) if numeric else rows
         x = rows[axis] if numeric else rows[axis].fillna("default").map(_tick_label)
-        look = {"color": colour(index), "marker": "o", "markersize": 4}
+        look: dict[str, Any] = {"color": colour(index), "marker": "o", "markersize": 4}
         look["linestyle"] = _LINES[index // len(COLOURS) % len(_LINES)]
-        bias.errorbar(x, rows.bias, rows.bias_error.fillna(rows.sigma), capsize=2, **look)
-        sigma.plot(x, rows.sigma, label=label, **look)
-    bias.axhline(0, **TRUTH)
-    if statistics.bias.abs().max() > 10 * statistics.sigma.min():
-        bias.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(statistics.sigma.min())))
-        bias.set_ylim(
-            min(bias.dataLim.ymin, 0) - statistics.sigma.min(), 2 * abs(bias.dataLim.ymax)
-        )
+        _draw_line(bias, sigma, x, rows, look)
+        handles.append(Line2D([], [], label=label, **look))
+    handles = handles if others else []
+    handles += [
+        Line2D([], [], color="0.25", linestyle="", label=status, **_MARKS[status])
+        for status in _MARKS
+        if (statistics.status == status).any()
+    ]
+    _scale_axes(bias, sigma, statistics[statistics.status != "runaway"])
     for panel, name in (bias, r"bias: mean $r$ $-$ input"), (sigma, r"$\sigma(r)$"):
         panel.set(xlabel=plain(axis.replace("n_patches", "number of patches")), ylabel=name)
         if numeric and 0 < 10 * statistics[axis].min() < statistics[axis].max():
             panel.set_xscale("log")
         if not numeric:
             panel.margins(x=0.15)
+    if handles:
+        figure.legend(handles=handles, loc="outside right upper")
+    return figure
+
+
+def _draw_line(
+    bias: Axes, sigma: Axes, x: pd.Series, rows: pd.DataFrame, look: dict[str, Any]
+) -> None:
+    runaway, poor = rows.status == "runaway", rows.status == "poor fit"
+    y, error, width = (
+        c.mask(runaway) for c in (rows.bias, rows.bias_error.fillna(rows.sigma), rows.sigma)
+    )
+    bias.errorbar(x, y, error, capsize=2, **look)
+    sigma.plot(x, width, **look)
+    marked: dict[str, Any] = look | {"linestyle": "", "zorder": 3}
+    for panel, values in (bias, y), (sigma, width):
+        if poor.any():
+            panel.plot(x[poor], values[poor], **marked | _MARKS["poor fit"])
+        if runaway.any():
+            above: dict[str, Any] = {"transform": panel.get_xaxis_transform(), "clip_on": False}
+            panel.plot(x[runaway], [1.03] * runaway.sum(), **marked | _MARKS["runaway"] | above)
+
+
+def _scale_axes(bias: Axes, sigma: Axes, statistics: pd.DataFrame) -> None:
+    if statistics.empty:
+        return
+    bias.axhline(0, **TRUTH)
+    if statistics.bias.abs().max() > 10 * statistics.sigma.min():
+        bias.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(statistics.sigma.min())))
+        bias.set_ylim(
+            min(bias.dataLim.ymin, 0) - statistics.sigma.min(), 2 * abs(bias.dataLim.ymax)
+        )
     if statistics.sigma.max() > 5 * statistics.sigma.min():
         sigma.set_yscale("log")
     else:
         sigma.set_ylim(0, 1.1 * statistics.sigma.max())
-    if others:
-        figure.legend(loc="outside right upper")
-    return figure
 
 
 def _panels(titles: dict[int, str], height: float = 3.0) -> tuple[Figure, dict[int, Any]]:
@@ -152,7 +196,7 @@ def _residuals(residuals: pd.DataFrame, titles: dict[int, str]) -> Figure:
             panel.loglog(
                 rows.ell, d_ell(rows.ell, rows[column].abs()), color=colour(index), label=name
             )
-        panel.set(xlabel=r"$\ell$", ylabel=f"$BB$:  {D_ELL}", ylim=shared_range)
-        panel.tick_params(axis="x", which="minor", labelbottom=False)
+        panel.set(ylabel=f"$BB$:  {D_ELL}", ylim=shared_range)
+        label_multipoles(panel)
     next(iter(panels.values())).legend()
     return figure

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from micmac.analysis.ensemble import ensemble_statistics
+from micmac.analysis.ensemble import ensemble_statistics, ran_away, trust_statistics
 from micmac.analysis.residuals import split_residuals
 from micmac.io.storage import read_arrays, write_bytes
 from micmac.workflow.project import Project
@@ -34,8 +34,10 @@ def _tables(layout: Layout) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
         rows.append(pd.DataFrame([axes | json.loads(row) for row in values["row"]]))
         common = axes | {"templates": rows[-1].templates[0]}
         if "rank" in rows[-1]:
+            rows[-1]["runaway"] = ran_away(rows[-1].r_q50, rows[-1].good_fit)
+            patches = {"n_patches": rows[-1].n_patches.mean()}
             statistics.append(
-                common | {"n_patches": rows[-1].n_patches.mean()} | ensemble_statistics(rows[-1])
+                common | patches | ensemble_statistics(rows[-1]) | trust_statistics(rows[-1])
             )
         systematic, statistical = split_residuals(values["foreground"].astype(float))
         residuals = {
