@@ -21,6 +21,7 @@ _SETTINGS: dict[str, Any] = {
     "patches": 0,
     "element_patches": [],
     "patch_significance": 10.0,
+    "mixing_from_pixel": None,
     "amplitudes": ["r"],
     "extra_spectra": {},
     "bands": None,

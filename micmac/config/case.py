@@ -101,6 +101,8 @@ class Case(Settings):
         uneven = self.uneven_noise or self.mask_brightest
         if self.method == "harmonic" and (patched or uneven or self.bands):
             raise ValueError("the harmonic method needs one patch, even coverage and no bands")
+        if self.method != "pixel" and self.mixing_from_pixel is not None:
+            raise ValueError("mixing_from_pixel needs the pixel method")
         if self.method == "parametric" and (self.n_foregrounds != 2 or self.known_components):
             raise ValueError("the parametric method fits two foregrounds, dust and synchrotron")
         return self

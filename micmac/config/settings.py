@@ -104,6 +104,7 @@ class Settings(Strict):
     element_patches: tuple[ElementPatches, ...] = ()
     adaptive: AdaptivePatches = AdaptivePatches()
     patch_significance: Annotated[Number, Field(ge=0)] = 10.0
+    mixing_from_pixel: Annotated[Whole, Field(le=11)] | None = None  # a HEALPix base pixel
 
     amplitudes: Annotated[tuple[Name, ...], Field(min_length=1)] = ("r",)
     extra_spectra: dict[Name, str] = Field(default_factory=dict)
@@ -134,6 +135,8 @@ class Settings(Strict):
             raise ValueError(f"{self.foregrounds} foregrounds need as many pivots")
         if self.pivots and len(set(self.pivots)) < len(self.pivots):
             raise ValueError("pivots must be different frequencies")
+        if self.mixing_from_pixel is not None and (self.patches or self.element_patches):
+            raise ValueError("mixing_from_pixel needs one patch")
         known = ["r", "A_lens", *self.extra_spectra]
         if unknown := [name for name in self.amplitudes if name not in known]:
             raise ValueError(f"amplitudes: {unknown[0]!r} is none of {', '.join(known)}")

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from micmac.arrays import Array
-from micmac.inference.newton import descend, inverse_root
+from micmac.inference.newton import Descent, descend, inverse_root
 from micmac.model.problem import Problem
 from micmac.model.separation import scatter_root, separate
 
@@ -121,7 +121,7 @@ def curvature(likelihood: HarmonicLikelihood, point: Array, jacobian: float = 1.
     return (np.array(shifted) - np.asarray(gradient)) / steps[:, None]
 
 
-def find_mode(likelihood: HarmonicLikelihood, elements: Array, jacobian: float = 1.0) -> Array:
+def find_mode(likelihood: HarmonicLikelihood, elements: Array, jacobian: float = 1.0) -> Descent:
     """The unconstrained point of least `free_action`, starting from a guess of the elements."""
     n_elements = len(elements)
 
@@ -136,4 +136,4 @@ def find_mode(likelihood: HarmonicLikelihood, elements: Array, jacobian: float =
 
     strength = (likelihood.templates / likelihood.fiducial).mean(axis=(1, 2))
     start = np.concatenate([elements, -np.log(2 * strength)])
-    return descend(evaluate, start, newton_step, max_steps=60, tolerance=1e-5)[0]
+    return descend(evaluate, start, newton_step, max_steps=60, tolerance=1e-5)

@@ -24,12 +24,13 @@ class HarmonicFit(NamedTuple):
     fisher: Array  # in the same order
     draws: Draws  # (chain, draw, ...)
     divergences: int
+    found_maximum: bool
 
 
 def fit_harmonic(problem: Problem, elements: Array) -> HarmonicFit:
     """For a full sky with even noise and one patch, from a guess of the elements."""
     settings, likelihood = problem.settings.sampler, harmonic.harmonic_likelihood(problem)
-    mode = harmonic.find_mode(likelihood, elements)
+    mode = harmonic.find_mode(likelihood, elements).point
     whitening = np.sqrt(2) * inverse_root(harmonic.curvature(likelihood, mode))
     keys = jax.random.split(jax.random.key(settings.seed), settings.chains)
     chains = [_run_chain(likelihood, mode, whitening, key, settings.draws) for key in keys]
@@ -41,8 +42,9 @@ def fit_harmonic(problem: Problem, elements: Array) -> HarmonicFit:
     }
 
     best = harmonic.find_mode(likelihood, mode[: len(elements)], jacobian=0.0)
-    maximum = np.concatenate(harmonic.unpack_compiled(likelihood, best)[:2])
-    return HarmonicFit(maximum, _fisher(problem, likelihood, maximum), draws, int(divergent.sum()))
+    maximum = np.concatenate(harmonic.unpack_compiled(likelihood, best.point)[:2])
+    fisher = _fisher(problem, likelihood, maximum)
+    return HarmonicFit(maximum, fisher, draws, int(divergent.sum()), best.converged)
 
 
 @partial(jax.jit, static_argnames="n_draws")

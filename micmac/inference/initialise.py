@@ -32,6 +32,13 @@ def posterior_on(problem: Problem, label_maps: Array, map_of_slot: Array) -> Pos
     return Posterior(group_into_cells(problem.observation, mixing.region), mixing, problem.spectrum)
 
 
+def start_failure(step: str) -> str:
+    return (
+        f"OPTIMISER FAILED: {step} did not converge. It only sets where the chains start, so "
+        "trust them if they converge and the fit is good."
+    )
+
+
 def initialise(problem: Problem) -> Start:
     """The harmonic maximum sets B on the whole sky; parametric fits set how patches differ."""
     from micmac.inference import harmonic  # JAX is slow to import, and chains do not need it
@@ -48,22 +55,29 @@ def initialise(problem: Problem) -> Start:
 
     likelihood = harmonic.harmonic_likelihood(problem)
     mode = harmonic.find_mode(likelihood, form.slots_of(seds))
-    slots, amplitudes = map(np.asarray, harmonic.unpack_compiled(likelihood, mode)[:2])
+    slots, amplitudes = map(np.asarray, harmonic.unpack_compiled(likelihood, mode.point)[:2])
     if not (observation.observed.all() and amplitudes.size and spectrum.allows(amplitudes)):
         amplitudes = spectrum.start  # on a cut sky, leaked E modes inflate the harmonic r
 
     patching = choose_patches(problem, whole, whole.separate(uniform.matrices(slots)))
     posterior = posterior_on(problem, patching.label_maps, patching.map_of_slot)
     cells, mixing = posterior.cells, posterior.mixing
-    local = np.array(
-        [
-            fit_spectral_parameters(frequencies, cells, cells.region == i, known, guided=True)[0]
-            for i in range(len(mixing.labels))
-        ]
-    )
+    fits = [
+        fit_spectral_parameters(frequencies, cells, cells.region == i, known, guided=True)
+        for i in range(len(mixing.labels))
+    ]
+    local = np.array([fit.parameters for fit in fits])
     per_region = np.tile(slots, (len(local), 1))
     if len(form.pivots) >= 2:
         varied = [np.hstack([synchrotron_and_dust(frequencies, p), seds[:, 2:]]) for p in local]
         per_region += np.array([form.slots_of(v) for v in varied]) - form.slots_of(seds)
-    elements, warnings = mixing.mean_by_element(per_region), np.array(patching.warnings, str)
+    failed = {
+        "the parametric fit": any(fit.failure for fit in (overall, *fits)),
+        "the search for the harmonic maximum": not mode.converged,
+    }
+    failures = [start_failure(step) for step, has_failed in failed.items() if has_failed]
+    elements, warnings = (
+        mixing.mean_by_element(per_region),
+        np.array(patching.warnings + failures, str),
+    )
     return Start(patching.label_maps, patching.map_of_slot, local, elements, amplitudes, warnings)

@@ -1,6 +1,7 @@
 """Minimisation by damped Newton steps."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,12 @@ from micmac.arrays import Array
 Action = Callable[[Array], tuple[float, Array]]
 
 
+class Descent(NamedTuple):
+    point: Array
+    gain: float  # the fall in action
+    converged: bool  # the last step promised a fall of under one, which is within the errors
+
+
 def descend(
     action: Action,
     start: Array,
@@ -17,16 +24,14 @@ def descend(
     *,
     max_steps: int,
     tolerance: float,
-) -> tuple[Array, float]:
-    """Step along -newton_step(point, gradient), halving as needed, until the gain is small.
-
-    Returns the point and the fall in action.
-    """
+) -> Descent:
+    """Step along -newton_step(point, gradient), halving as needed, until the gain is small."""
     point = start
     value, gradient = action(point)
-    initial = value
+    initial, promised = value, np.inf
     for _ in range(max_steps):
         step = newton_step(point, gradient)
+        promised = gradient @ step / 2
         for fraction in 0.5 ** np.arange(30):
             trial = point - fraction * step
             trial_value, trial_gradient = action(trial)
@@ -38,7 +43,7 @@ def descend(
         point, value, gradient = trial, trial_value, trial_gradient
         if gain < tolerance:
             break
-    return point, initial - value
+    return Descent(point, initial - value, bool(np.isfinite(value) and promised < 1))
 
 
 def inverse_root(hessians: Array) -> Array:

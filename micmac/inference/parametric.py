@@ -20,6 +20,7 @@ _GUIDE_WIDTH = np.array([0.3, 5.0, 0.4])
 class SpectralFit(NamedTuple):
     parameters: Array  # beta_d, T_d in K, beta_s
     covariance: Array  # (3, 3)
+    failure: str | None  # why this is not the likelihood's maximum
 
 
 def fit_spectral_parameters(
@@ -39,7 +40,11 @@ def fit_spectral_parameters(
         return np.concatenate([(residual * np.sqrt(inverse_noise)[..., None]).ravel(), guide])
 
     fit = least_squares(residuals, TYPICAL, bounds=_BOUNDS, x_scale=_GUIDE_WIDTH, ftol=1e-12)
-    return SpectralFit(fit.x, np.linalg.pinv(fit.jac.T @ fit.jac))
+    failure = None if fit.success else fit.message
+    at_limit = np.isclose(fit.x, _BOUNDS, rtol=0, atol=1e-4).any(axis=0)
+    if at_limit.any() and not guided:
+        failure = f"{PARAMETERS[at_limit.argmax()]} ran to its limit, {fit.x[at_limit][0]:.3g}"
+    return SpectralFit(fit.x, np.linalg.pinv(fit.jac.T @ fit.jac), failure)
 
 
 def starting_seds(

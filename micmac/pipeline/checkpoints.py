@@ -102,6 +102,7 @@ def reference_to_arrays(reference: Reference) -> dict[str, Array]:
         "shear": reference.shear,
         "amplitude_sd": reference.amplitude_sd,
         "slopes": reference.slopes,
+        "settled": np.array(reference.settled),
         "elements": transport.elements,
         "source": transport.source,
         "responses": transport.responses,
@@ -124,4 +125,5 @@ def reference_from_arrays(arrays: dict[str, Array]) -> Reference:
     )
     metric = Metric(matrix("local"), arrays["directions"], arrays["stretch"])
     amplitudes, shear, sd = arrays["amplitudes"], arrays["shear"], arrays["amplitude_sd"]
-    return Reference(amplitudes, shear, sd, transport, metric, arrays["slopes"])
+    settled = bool(arrays.get("settled", True))
+    return Reference(amplitudes, shear, sd, transport, metric, arrays["slopes"], settled)

@@ -10,10 +10,12 @@ import numpy as np
 
 from micmac.analysis.repairs import best_repair
 from micmac.arrays import Array
+from micmac.errors import InputError
 from micmac.inference import fgbuster_adapter
 from micmac.inference.gibbs.chain import Draws
-from micmac.inference.initialise import Start
+from micmac.inference.initialise import Start, start_failure
 from micmac.inference.parametric import PARAMETERS, SpectralFit, fit_spectral_parameters
+from micmac.model.patches import MIN_PIXELS, healpix_patches
 from micmac.model.posterior import Posterior
 from micmac.model.problem import Problem
 from micmac.model.seds import synchrotron_and_dust
@@ -33,16 +35,54 @@ class Inferred:
     makers: list[dict[str, Any]] = field(default_factory=list)  # of the checkpoints behind it
 
 
+def _sample(
+    problem: Problem,
+    posterior: Posterior,
+    start: Start,
+    checkpoints: Checkpoints,
+    cores: int | None,
+) -> Inferred:
+    elements = start.elements[: posterior.mixing.size]
+    sampler = prepare_sampler(problem, posterior, elements, start.amplitudes, checkpoints)
+    draws = run_chains(sampler, checkpoints, cores)
+    warnings = (
+        () if sampler.reference.settled else (start_failure("the search for the reference point"),)
+    )
+    mean = draws["elements"].mean(axis=(0, 1))
+    return Inferred(posterior, draws, mean, warnings=warnings, makers=checkpoints.makers)
+
+
+def _sample_at(
+    problem: Problem, start: Start, elements: Array, checkpoints: Checkpoints, cores: int | None
+) -> Inferred:
+    """The amplitudes alone, with B held."""
+    posterior = start.posterior(problem)
+    held = replace(posterior, mixing=posterior.mixing.held_at(elements))
+    inferred = _sample(problem, held, start, checkpoints.holding(elements), cores)
+    return replace(inferred, posterior=posterior, elements=elements)
+
+
 def pixel(problem: Problem, start: Start, out: Path | None, cores: int | None) -> Inferred:
     posterior, checkpoints = start.posterior(problem), Checkpoints.of(problem, out)
+    if problem.settings.mixing_from_pixel is not None:
+        local = infer(_in_base_pixel(problem), "pixel", out, cores)[1]
+        held = _sample_at(problem, start, local.elements, checkpoints, cores)
+        count = min(draws["amplitudes"].shape[1] for draws in (held.draws, local.draws))
+        draws = held.draws | {"elements": local.draws["elements"]}
+        return replace(held, draws={name: values[:, :count] for name, values in draws.items()})
     repair = best_repair(problem.observation, posterior)
     if repair and repair.kind != "depth":
         log.warning("It looks as if %s. Sampling anyway.", repair.advice)
-    sampler = prepare_sampler(problem, posterior, start.elements, start.amplitudes, checkpoints)
-    draws = run_chains(sampler, checkpoints, cores)
-    return Inferred(
-        posterior, draws, draws["elements"].mean(axis=(0, 1)), makers=checkpoints.makers
-    )
+    return _sample(problem, posterior, start, checkpoints, cores)
+
+
+def _in_base_pixel(problem: Problem) -> Problem:
+    observation, index = problem.observation, problem.settings.mixing_from_pixel
+    observed = observation.observed & (healpix_patches(1, observation.nside) == index)
+    if observed.sum() < MIN_PIXELS:
+        raise InputError(f"mixing_from_pixel: base pixel {index} is not observed")
+    settings = problem.settings.model_copy(update={"mixing_from_pixel": None})
+    return replace(problem, observation=replace(observation, observed=observed), settings=settings)
 
 
 def harmonic(problem: Problem, start: Start, out: Path | None, cores: int | None) -> Inferred:
@@ -50,7 +90,13 @@ def harmonic(problem: Problem, start: Start, out: Path | None, cores: int | None
 
     fit = fit_harmonic(problem, start.elements)
     details = {"maximum": fit.maximum, "fisher": fit.fisher, "divergences": fit.divergences}
-    warnings = (f"NUTS diverged in {fit.divergences} draws.",) * bool(fit.divergences)
+    warnings: tuple[str, ...] = ()
+    if fit.divergences:
+        warnings += (f"NUTS diverged in {fit.divergences} draws.",)
+    if not fit.found_maximum:
+        warnings += (
+            "OPTIMISER FAILED: `maximum` and `fisher` are not at the likelihood's maximum.",
+        )
     elements = fit.draws["elements"].mean(axis=(0, 1))
     return Inferred(start.posterior(problem), fit.draws, elements, details, warnings)
 
@@ -59,7 +105,7 @@ def parametric(problem: Problem, start: Start, out: Path | None, cores: int | No
     """Fit (beta_d, T_d, beta_s) in each patch, then sample r with B held at the best fit."""
     posterior = start.posterior(problem)
     observation, cells, mixing = problem.observation, posterior.cells, posterior.mixing
-    fitter = "fgbuster" if fgbuster_adapter.is_installed() else "built-in"
+    fitter = "fgbuster" if fgbuster_adapter.is_usable() else "built-in"
 
     def fit(region: int) -> SpectralFit:
         if fitter == "fgbuster":
@@ -73,15 +119,19 @@ def parametric(problem: Problem, start: Start, out: Path | None, cores: int | No
 
     fits = [fit(region) for region in range(len(mixing.labels))]
     best = elements_of([fit.parameters for fit in fits])
-    held, checkpoints = (
-        replace(posterior, mixing=mixing.held_at(best)),
-        Checkpoints.of(problem, out, fitter).holding(best),
-    )
-    sampler = prepare_sampler(problem, held, np.zeros(0), start.amplitudes, checkpoints)
-    draws = run_chains(sampler, checkpoints, cores)
+    held = _sample_at(problem, start, best, Checkpoints.of(problem, out, fitter), cores)
+    draws = dict(held.draws)
+    failures = [
+        f"OPTIMISER FAILED: the parametric fit in region {region} ({fit.failure}), so B is wrong."
+        for region, fit in enumerate(fits)
+        if fit.failure
+    ]
 
     rng, shape = np.random.default_rng(problem.settings.sampler.seed), draws["amplitudes"].shape[:2]
-    spectral = np.stack([rng.multivariate_normal(*fit, np.prod(shape)) for fit in fits], axis=1)
+    spectral = np.stack(
+        [rng.multivariate_normal(fit.parameters, fit.covariance, np.prod(shape)) for fit in fits],
+        axis=1,
+    )
     draws["elements"] = np.array([elements_of(list(draw)) for draw in spectral]).reshape(*shape, -1)
     details = {
         "fitter": fitter,
@@ -89,7 +139,7 @@ def parametric(problem: Problem, start: Start, out: Path | None, cores: int | No
         "parameters": np.array([fit.parameters for fit in fits]),
         "covariance": np.array([fit.covariance for fit in fits]),
     }
-    return Inferred(posterior, draws, best, details, makers=checkpoints.makers)
+    return replace(held, draws=draws, details=details, warnings=(*held.warnings, *failures))
 
 
 METHODS: dict[str, Callable[[Problem, Start, Path | None, int | None], Inferred]] = {

@@ -1,6 +1,7 @@
 """The harmonic and parametric methods, and the start that they give the pixel one."""
 
 import re
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -10,9 +11,12 @@ from scipy import stats
 from skies import FREQUENCIES, problem_of, seds, sky
 
 from micmac.analysis.convergence import diagnose
+from micmac.errors import MicmacError
 from micmac.inference import harmonic
-from micmac.inference.fgbuster_adapter import fit_with_fgbuster
+from micmac.inference.fgbuster_adapter import fit_with_fgbuster, is_installed
+from micmac.inference.gibbs import warmup
 from micmac.inference.initialise import initialise
+from micmac.inference.newton import descend
 from micmac.inference.parametric import fit_spectral_parameters
 from micmac.model.cells import group_into_cells
 from micmac.model.patches import healpix_patches
@@ -81,16 +85,17 @@ def built_in_fit(observation):
 
 def test_parametric_errors_match_the_scatter():
     fits = [built_in_fit(sky(8, seed=seed)) for seed in range(60)]
-    chi2 = sum((p - TRUE_PARAMETERS) @ np.linalg.solve(c, p - TRUE_PARAMETERS) for p, c in fits)
+    chi2 = sum((p - TRUE_PARAMETERS) @ np.linalg.solve(c, p - TRUE_PARAMETERS) for p, c, _ in fits)
     assert 1e-3 < stats.chi2.cdf(chi2, 180) < 1 - 1e-3
 
 
+@pytest.mark.skipif(not is_installed(), reason="FGBuster is optional and not installed")
 @pytest.mark.parametrize("uneven", [False, True])
 def test_fgbuster_agrees_on_parameters_and_errors(uneven):
-    pytest.importorskip("fgbuster", reason="FGBuster is optional and not installed")
     observation = sky(16, uneven=uneven)
     ours, theirs = built_in_fit(observation), fit_with_fgbuster(observation, observation.observed)
     sd = np.sqrt(np.diag(ours.covariance))
+    assert ours.failure is theirs.failure is None
     assert np.all(np.abs(ours.parameters - theirs.parameters) < 0.02 * sd)
     np.testing.assert_allclose(theirs.covariance, ours.covariance, rtol=0.02)
 
@@ -125,3 +130,56 @@ def test_adaptive_patches_split_only_where_the_sky_varies():
     expected = np.where(parent == 2, 100 + child, parent)
     assert len(set(labels)) == len(set(zip(labels, expected, strict=True))) == 15
     assert not initialise(problem_of(uniform, patches="adaptive")).label_maps.any()
+
+
+BRIEF = {"draws": 10, "warmup": 2, "chains": 1}
+
+
+def test_a_broken_fgbuster_is_named(tmp_path, monkeypatch):
+    (tmp_path / "fgbuster").mkdir()
+    (tmp_path / "fgbuster/__init__.py").write_text("import six_and_more")
+    monkeypatch.syspath_prepend(tmp_path)
+    for name in [name for name in sys.modules if name.startswith("fgbuster")]:
+        monkeypatch.delitem(sys.modules, name)
+    with pytest.raises(MicmacError, match=r"cannot be imported.*pip install six_and_more"):
+        infer(problem_of(sky(8), sampler=BRIEF), "parametric", None, 1)
+
+
+@pytest.mark.parametrize(
+    ("action", "converged"),
+    [
+        (lambda x: (x @ x, 2 * x), True),
+        (lambda x: (x.sum() * 9, np.full(2, 9.0)), False),
+        (lambda x: (x @ x, -2 * x), False),
+        (lambda x: (np.nan, 0 * x), False),
+    ],
+    ids=["bowl", "slope", "wrong gradient", "not a number"],
+)
+def test_a_descent_knows_whether_it_arrived(action, converged):
+    descent = descend(action, np.full(2, 5.0), lambda x, g: g / 2, max_steps=9, tolerance=1e-6)
+    assert descent.converged == converged
+
+
+def test_a_parametric_fit_at_its_limit_says_so():
+    assert built_in_fit(sky(8)).failure is None
+    assert "ran to its limit" in built_in_fit(sky(8, beta_dust=5.0)).failure
+
+
+def test_optimisers_that_stop_short_are_reported(monkeypatch):
+    problem = problem_of(sky(8, brightness=30), sampler=BRIEF)
+    monkeypatch.setattr(harmonic, "descend", lambda *a, **k: descend(*a, **k | {"max_steps": 0}))
+    monkeypatch.setattr(warmup, "_best_elements", lambda s: (s.reference.transport.elements, 99))
+    start, inferred = infer(problem, "pixel", None, 1)
+    assert "OPTIMISER FAILED: the search for the harmonic maximum" in start.warnings[0]
+    assert "OPTIMISER FAILED: the search for the reference point" in inferred.warnings[0]
+
+
+def test_mixing_from_one_base_pixel_ignores_the_others():
+    beta = np.where(healpix_patches(1, 16) == 0, 1.54, 1.6)
+    problem = problem_of(
+        sky(16, beta_dust=beta), mixing_from_pixel=0, sampler=BRIEF | {"draws": 50}
+    )
+    inferred = infer(problem, "pixel", None, 1)[1]
+    sd = inferred.draws["elements"].std(axis=(0, 1))
+    assert np.all(np.abs(inferred.elements - TRUE_ELEMENTS) < 4 * sd)
+    assert np.any(np.abs(initialise(problem).elements - TRUE_ELEMENTS) > 8 * sd)

@@ -22,6 +22,7 @@ class Reference:
     transport: Transport
     metric: Metric
     slopes: Array  # (n_cells,) for the averaged correction
+    settled: bool = True  # whether the search for this point converged
 
     def coordinates(self, amplitudes: Array) -> Array:
         return np.linalg.solve(self.shear, amplitudes)

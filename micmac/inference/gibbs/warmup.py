@@ -34,6 +34,8 @@ def find_reference(
         drift = np.mean((moved / reference.amplitude_sd) ** 2)
         if gain < 4 + len(elements) / 10 and drift < 6:
             break
+    else:
+        reference = replace(reference, settled=False)
     if settings.correction != "averaged" or not elements.size:
         return reference
     etas = draw_etas(sampler, posterior.clean(elements), settings.eta_draws, rng=rng)
@@ -53,7 +55,7 @@ def _best_elements(sampler: Sampler) -> tuple[Array, float]:
         lambda _, gradient: metric.step(metric.whiten_gradient(gradient)) / 2,
         max_steps=25,
         tolerance=0.5,
-    )
+    )[:2]
 
 
 def _typical_amplitudes(sampler: Sampler, elements: Array, rng: np.random.Generator) -> Array:
