@@ -40,6 +40,21 @@ studies:
       - {label: scalings averaged, sky: d1s1_scalings}
       - {label: parametric B, method: parametric}
 
+  # The paper's two figures for customised d1s1, with its authors' settings; docs/paper.md.
+  paper_differences:
+    realisations: 3
+    base: {experiment: litebird, mask: planck, sky: d1s1_patched, lmin: 30, quick: true}
+    points:
+      - {label: one patch}
+      - {label: B from pixel 0, mixing_from_pixel: 0}
+      - {label: and 1% more sky, mixing_from_pixel: 0, mask: planck_plus_1}
+      - {label: and 2.5% more sky, mixing_from_pixel: 0, mask: planck_plus_2.5}
+      - {label: one patch with 2.5% more sky, mask: planck_plus_2.5}
+      - {label: 12 patches, patches: 1}
+      - {label: d7s1 one patch, sky: d7s1_patched}
+      - {label: d7s1 B from pixel 0, sky: d7s1_patched, mixing_from_pixel: 0}
+      - {label: d7s1 12 patches, sky: d7s1_patched, patches: 1}
+
 skies:
   d1s1_patched_raw: {presets: [d1, s1], average: parameters, average_nside: 1, band_limit: false}
   d1s1_scalings: {presets: [d1, s1], average: scalings, average_nside: 1}

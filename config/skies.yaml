@@ -10,13 +10,15 @@ masks:
   full: {builtin: full}
   galactic: {builtin: galactic}
   field: {builtin: field}
-  planck: # Planck HFI, 60% of the sky
+  planck: &planck # Planck HFI, 60% of the sky
     source: {file: planck_gal060_nside64.fits, frame: galactic}
     download:
       url: https://irsa.ipac.caltech.edu/data/Planck/release_2/ancillary-data/masks/HFI_Mask_GalPlane-apo0_2048_R2.00.fits
       file: HFI_Mask_GalPlane-apo0_2048_R2.00.fits
       column: GAL060
     stand_in: galactic
+  planck_plus_1: {<<: *planck, widen: 0.01}
+  planck_plus_2.5: {<<: *planck, widen: 0.025}
   so_sat: # Simons Observatory SAT hits, from BBPower; 10.6% of the sky is above the threshold
     source: {file: norm_nHits_SA_35FOV.fits, frame: equatorial, threshold: 0.4}
     download:
