@@ -27,7 +27,8 @@ def new_project(folder, config):
     return folder
 
 
-def snakemake(folder, *arguments, succeeds=True, environment=ENVIRONMENT):
+def snakemake(folder, *arguments, succeeds=True, environment=ENVIRONMENT, **variables):
+    environment = environment | variables
     run = subprocess.run(
         [*SNAKEMAKE, *arguments], cwd=folder, env=environment, capture_output=True, text=True
     )

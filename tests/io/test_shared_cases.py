@@ -1,0 +1,94 @@
+"""The reference inputs that go wrong. Each is read as its clean twin is, or refused by name."""
+
+import shutil
+
+import healpy as hp
+import numpy as np
+import pytest
+from projects import snakemake
+
+from micmac.errors import InputError
+from micmac.io.analysis import load_problem
+from micmac.scaffold import start_project
+
+# The largest relative difference from the clean twin's maps, noise and spectra.
+READ = {
+    "beam-error-column": 0,
+    "beam-fits-ascii-table": 0,
+    "beam-not-normalised": 0.005,  # the twin's beam is 1.0024 at the dipole
+    "beam-same-in-two-files": 0,
+    "beam-with-unit": 1e-6,
+    "csv-columns-key": 0,
+    "home-and-variables": 0,
+    "mask-frame-spelling": 0,
+    "planck-ten-columns": 1e-6,
+    "spectra-cl-high-lmin": 0.005,  # these four get the built-in tensors
+    "spectra-class": 0.005,
+    "spectra-healpy-fits": 0.005,
+    "spectra-raw-cl-message": 0.005,
+    "spectra-names-ignored": 0,
+    "tensor-is-total": 1e-4,
+    "variance-is-rms": 1e-6,
+    "zero-filled-pixels": 0,
+}
+REFUSED = {
+    "csv-two-depth-columns": "'depth' and 'sensitivity' both mean depth",
+    "image-map-message": "image.fits: holds an image.*HEALPix table is needed",
+    "spectra-total-high-lmin": "theory.dat: its BB holds tensors, with r near 0.01",
+    "tensor-three-columns": "second.dat: expected the columns ell, TT, EE, BB",
+}
+
+
+@pytest.mark.parametrize(("case", "rtol"), READ.items())
+def test_read_as_the_clean_twin(shared, monkeypatch, case, rtol):
+    folder = shared / "cases" / case
+    monkeypatch.setenv("HOME", str(folder))
+    clean = load_problem(folder / "clean.yaml")[0]
+    for path in set(folder.glob("*.yaml")) - {folder / "clean.yaml"}:
+        ours = load_problem(path)[0]
+        for part, names in {
+            "observation": ("observed", "maps", "variance"),
+            "spectrum": ("fixed", "templates"),
+        }.items():
+            for name in names:
+                a, b = (getattr(getattr(problem, part), name) for problem in (ours, clean))
+                np.testing.assert_allclose(a, b, rtol=rtol)
+
+
+@pytest.mark.parametrize(("case", "message"), REFUSED.items())
+def test_refused_by_name(shared, case, message):
+    with pytest.raises(InputError, match=message):
+        load_problem(shared / "cases" / case / "analysis.yaml")
+
+
+def project_with(shared, case, folder):
+    start_project(folder)
+    shutil.copytree(shared / "cases" / case, folder, dirs_exist_ok=True)
+    for path in folder, *folder.rglob("*"):
+        path.chmod(0o755)
+    return folder
+
+
+def test_null_on_the_command_line(shared, tmp_path):
+    project = project_with(shared, "config-null", tmp_path)
+    rules = snakemake(project, "--list-rules", "--config", "runs={demo: null}")
+    assert "run_satellite_cut" in rules
+    assert "run_demo" not in rules
+
+
+def test_results_under_the_home_folder(shared, tmp_path):
+    project = project_with(shared, "results-tilde", tmp_path / "project")
+    arguments = ("run_t", "--dry-run", "--configfile", "extra.yaml")
+    plan = snakemake(project, *arguments, HOME=str(tmp_path))
+    assert f"{tmp_path}/micmac-out/runs/t/pixel/summary.json" in plan
+
+
+def test_an_overridden_mask(shared, tmp_path):
+    project = project_with(shared, "mask-override-leftovers", tmp_path)
+    arguments = ("run_t", "--cores", "1", "--until", "build_footprint", "--configfile")
+    snakemake(project, *arguments, "extra.yaml")
+    (footprint,) = project.glob("results/shared/footprints/*.fits")
+    mine = hp.read_map(project / "data/mine.fits") > 0
+    np.testing.assert_array_equal(hp.read_map(footprint) > 0, mine)
+    assert mine.sum() == 544
+    assert "myne.fits" in snakemake(project, *arguments, "misspelt.yaml", succeeds=False)
