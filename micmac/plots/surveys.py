@@ -18,6 +18,7 @@ from micmac.plots.style import COLOURS, D_ELL, TRUTH, colour, grid, label_multip
 
 _ENSEMBLE = 10  # realisations, from which their distribution is worth a plot
 _MAX_PANELS = 12
+_LEVEL_LABELS = 4  # the most that fit side by side
 _MARKS: dict[str, dict[str, Any]] = {
     "poor fit": {"marker": "o", "markersize": 6, "markerfacecolor": "white"},
     "runaway": {"marker": "x", "markersize": 7},
@@ -101,6 +102,8 @@ def _along(statistics: pd.DataFrame, axis: str, others: list[str]) -> Figure:
             panel.set_xscale("log")
         if not numeric:
             panel.margins(x=0.15)
+        if not numeric and statistics[axis].nunique() > _LEVEL_LABELS:
+            panel.tick_params(axis="x", labelrotation=90)
     if handles:
         figure.legend(handles=handles, loc="outside right upper")
     return figure
