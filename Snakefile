@@ -3,9 +3,9 @@
 import re
 from pathlib import Path
 
-from micmac.workflow import staleness
-from micmac.workflow.resources import analysis_needs, map_memory, scenario_needs
-from micmac.workflow.session import explain_failure, hold_results, open_project
+from micmac.jobs import staleness
+from micmac.jobs.resources import analysis_needs, map_memory, scenario_needs
+from micmac.jobs.session import explain_failure, hold_results, open_project
 
 project = open_project(Path(workflow.basedir) / "config", config)
 config["download"] = project.config.download

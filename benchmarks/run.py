@@ -21,21 +21,20 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from micmac.analysis.convergence import diagnose
 from micmac.config.case import Scenario
+from micmac.diagnostics.summary import diagnose
 from micmac.inference.gibbs import cmb
-from micmac.inference.gibbs.chain import warm_up
-from micmac.inference.gibbs.iteration import iterate
+from micmac.inference.gibbs.chain import iterate, warm_up
+from micmac.inference.gibbs.search import find_reference
 from micmac.inference.gibbs.state import Sampler
-from micmac.inference.gibbs.warmup import find_reference
-from micmac.inference.initialise import initialise
+from micmac.inference.start import initialise
+from micmac.jobs import shared
+from micmac.jobs.figures import markdown_table
+from micmac.jobs.points import simulate_problem
+from micmac.jobs.project import Project
+from micmac.jobs.scenarios import resolve
 from micmac.sphere import coupling
-from micmac.sphere.harmonics import Harmonics
-from micmac.workflow import shared
-from micmac.workflow.figures import markdown_table
-from micmac.workflow.points import simulate_problem
-from micmac.workflow.project import Project
-from micmac.workflow.scenarios import resolve
+from micmac.sphere.transforms import Harmonics
 
 BARE_EVERY = 0.25  # seconds of sampling; so the floor follows a machine whose speed drifts
 SATELLITE = {"experiment": "litebird", "mask": "planck"}

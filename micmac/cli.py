@@ -8,8 +8,8 @@ from pathlib import Path
 
 import micmac
 from micmac.errors import InputError, MicmacError
-from micmac.io.paths import locate
 from micmac.io.storage import read_json
+from micmac.io.text import locate
 from micmac.pipeline.report import report
 from micmac.scaffold import start_project
 
@@ -87,7 +87,7 @@ def _check(arguments: argparse.Namespace) -> int:
     problem, record = load_problem(locate(arguments.analysis))
     print(describe_input(problem, record["channels"]))
     if arguments.plot:
-        from micmac.plots.run import plot_input  # matplotlib is slow to import
+        from micmac.plots.figures import plot_input  # matplotlib is slow to import
 
         plot_input(problem.observation, locate(arguments.plot))
         print(f"plot: {arguments.plot}")

@@ -7,16 +7,16 @@ import pytest
 
 import micmac
 
-BASE = {"arrays", "errors", "memo", "provenance", "config"}
+BASE = {"arrays", "errors", "provenance", "config"}
 MAY_IMPORT = {
     "sphere": set(),
     "model": {"sphere"},
     "io": {"sphere", "model"},
     "simulation": {"sphere", "model", "io"},
     "inference": {"sphere", "model"},
-    "analysis": {"sphere", "model", "inference"},
-    "plots": {"model", "io", "analysis"},
-    "pipeline": {"model", "io", "inference", "analysis", "plots"},
+    "diagnostics": {"sphere", "model", "inference"},
+    "plots": {"model", "io", "diagnostics"},
+    "pipeline": {"sphere", "model", "io", "inference", "diagnostics", "plots"},
 }
 
 

@@ -1,6 +1,6 @@
 import numpy as np
 
-from micmac.memo import remember_last
+from micmac.arrays import remember_last
 
 
 class Scaler:

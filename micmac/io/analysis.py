@@ -7,16 +7,15 @@ from typing import Any, NamedTuple
 from micmac.config.analysis import Analysis, MapFile
 from micmac.config.base import validate
 from micmac.config.settings import Settings
-from micmac.io.instruments import read_channels
 from micmac.io.observation import read_observation
-from micmac.io.paths import locate
-from micmac.io.spectra import read_extra_spectrum, read_theory
+from micmac.io.records import read_channels
 from micmac.io.storage import file_hash
-from micmac.io.text import read_yaml
+from micmac.io.text import locate, read_yaml
+from micmac.io.theory_files import read_extra_spectrum, read_theory
 from micmac.model.brightness import without_brightest
+from micmac.model.planck import planck_theory
 from micmac.model.problem import Problem, check_layout
 from micmac.model.spectra import Theory, multipole_ranges
-from micmac.model.theory import planck_theory
 
 
 class AnalysisFile(NamedTuple):

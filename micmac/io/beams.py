@@ -11,7 +11,7 @@ from micmac.config.analysis import BeamFile
 from micmac.errors import InputError
 from micmac.io.fits import FitsTable, is_fits, open_tables
 from micmac.io.multipoles import MultipoleTable, from_fits, from_text, letters, require_multipoles
-from micmac.io.paths import locate
+from micmac.io.text import locate
 
 _BEAM = r"(b|beam)?(l|ell)?|(beam)?transfer(function)?(amplitude)?|amplitude|value|(t|f)(l|ell)"
 # What a name may mean, from the best column for polarisation to the worst.

@@ -14,9 +14,9 @@ from astropy.io import fits
 from micmac.arrays import Array
 from micmac.config.analysis import FRAME_NAMES, frame_letter
 from micmac.errors import InputError
-from micmac.io.paths import require_file
 from micmac.io.storage import atomic_path
-from micmac.io.units import is_blank
+from micmac.io.text import require_file
+from micmac.model.units import is_blank
 
 MAX_FILE_NSIDE = 2048
 _UNREADABLE = (OSError, EOFError, TypeError, ValueError, IndexError, zlib.error, fits.VerifyError)

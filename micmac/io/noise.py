@@ -10,10 +10,10 @@ from micmac.arrays import Array
 from micmac.config.analysis import MapFile, SkyFile, VarianceFile
 from micmac.errors import InputError
 from micmac.io.fits import FitsTable, open_tables
-from micmac.io.paths import locate
-from micmac.io.skymaps import Grid, several_maps
-from micmac.io.units import Unit, understood
+from micmac.io.maps import Grid, several_maps
+from micmac.io.text import locate
 from micmac.model.observation import pixel_variance
+from micmac.model.units import Unit, understood
 
 _WORDS = {
     "inverse_variance": r"INV(ERSE)?(VAR(IANCE)?|COV(ARIANCE)?|N)|NINV|WEIGHTS?",

@@ -12,14 +12,12 @@ from micmac.config.analysis import FRAME_NAMES, Analysis, BeamFile, MapFile
 from micmac.config.base import MAX_NSIDE
 from micmac.errors import InputError
 from micmac.io.beams import Transfer, read_transfer
+from micmac.io.maps import Grid, Stokes, galactic_plane_frame, read_labels, read_mask, read_stokes
 from micmac.io.noise import NoiseMap, read_hits, read_variance
-from micmac.io.paths import locate
-from micmac.io.skymaps import Grid, galactic_plane_frame, read_labels, read_mask
-from micmac.io.stokes import Stokes, read_stokes
 from micmac.io.storage import digest
+from micmac.io.text import locate
 from micmac.model.beam import gaussian_beam, pixel_window
-from micmac.model.observation import Observation, pixel_variance
-from micmac.model.patches import MIN_PIXELS
+from micmac.model.observation import MIN_PIXELS, Observation, pixel_variance
 from micmac.model.spectra import multipole_ranges
 from micmac.sphere.regrid import average_stokes, resample
 

@@ -6,8 +6,7 @@ import healpy as hp
 import numpy as np
 
 from micmac.errors import InputError
-from micmac.model.observation import Observation
-from micmac.model.patches import MIN_PIXELS
+from micmac.model.observation import MIN_PIXELS, Observation
 
 _FWHM = np.radians(3)  # or three pixels; wide enough that single pixels' noise does not choose
 

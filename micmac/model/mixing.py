@@ -175,3 +175,20 @@ def mixing_form(frequencies: Array, noise: Array, settings: Settings) -> MixingF
     if np.linalg.matrix_rank(constant[:, [0, *range(1 + n_free, constant.shape[1])]]) <= n_known:
         raise InputError("known_components: an SED is a mixture of the others and the CMB's")
     return MixingForm(pivots, np.array(taken[n_free:], int), constant, *np.nonzero(free))
+
+
+def patch_choices(frequencies: Array, form: MixingForm, settings: Settings) -> list[int | str]:
+    """What each free element is told to use. A later `element_patches` rule wins."""
+    choices = np.full(len(form.rows), settings.patches or 0, dtype=object)
+    for rule in settings.element_patches:
+        chosen = np.ones(len(choices), bool)
+        if rule.pivot is not None:
+            column = column_of(frequencies, form.pivots, rule.pivot, "element_patches")
+            chosen &= form.columns == column
+        if rule.frequency is not None:
+            channels = channels_at(frequencies, rule.frequency, "element_patches")
+            chosen &= np.isin(form.rows, channels)
+        if not chosen.any():
+            raise InputError(f"element_patches: no free element at {rule.frequency} GHz")
+        choices[chosen] = rule.patches
+    return list(choices)

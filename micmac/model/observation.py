@@ -7,6 +7,8 @@ import numpy as np
 
 from micmac.arrays import Array
 
+MIN_PIXELS = 8  # on the observed sky, and in a patch
+
 
 @dataclass(frozen=True)
 class Observation:

@@ -14,14 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from micmac.arrays import Array
-from micmac.memo import remember_last
-from micmac.model.cells import Cells
+from micmac.arrays import Array, remember_last
 from micmac.model.mixing import Mixing
-from micmac.model.separation import Separation, mixing_gradient
+from micmac.model.separation import Cells, Separation, mixing_gradient
 from micmac.model.spectra import SpectrumModel
-from micmac.sphere.harmonics import Harmonics
-from micmac.sphere.isotropic import Isotropic
+from micmac.sphere.transforms import Harmonics, Isotropic
 
 # From w in each cell to the term's share of the action there, and its derivative in ln w.
 Correction = Callable[[Array], tuple[Array, Array]]

@@ -7,9 +7,8 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.settings import Settings
-from micmac.model.mixing import MixingForm, mixing_form
+from micmac.model.mixing import MixingForm, mixing_form, patch_choices
 from micmac.model.observation import Observation
-from micmac.model.patches import healpix_patches, patch_choices
 from micmac.model.spectra import (
     SpectrumModel,
     Theory,
@@ -17,6 +16,7 @@ from micmac.model.spectra import (
     multipole_ranges,
     spectrum_model,
 )
+from micmac.sphere.regrid import healpix_patches
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,17 @@
-"""Least-squares component separation, for a stack of mixing matrices."""
+"""Least-squares component separation, and the cells of pixels that it works on.
 
+A cell is a set of pixels that share a mixing matrix and a noise shape.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from micmac.arrays import Array
+from micmac.model.observation import Observation
 
 
 class Separation(NamedTuple):
@@ -62,3 +69,96 @@ def mixing_gradient(
 def scatter_root(data: Array) -> Array:
     """R with R R^T = data data^T, for data (..., n_channels, k); at most n_channels columns."""
     return np.asarray(np.linalg.qr(data.mT, mode="r")).mT
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A pixel's N^-1 is `hits[pixel] * inverse_noise[cell[pixel]]`."""
+
+    cell: Array  # (npix,)
+    hits: Array  # (npix,) zero where unobserved
+    region: Array  # (n_cells,) ascending
+    inverse_noise: Array  # (n_cells, n_channels)
+    root: Array  # (n_cells, n_channels, k): R R^T is the cell's sum of hits d d^T
+    data: sparse.csr_array  # d, from weights (n_cells * n_channels) to Q and U (2 * npix)
+
+    @cached_property
+    def n_pixels(self) -> Array:
+        return self.total(self.hits > 0)
+
+    @cached_property
+    def _members(self) -> sparse.csr_array:
+        pixels = np.flatnonzero(self.hits)
+        shape = (len(self.region), len(self.hits))
+        return sparse.csr_array((np.ones(len(pixels)), (self.cell[pixels], pixels)), shape)
+
+    @cached_property
+    def _data_transposed(self) -> sparse.csc_array:
+        return self.data.T
+
+    @cached_property
+    def _region_starts(self) -> Array:
+        return np.flatnonzero(np.diff(self.region, prepend=-1))
+
+    def separate(self, matrices: Array) -> Separation:
+        """From B in each region."""
+        return separate(matrices[self.region], self.inverse_noise)
+
+    def combine(self, weights: Array) -> Array:
+        """The Q/U map (2, npix) of channel weights (n_cells, n_channels); zero if unobserved."""
+        return (self.data @ weights.ravel()).reshape(2, -1)
+
+    def correlate(self, maps: Array) -> Array:
+        """The transpose of `combine`."""
+        return (self._data_transposed @ maps.ravel()).reshape(self.inverse_noise.shape)
+
+    def total(self, per_pixel: Array) -> Array:
+        """Sum a map (npix,) over each cell."""
+        return self._members @ per_pixel
+
+    def by_region(self, per_cell: Array) -> Array:
+        """Sum the first axis over the cells of each region."""
+        return np.add.reduceat(per_cell, self._region_starts, axis=0)
+
+
+def group_into_cells(observation: Observation, region: Array) -> Cells:
+    """Split regions (npix,), negative where unobserved, wherever the noise shape changes."""
+    npix, n_channels = region.size, len(observation.frequencies)
+    pixels = np.flatnonzero(region >= 0)
+    inverse_noise = 1 / observation.variance[:, pixels].T
+    hits = np.zeros(npix)
+    hits[pixels] = inverse_noise[:, 0] / inverse_noise[:, 0].max()
+    shape = inverse_noise / hits[pixels, None]
+
+    # Shapes equal to single precision, as from one hits map, count as the same.
+    rounded = np.round(np.log(shape / shape[0]), 5)
+    keys = np.column_stack([region[pixels], rounded[:, rounded.any(axis=0)]])
+    _, first, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    cell = np.zeros(npix, int)
+    cell[pixels] = inverse
+
+    values = observation.maps[:, :, pixels].transpose(1, 2, 0)
+    columns = np.tile(inverse[:, None] * n_channels + np.arange(n_channels), (2, 1))
+    starts = np.concatenate([[0], np.cumsum(np.tile(region >= 0, 2) * n_channels)])
+    data = sparse.csr_array(
+        (values.ravel(), columns.ravel().astype(np.int32), starts.astype(np.int32)),
+        (2 * npix, len(first) * n_channels),
+    )
+    root = _roots(values * np.sqrt(hits[pixels, None]), inverse)
+    return Cells(cell, hits, region[pixels[first]], shape[first], root, data)
+
+
+def _roots(values: Array, cell: Array) -> Array:
+    """The scatter root of each cell, from values (2, n_pixels, n_channels)."""
+    n_channels = values.shape[-1]
+    counts = np.bincount(cell)
+    order, starts = np.argsort(cell, kind="stable"), np.cumsum(counts) - counts
+    roots = np.zeros((len(counts), n_channels, min(n_channels, 2 * counts.max())))
+    for count in np.unique(counts):
+        cells = np.flatnonzero(counts == count)
+        members = order[starts[cells, None] + np.arange(count)]
+        root = scatter_root(
+            values[:, members].transpose(1, 3, 0, 2).reshape(-1, n_channels, 2 * count)
+        )
+        roots[cells, :, : root.shape[-1]] = root
+    return roots

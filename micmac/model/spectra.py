@@ -8,8 +8,7 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.config.settings import Settings
 from micmac.errors import InputError
-from micmac.sphere.harmonics import Harmonics
-from micmac.sphere.isotropic import Isotropic
+from micmac.sphere.transforms import Harmonics, Isotropic
 
 BAND_SPECTRA = {"EE": (0, 0), "BB": (1, 1), "EB": (0, 1)}
 

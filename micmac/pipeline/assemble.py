@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from micmac.analysis.diagnosis import fit_warnings
-from micmac.analysis.ensemble import ran_away
-from micmac.analysis.fit import Fit, measure_fit
-from micmac.analysis.summary import summarise
-from micmac.inference.gibbs.approximation import Approximation, rough_coupling
+from micmac.diagnostics.causes import fit_warnings
+from micmac.diagnostics.ensemble import ran_away
+from micmac.diagnostics.fit import Fit, measure_fit
+from micmac.diagnostics.summary import summarise
+from micmac.inference.gibbs.cmb import Approximation, rough_coupling
 from micmac.inference.gibbs.reference import cmb_conditional
-from micmac.inference.initialise import Start
+from micmac.inference.start import Start
 from micmac.io.storage import FORMAT_VERSION
 from micmac.model.problem import Problem
 from micmac.model.spectra import multipole_ranges

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from micmac.config.analysis import FRAME_NAMES
+from micmac.model.planck import planck_yardstick
 from micmac.model.problem import Problem
 from micmac.model.spectra import multipole_ranges
-from micmac.model.theory import planck_yardstick
 from micmac.pipeline.checkpoints import fingerprint
 
 _SHOWN_MULTIPOLES = 5

@@ -10,9 +10,8 @@ from scipy import sparse
 
 from micmac.arrays import Array
 from micmac.config.baseline import departures
-from micmac.inference.gibbs.approximation import RoughCoupling
-from micmac.inference.gibbs.metric import Metric
-from micmac.inference.gibbs.reference import Reference
+from micmac.inference.gibbs.cmb import RoughCoupling
+from micmac.inference.gibbs.reference import Metric, Reference
 from micmac.inference.gibbs.transport import Transport
 from micmac.io.storage import DamagedFileError, digest, read_arrays_and_maker, write_arrays
 from micmac.model.problem import Problem

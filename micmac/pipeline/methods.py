@@ -8,19 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from micmac.analysis.repairs import best_repair
 from micmac.arrays import Array
+from micmac.diagnostics.causes import best_repair
 from micmac.errors import InputError
-from micmac.inference import fgbuster_adapter
 from micmac.inference.gibbs.chain import Draws
-from micmac.inference.initialise import Start, start_failure
-from micmac.inference.parametric import PARAMETERS, SpectralFit, fit_spectral_parameters
-from micmac.model.patches import MIN_PIXELS, healpix_patches
+from micmac.inference.parametric import (
+    PARAMETERS,
+    SpectralFit,
+    fgbuster_is_usable,
+    fit_spectral_parameters,
+    fit_with_fgbuster,
+    synchrotron_and_dust,
+)
+from micmac.inference.start import Start, start_failure
+from micmac.model.observation import MIN_PIXELS
 from micmac.model.posterior import Posterior
 from micmac.model.problem import Problem
-from micmac.model.seds import synchrotron_and_dust
 from micmac.pipeline.checkpoints import Checkpoints
 from micmac.pipeline.sampling import prepare_sampler, run_chains, starting_point
+from micmac.sphere.regrid import healpix_patches
 
 log = logging.getLogger("micmac")
 
@@ -86,7 +92,7 @@ def _in_base_pixel(problem: Problem) -> Problem:
 
 
 def harmonic(problem: Problem, start: Start, out: Path | None, cores: int | None) -> Inferred:
-    from micmac.inference.harmonic_posterior import fit_harmonic  # BlackJAX is slow to import
+    from micmac.inference.harmonic import fit_harmonic  # JAX is slow to import
 
     fit = fit_harmonic(problem, start.elements)
     details = {"maximum": fit.maximum, "fisher": fit.fisher, "divergences": fit.divergences}
@@ -105,11 +111,11 @@ def parametric(problem: Problem, start: Start, out: Path | None, cores: int | No
     """Fit (beta_d, T_d, beta_s) in each patch, then sample r with B held at the best fit."""
     posterior = start.posterior(problem)
     observation, cells, mixing = problem.observation, posterior.cells, posterior.mixing
-    fitter = "fgbuster" if fgbuster_adapter.is_usable() else "built-in"
+    fitter = "fgbuster" if fgbuster_is_usable() else "built-in"
 
     def fit(region: int) -> SpectralFit:
         if fitter == "fgbuster":
-            return fgbuster_adapter.fit_with_fgbuster(observation, mixing.region == region)
+            return fit_with_fgbuster(observation, mixing.region == region)
         chosen, known = cells.region == region, mixing.form.known_seds
         return fit_spectral_parameters(observation.frequencies, cells, chosen, known, guided=False)
 

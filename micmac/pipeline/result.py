@@ -10,8 +10,8 @@ import xarray as xr
 from micmac.arrays import Array
 from micmac.io.fits import open_table, write_healpix
 from micmac.io.ledger import adopt, has_ledger, replacing
-from micmac.io.paths import locate, require_file
 from micmac.io.storage import FORMAT_VERSION, DamagedFileError, read_json, write_bytes, write_json
+from micmac.io.text import locate, require_file
 
 SUMMARY, CHAINS = "summary.json", "chains.nc"
 PLOTS = ("posterior", "traces", "maps", "elements")  # the last only with patches

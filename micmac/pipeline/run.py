@@ -6,13 +6,13 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from micmac.analysis.outcome import Outcome
 from micmac.config.project import PlotStyle
+from micmac.diagnostics.outcome import Outcome
 from micmac.errors import InputError
 from micmac.io.analysis import load_problem
 from micmac.io.ledger import clear, require_free
-from micmac.io.paths import locate
 from micmac.io.storage import DamagedFileError, locked, read_json
+from micmac.io.text import locate
 from micmac.model.problem import Problem
 from micmac.pipeline.assemble import assemble
 from micmac.pipeline.checkpoints import fingerprints
@@ -68,7 +68,7 @@ def run(
             clear(out / "plots")
         save_result(result, out)
         if plots:
-            from micmac.plots.run import plot_run  # matplotlib is slow to import
+            from micmac.plots.figures import plot_run  # matplotlib is slow to import
 
             outcome = Outcome("", result.summary, result.posterior, result.maps, {})
             plot_run(outcome, out / "plots", PlotStyle())

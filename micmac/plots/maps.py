@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from micmac.analysis.outcome import Outcome
 from micmac.arrays import Array
+from micmac.diagnostics.outcome import Outcome
 from micmac.model.observation import Observation
 from micmac.plots.style import grid
 

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from micmac.analysis.outcome import Outcome
 from micmac.arrays import Array
+from micmac.diagnostics.outcome import Outcome
 from micmac.plots.style import TRUTH, colour, grid, plain
 
 _SYMBOLS = {"r": "r", "A_lens": r"A_\mathrm{lens}"}

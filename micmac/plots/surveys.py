@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy import stats
 
-from micmac.analysis.ensemble import RANK_BINS, rank_counts
-from micmac.plots.spectra import d_ell
+from micmac.diagnostics.ensemble import RANK_BINS, rank_counts
+from micmac.plots.power import d_ell
 from micmac.plots.style import COLOURS, D_ELL, TRUTH, colour, grid, label_multipoles, plain, save
 
 _ENSEMBLE = 10  # realisations, from which their distribution is worth a plot

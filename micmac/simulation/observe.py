@@ -10,10 +10,10 @@ from micmac.model.beam import gaussian_beam, pixel_window
 from micmac.model.mixing import channels_at
 from micmac.model.observation import Observation, pixel_variance
 from micmac.model.spectra import Theory
-from micmac.simulation.fields import gaussian_coefficients
 from micmac.simulation.foregrounds import describe_templates
-from micmac.sphere.harmonics import Harmonics
+from micmac.simulation.synthetic import gaussian_coefficients
 from micmac.sphere.regrid import average_stokes
+from micmac.sphere.transforms import Harmonics
 
 _R, _CMB, _NOISE = 10, 11, 12  # random streams; the sampler's are below ten
 _OVERSAMPLING = 4  # of nside, to average the CMB over each pixel

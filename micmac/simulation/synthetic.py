@@ -1,7 +1,8 @@
 """Built-in Galactic templates, for when PySM's cannot be had.
 
 They are seeded Gaussian fields with red spectra, brightened towards the plane. Their amplitudes
-and the spread of their spectral parameters are near those of PySM's d1 and s1.
+and the spread of their spectral parameters are near those of PySM's d1 and s1. A field's large
+scales do not change with the resolution.
 """
 
 from collections.abc import Callable
@@ -12,9 +13,28 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.errors import InputError
-from micmac.model.seds import rj_to_cmb
-from micmac.simulation.fields import gaussian_coefficients, gaussian_scalar
-from micmac.sphere.harmonics import Harmonics
+from micmac.model.units import rj_to_cmb
+from micmac.sphere.transforms import Harmonics
+
+
+def gaussian_coefficients(
+    spectra: Array, lmin: int, lmax: int, *, rng: np.random.Generator
+) -> Array:
+    """E and B coefficients (2, n_modes) for C_ell (2, > lmax) indexed from ell = 0."""
+    harmonics = Harmonics(1, lmin, lmax)
+    unit = rng.standard_normal(((lmax + 1) ** 2, 2))[lmin**2 :].T
+    return unit * np.sqrt(np.repeat(spectra[:, lmin : lmax + 1], harmonics.multiplicity, axis=1))
+
+
+def gaussian_scalar(nside: int, slope: float, *, rng: np.random.Generator) -> Array:
+    """A map (npix,) of unit variance, with C_ell proportional to (1 + ell)^slope."""
+    lmax = 2 * nside
+    ell, m = hp.Alm.getlm(lmax)
+    real, imaginary = rng.standard_normal((len(ell), 2))[ell * (ell + 1) // 2 + m].T
+    alm = np.where(m > 0, (real + 1j * imaginary) / np.sqrt(2), real) * (1.0 + ell) ** (slope / 2)
+    field = hp.alm2map(alm * (ell > 0), nside)
+    return field / field.std()
+
 
 PRESETS = ("d0", "d1", "d7", "s0", "s1")
 D7_STAND_IN = "d7 is a stand-in: d1 times a ripple that no modified black body fits"

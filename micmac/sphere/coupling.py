@@ -7,9 +7,8 @@ import numpy as np
 from scipy import fft
 
 from micmac.arrays import Array
-from micmac.sphere.harmonics import Harmonics
-from micmac.sphere.legendre import LANES, legendre_table, table_bytes
-from micmac.sphere.ring_sums import from_rings, to_rings
+from micmac.sphere.legendre import LANES, from_rings, legendre_table, table_bytes, to_rings
+from micmac.sphere.transforms import Harmonics
 
 MAX_TABLE_BYTES = 2**30
 SINGLE_PRECISION = 4e-7  # the relative error of a `RingCoupling`

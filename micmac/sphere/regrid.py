@@ -4,6 +4,7 @@ import healpy as hp
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.errors import InputError
 
 
 def _children(values: Array, nside: int) -> Array:
@@ -56,3 +57,13 @@ def average_stokes(maps: Array, nside: int) -> Array:
     turn = 2 * np.arctan(latitude_factor * np.tan((phi - phi0) / 2))
     mean = (_children(maps[0] + 1j * maps[1], nside) * np.exp(2j * turn)).mean(axis=1)
     return np.array([mean.real, mean.imag])
+
+
+def healpix_patches(patch_nside: int, nside: int) -> Array:
+    """The RING number at `patch_nside` of each pixel; all zero for a `patch_nside` of 0."""
+    if patch_nside > nside:
+        raise InputError(f"patches: nside {patch_nside} is finer than the maps' nside {nside}")
+    pixels = np.arange(hp.nside2npix(nside))
+    if patch_nside == 0:
+        return np.zeros_like(pixels)
+    return hp.nest2ring(patch_nside, hp.ring2nest(nside, pixels) // (nside // patch_nside) ** 2)

@@ -10,13 +10,13 @@ from skies import dense_twin, hard_problem
 
 from micmac.errors import SolverError
 from micmac.inference.gibbs.amplitudes import Carried, centred_action
+from micmac.inference.gibbs.chain import draw_etas
 from micmac.inference.gibbs.correction import averaged_correction, sampled_correction
 from micmac.inference.gibbs.elements import carried_action
-from micmac.inference.gibbs.iteration import draw_etas
 from micmac.inference.gibbs.reference import cmb_conditional
+from micmac.inference.gibbs.search import find_reference
 from micmac.inference.gibbs.state import Sampler
-from micmac.inference.gibbs.warmup import find_reference
-from micmac.inference.initialise import initialise
+from micmac.inference.start import initialise
 from micmac.model.posterior import no_correction
 from micmac.sphere.coupling import ExactCoupling
 

@@ -8,7 +8,7 @@ from dense import Dense, per_mode, synthesis_matrix
 from scipy import stats
 from skies import DEPTHS, FREQUENCIES, problem_of, seds, sky, toy_theory
 
-from micmac.analysis.convergence import diagnose
+from micmac.diagnostics.summary import diagnose
 from micmac.inference.gibbs.amplitudes import draw_bands
 from micmac.model.spectra import Theory
 from micmac.pipeline.methods import infer

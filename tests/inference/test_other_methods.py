@@ -10,17 +10,20 @@ from dense import per_mode, synthesis_matrix
 from scipy import stats
 from skies import FREQUENCIES, problem_of, seds, sky
 
-from micmac.analysis.convergence import diagnose
+from micmac.diagnostics.summary import diagnose
 from micmac.errors import MicmacError
 from micmac.inference import harmonic
-from micmac.inference.fgbuster_adapter import fit_with_fgbuster, is_installed
-from micmac.inference.gibbs import warmup
-from micmac.inference.initialise import initialise
-from micmac.inference.newton import descend
-from micmac.inference.parametric import fit_spectral_parameters
-from micmac.model.cells import group_into_cells
-from micmac.model.patches import healpix_patches
+from micmac.inference.gibbs import search
+from micmac.inference.parametric import (
+    fgbuster_is_installed,
+    fit_spectral_parameters,
+    fit_with_fgbuster,
+)
+from micmac.inference.solvers import descend
+from micmac.inference.start import initialise
+from micmac.model.separation import group_into_cells
 from micmac.pipeline.methods import infer
+from micmac.sphere.regrid import healpix_patches
 
 TRUE_PARAMETERS = np.array([1.54, 20, -3])
 TRUE_ELEMENTS = (seds(FREQUENCIES) @ np.linalg.inv(seds(FREQUENCIES)[[0, 5]]))[1:5].ravel()
@@ -89,7 +92,7 @@ def test_parametric_errors_match_the_scatter():
     assert 1e-3 < stats.chi2.cdf(chi2, 180) < 1 - 1e-3
 
 
-@pytest.mark.skipif(not is_installed(), reason="FGBuster is optional and not installed")
+@pytest.mark.skipif(not fgbuster_is_installed(), reason="FGBuster is optional and not installed")
 @pytest.mark.parametrize("uneven", [False, True])
 def test_fgbuster_agrees_on_parameters_and_errors(uneven):
     observation = sky(16, uneven=uneven)
@@ -168,7 +171,7 @@ def test_a_parametric_fit_at_its_limit_says_so():
 def test_optimisers_that_stop_short_are_reported(monkeypatch):
     problem = problem_of(sky(8, brightness=30), sampler=BRIEF)
     monkeypatch.setattr(harmonic, "descend", lambda *a, **k: descend(*a, **k | {"max_steps": 0}))
-    monkeypatch.setattr(warmup, "_best_elements", lambda s: (s.reference.transport.elements, 99))
+    monkeypatch.setattr(search, "_best_elements", lambda s: (s.reference.transport.elements, 99))
     start, inferred = infer(problem, "pixel", None, 1)
     assert "OPTIMISER FAILED: the search for the harmonic maximum" in start.warnings[0]
     assert "OPTIMISER FAILED: the search for the reference point" in inferred.warnings[0]

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from skies import dense_twin, hard_problem
 
-from micmac.analysis.convergence import diagnose
-from micmac.inference.gibbs.approximation import Approximation
+from micmac.diagnostics.summary import diagnose
+from micmac.inference.gibbs.cmb import Approximation
 from micmac.pipeline.methods import infer
 
 R_GRID = np.arange(-3.1e-4, 0.2, 2e-5)

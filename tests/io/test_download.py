@@ -10,8 +10,8 @@ from projects import configure, new_project, snakemake
 from skies import write_map
 
 from micmac.errors import MicmacError
-from micmac.io.download import download_map
-from micmac.workflow.shared import build_footprint
+from micmac.jobs.shared import build_footprint
+from micmac.simulation.footprints import download_map
 
 
 @pytest.fixture

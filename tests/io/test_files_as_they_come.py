@@ -15,7 +15,7 @@ from micmac.errors import InputError
 from micmac.io.analysis import load_problem
 from micmac.model.beam import pixel_window
 from micmac.pipeline.checkpoints import fingerprint
-from micmac.sphere.harmonics import Harmonics
+from micmac.sphere.transforms import Harmonics
 
 CLEAN = sky(8)
 QU = CLEAN.maps[0]

@@ -11,7 +11,7 @@ from micmac.errors import InputError
 from micmac.io.analysis import load_problem
 from micmac.io.storage import file_hash
 from micmac.model.beam import pixel_window
-from micmac.model.seds import megajansky_to_uk_cmb, rj_to_cmb
+from micmac.model.units import megajansky_to_uk_cmb, rj_to_cmb
 
 CLEAN = sky(8)
 SEEN, QU = CLEAN.observed, CLEAN.maps[0]

@@ -6,8 +6,7 @@ import pytest
 
 from micmac.config.analysis import Analysis
 from micmac.errors import InputError
-from micmac.io.skymaps import galactic_plane_frame
-from micmac.io.stokes import read_stokes
+from micmac.io.maps import galactic_plane_frame, read_stokes
 
 # Each file's unit, if its header has none.
 FILES = {

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from micmac.errors import InputError
-from micmac.io.instruments import read_channels
+from micmac.io.records import read_channels
 from micmac.io.tables import read_table
 
 

@@ -6,14 +6,14 @@ from skies import FREQUENCIES, problem_of, seds, sky, toy_theory
 
 from micmac.config.settings import Settings
 from micmac.errors import InputError
+from micmac.inference.parametric import synchrotron_and_dust
 from micmac.model.beam import pixel_window
 from micmac.model.mixing import mixing_form
 from micmac.model.observation import pixel_variance
-from micmac.model.patches import healpix_patches
-from micmac.model.seds import megajansky_to_uk_cmb, rj_to_cmb, synchrotron_and_dust
 from micmac.model.spectra import spectrum_model
-from micmac.sphere.harmonics import Harmonics
-from micmac.sphere.regrid import average_stokes
+from micmac.model.units import megajansky_to_uk_cmb, rj_to_cmb
+from micmac.sphere.regrid import average_stokes, healpix_patches
+from micmac.sphere.transforms import Harmonics
 
 
 @pytest.mark.parametrize("frequency", [27.0, 145.0, 402.0])

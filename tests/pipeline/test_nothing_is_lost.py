@@ -19,7 +19,7 @@ from skies import edit, sky, write_analysis, write_map
 import micmac
 from micmac.cli import main
 from micmac.io.storage import file_hash, locked
-from micmac.pipeline import workers
+from micmac.pipeline import sampling
 
 SAMPLER = {"draws": 100, "warmup": 5}
 
@@ -112,9 +112,9 @@ def test_a_full_disk(unbroken, tmp_path, monkeypatch, writes):
 def test_more_draws_extend_the_chains(unbroken, tmp_path, monkeypatch):
     analysis = write_analysis(tmp_path, sky(8), sampler=SAMPLER | {"draws": 40})
     assert run(analysis, tmp_path / "out").chains["posterior"].sizes["draw"] == 40
-    blocks, run_block = [], workers.run_block
+    blocks, run_block = [], sampling.run_block
     monkeypatch.setattr(
-        workers, "run_block", lambda *task: blocks.append(task[2]) or run_block(*task)
+        sampling, "run_block", lambda *task: blocks.append(task[2]) or run_block(*task)
     )
     assert_same_draws(run(edit(analysis, sampler=SAMPLER), tmp_path / "out"), unbroken[2])
     assert blocks == [2, 2, 3, 3]

@@ -10,14 +10,13 @@ from skies import DEPTHS, FREQUENCIES, seds, toy_theory
 
 from micmac.config.case import Scenario, Sky
 from micmac.errors import InputError
-from micmac.model.patches import healpix_patches
+from micmac.model.planck import planck_theory
 from micmac.model.problem import Problem
-from micmac.model.theory import planck_theory
 from micmac.pipeline.run import analyse
 from micmac.simulation.footprints import builtin_footprint, widened
-from micmac.simulation.foregrounds import foreground_maps
+from micmac.simulation.foregrounds import foreground_maps, pysm_model, pysm_presets
 from micmac.simulation.observe import observe, simulate_truth
-from micmac.simulation.pysm_models import pysm_model, pysm_presets
+from micmac.sphere.regrid import healpix_patches
 
 
 @cache

@@ -4,12 +4,11 @@ import pytest
 from dense import synthesis_matrix
 from scipy import linalg
 
+from micmac.inference.solvers import conjugate_gradient
 from micmac.sphere import coupling
-from micmac.sphere.harmonics import Harmonics
-from micmac.sphere.isotropic import Isotropic
 from micmac.sphere.legendre import legendre_table
 from micmac.sphere.regrid import average_stokes, resample, rotate
-from micmac.sphere.solver import conjugate_gradient
+from micmac.sphere.transforms import Harmonics, Isotropic
 
 SIZES = [(2, 2, 5), (4, 2, 8), (4, 5, 11), (8, 3, 16)]
 

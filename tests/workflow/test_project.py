@@ -5,12 +5,12 @@ import pytest
 import yaml
 
 from micmac.errors import InputError
+from micmac.io.layers import STOCK
+from micmac.jobs import staleness
+from micmac.jobs.figures import markdown_table
+from micmac.jobs.project import Project
+from micmac.jobs.resources import scenario_needs
 from micmac.scaffold import shipped_workflow, start_project
-from micmac.workflow import staleness
-from micmac.workflow.figures import markdown_table
-from micmac.workflow.layers import STOCK
-from micmac.workflow.project import Project
-from micmac.workflow.resources import scenario_needs
 
 
 def load(**overrides):

@@ -7,10 +7,20 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from micmac.arrays import Array
+from micmac.inference.gibbs.kernels import (
+    metropolis_each,
+    reflect_step,
+    slice_step,
+)
+from micmac.inference.gibbs.state import DrawnCmb, Moved, Sampler, State
 from micmac.inference.gibbs.transport import Transport
 from micmac.model.posterior import Cleaned, prior_action
 from micmac.model.spectra import SpectrumModel
 from micmac.sphere.coupling import Coupling
+
+SLICE_SHARE = 0.12  # of iterations: a slice reaches the tails that the spline does not cover
+N_NODES = 5
+MAX_CARRIED_BANDS = 48  # band amplitudes that get a carried move in one iteration
 
 
 def centred_action(spectrum: SpectrumModel, coefficients: Array) -> Callable[[Array], float]:
@@ -98,3 +108,90 @@ class Carried:
             change = coefficients - anchor
             values.append(np.vdot(slope, change) + coupling.power(change) + prior - anchor_prior)
         return np.array(values)
+
+
+def carry_amplitudes(
+    sampler: Sampler,
+    state: State,
+    drawn: DrawnCmb,
+    *,
+    rng: np.random.Generator,
+    slice_share: float = SLICE_SHARE,
+) -> Moved:
+    """The accelerated move, which carries the CMB along."""
+    spectrum, amplitudes = sampler.posterior.spectrum, state.amplitudes
+    carried = Carried(
+        spectrum,
+        sampler.reference.transport,
+        amplitudes,
+        state.elements,
+        drawn.cleaned,
+        drawn.value,
+    )
+    if spectrum.bands:
+        steps = state.amplitude_steps * (rng.permutation(len(amplitudes)) < MAX_CARRIED_BANDS)
+        amplitudes, accepted = metropolis_each(carried.action, amplitudes, steps, rng=rng)
+        cmb = carried.cmb(amplitudes)
+        return Moved(draw_bands(spectrum, cmb, rng=rng), cmb, accepted)
+    accepted = np.zeros(len(amplitudes))
+    for index in range(len(amplitudes)):
+        by_slice = rng.random() < slice_share
+        amplitudes, accepted[index] = _move_coordinate(
+            carried, drawn.coupling, sampler, state, index, by_slice, rng
+        )
+        state = state._replace(amplitudes=amplitudes)
+    return Moved(state.amplitudes, carried.cmb(state.amplitudes), accepted)
+
+
+def _move_coordinate(
+    carried: Carried,
+    coupling: Coupling,
+    sampler: Sampler,
+    state: State,
+    index: int,
+    by_slice: bool,
+    rng: np.random.Generator,
+) -> tuple[Array, float]:
+    """Move one coordinate of the amplitudes, in its log height above a point just under its floor.
+
+    That takes most of the skew out of a posterior that leans on the floor, as r's does at r = 0.
+    """
+    reference, sd = sampler.reference, state.amplitude_steps[index]
+    value, direction = reference.coordinates(state.amplitudes)[index], reference.shear[:, index]
+    base = state.amplitudes - value * direction
+    floor, ceiling = sampler.posterior.spectrum.interval(base, direction)
+    origin = floor - sd / 2
+
+    def amplitudes_at(x: Array | float) -> Array:
+        return base + np.multiply.outer(origin + np.exp(x), direction)
+
+    def along(x: float) -> float:
+        return carried.action(amplitudes_at(x)) - 2 * x
+
+    def sketch(nodes: Array) -> Array:
+        return carried.sketch(amplitudes_at(nodes), coupling) - 2 * nodes
+
+    centre = np.clip(reference.coordinates(state.amplitude_centres)[index], floor, ceiling)
+    low, high = max(centre - 2.2 * sd, floor + sd / 50), min(centre + 2.8 * sd, ceiling - sd / 50)
+    x = np.log(value - origin)
+    if by_slice or low >= high:
+        moved, accepted = slice_step(along, x, 3 * sd / (centre - origin), rng=rng), np.nan
+    else:
+        nodes = np.linspace(np.log(low - origin), np.log(high - origin), N_NODES)
+        support = (np.log(floor - origin), np.log(ceiling - origin))
+        moved, accepted = reflect_step(along, sketch, x, nodes, support, rng=rng)
+    if moved == x:
+        return state.amplitudes, accepted
+    return amplitudes_at(moved), accepted
+
+
+def step_amplitudes(
+    sampler: Sampler, state: State, drawn: DrawnCmb, *, rng: np.random.Generator
+) -> Moved:
+    """The paper's move, which holds the CMB still."""
+    spectrum, cmb = sampler.posterior.spectrum, drawn.value
+    if spectrum.bands:
+        return Moved(draw_bands(spectrum, cmb, rng=rng), cmb, np.full(len(spectrum.names), np.nan))
+    action = centred_action(spectrum, cmb)
+    amplitudes, accepted = metropolis_each(action, state.amplitudes, state.amplitude_steps, rng=rng)
+    return Moved(amplitudes, cmb, accepted)

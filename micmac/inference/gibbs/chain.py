@@ -1,23 +1,146 @@
-"""A chain, as blocks of iterations.
+"""A chain, as blocks of Gibbs iterations: the CMB, the amplitudes, eta, then the mixing elements.
 
 Each iteration has its own random stream, named by seed, chain and iteration. So a chain is the
 same however it is split over processes, stopped or extended.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from micmac.arrays import Array
-from micmac.inference.gibbs.iteration import iterate
-from micmac.inference.gibbs.state import Sampler, State
-from micmac.inference.gibbs.warmup import dispersed_start, tune
+from micmac.inference.gibbs.amplitudes import carry_amplitudes, step_amplitudes
+from micmac.inference.gibbs.correction import (
+    EtaDraw,
+    averaged_correction,
+    draw_eta,
+    sampled_correction,
+)
+from micmac.inference.gibbs.elements import TURN, carry_elements, step_elements
+from micmac.inference.gibbs.reference import cmb_conditional
+from micmac.inference.gibbs.state import DrawnCmb, Moved, Sampler, State
+from micmac.model.posterior import Cleaned, Correction, no_correction
 
 BLOCK = 25  # draws
 
 Draws = dict[str, Array]  # each with draws along the first axis
+DISPERSION = 2.0  # of the chains' starting points, in posterior standard deviations
+_TARGET_ACCEPTANCE = {"metropolis": 0.44, "hamiltonian": 0.8}
+_MOVES: dict[str, tuple[Callable[..., Moved], Callable[..., Moved]]] = {
+    "accelerated": (carry_amplitudes, carry_elements),
+    "paper": (step_amplitudes, step_elements),
+}
+
+
+class Info(NamedTuple):
+    cmb: Array  # (2, n_modes), a draw that goes with the new state
+    eta: Array  # (2, n_modes), or empty
+    solver_steps: int
+    amplitude_acceptance: Array
+    element_acceptance: Array
+
+
+def iterate(sampler: Sampler, state: State, *, rng: np.random.Generator) -> tuple[State, Info]:
+    move_amplitudes, move_elements = _MOVES[sampler.settings.moves]
+    cmb = draw_cmb(sampler, state, rng=rng)
+    amplitudes = move_amplitudes(sampler, state, cmb, rng=rng)
+    state = state._replace(amplitudes=amplitudes.values)
+
+    correction, eta = _correction(sampler, cmb.cleaned, rng)
+    elements = Moved(state.elements, amplitudes.cmb, np.full(len(state.element_steps), np.nan))
+    if state.elements.size:
+        elements = move_elements(sampler, state, correction, amplitudes.cmb, rng=rng)
+    steps = cmb.steps + eta.steps
+    info = Info(elements.cmb, eta.eta, steps, amplitudes.acceptance, elements.acceptance)
+    return state._replace(elements=elements.values), info
+
+
+def draw_cmb(sampler: Sampler, state: State, *, rng: np.random.Generator) -> DrawnCmb:
+    cleaned = sampler.posterior.clean(state.elements)
+    approximation = sampler.approximation(state.amplitudes)
+    conditional = cmb_conditional(
+        sampler.posterior, cleaned.weight, approximation, sampler.settings
+    )
+    guess = sampler.reference.transport.mean(approximation, state.elements)
+    solution, _ = conditional.draw(cleaned.cmb, guess, rng=rng)
+    return DrawnCmb(solution.value, solution.steps, cleaned, conditional.coupling)
+
+
+def draw_etas(
+    sampler: Sampler, cleaned: Cleaned, count: int, *, rng: np.random.Generator
+) -> list[EtaDraw]:
+    posterior = sampler.posterior
+    approximation = sampler.reference.transport.at(posterior.spectrum.fiducial_covariance)
+    fiducial = cmb_conditional(posterior, cleaned.weight, approximation, sampler.settings)
+    return [draw_eta(fiducial, posterior.cells, rng=rng) for _ in range(count)]
+
+
+def _correction(
+    sampler: Sampler, cleaned: Cleaned, rng: np.random.Generator
+) -> tuple[Correction, EtaDraw]:
+    if sampler.settings.correction == "sampled":
+        (eta,) = draw_etas(sampler, cleaned, 1, rng=rng)
+        return sampled_correction(eta.slopes, 1 / cleaned.separation.cmb_variance), eta
+    slopes = sampler.reference.slopes
+    correction = (
+        no_correction if sampler.settings.correction == "none" else averaged_correction(slopes)
+    )
+    return correction, EtaDraw(np.zeros((2, 0)), slopes, 0)
 
 
 def _stream(sampler: Sampler, *key: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(sampler.settings.seed, spawn_key=key))
+
+
+def dispersed_start(sampler: Sampler, *, rng: np.random.Generator) -> State:
+    reference, spectrum = sampler.reference, sampler.posterior.spectrum
+    shift = DISPERSION * reference.amplitude_sd * rng.standard_normal(len(reference.amplitudes))
+    shift = reference.shear @ shift
+    while not spectrum.allows(reference.amplitudes + shift):
+        shift /= 2
+    centre = reference.transport.elements
+    # Spread wide along every direction at once, hundreds of elements would start far out.
+    width = np.sqrt(1 + (DISPERSION**2 - 1) * min(1, 30 / max(len(centre), 1)))
+    elements = centre + reference.metric.step(width * rng.standard_normal(len(centre)))
+    if sampler.settings.moves == "accelerated":
+        element_steps = np.array([min(2.0, 6 / (1 + len(centre)) ** 0.25)])
+    else:
+        element_steps = np.sqrt((reference.metric.local**2).sum(axis=1))
+    return State(
+        reference.amplitudes + shift,
+        elements,
+        reference.amplitudes,
+        reference.amplitude_sd,
+        element_steps,
+    )
+
+
+def tune(sampler: Sampler, state: State, info: Info, iteration: int) -> State:
+    """Adapt the steps after one warm-up iteration, by Robbins-Monro and running moments."""
+
+    def adapted(steps: Array, acceptance: Array, kernel: str) -> Array:
+        excess = np.nan_to_num(acceptance - _TARGET_ACCEPTANCE[kernel])
+        return steps * np.exp(1.5 * excess / np.sqrt(iteration + 1))
+
+    if sampler.settings.moves == "paper":
+        element_steps = adapted(state.element_steps, info.element_acceptance, "metropolis")
+    else:
+        angle = adapted(state.element_steps, info.element_acceptance, "hamiltonian")
+        element_steps = np.minimum(angle, 1.5 * TURN[1])
+    state = state._replace(element_steps=element_steps)
+
+    if sampler.settings.moves == "paper" or sampler.posterior.spectrum.bands:
+        steps = adapted(state.amplitude_steps, info.amplitude_acceptance, "metropolis")
+        return state._replace(amplitude_steps=steps)
+    share, offset = 1 / (iteration + 4), state.amplitudes - state.amplitude_centres
+    variance = (1 - share) * (
+        state.amplitude_steps**2 + share * sampler.reference.coordinates(offset) ** 2
+    )
+    return state._replace(
+        amplitude_centres=state.amplitude_centres + share * offset,
+        amplitude_steps=np.sqrt(variance),
+    )
 
 
 def warm_up(sampler: Sampler, chain: int) -> State:

@@ -6,8 +6,8 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.inference.gibbs.cmb import CmbConditional
-from micmac.model.cells import Cells
 from micmac.model.posterior import Correction
+from micmac.model.separation import Cells
 
 
 class EtaDraw(NamedTuple):

@@ -3,12 +3,17 @@
 import numpy as np
 
 from micmac.arrays import Array
-from micmac.inference.gibbs.approximation import Approximation
-from micmac.inference.gibbs.kernels import acceptance
+from micmac.inference.gibbs.cmb import Approximation
+from micmac.inference.gibbs.kernels import acceptance, hamiltonian_step
+from micmac.inference.gibbs.state import Moved, Sampler, State
 from micmac.inference.gibbs.transport import Transport
-from micmac.inference.newton import Action
+from micmac.inference.solvers import Action
 from micmac.model.mixing import MAX_ELEMENT
 from micmac.model.posterior import Correction, Posterior
+
+# A quarter turn gives an independent draw; a little more offsets the pull of the held CMB.
+TURN = (0.5 * np.pi, 0.62 * np.pi)
+MAX_LEAPFROGS = 16
 
 
 def carried_action(
@@ -69,3 +74,35 @@ def metropolis_sweep(
         current = np.where(taken[element_of_region], proposed, current)
         accepted[moving] = probability[moving]
     return elements, accepted
+
+
+def carry_elements(
+    sampler: Sampler, state: State, correction: Correction, cmb: Array, *, rng: np.random.Generator
+) -> Moved:
+    """The accelerated move: Hamiltonian Monte Carlo on all the elements at once."""
+    transport, metric = sampler.reference.transport, sampler.reference.metric
+    approximation = sampler.approximation(state.amplitudes)
+    fluctuation = cmb - transport.mean(approximation, state.elements)
+    action = carried_action(sampler.posterior, transport, approximation, fluctuation, correction)
+
+    def whitened(position: Array) -> tuple[float, Array]:
+        value, gradient = action(state.elements + metric.step(position))
+        return value, metric.whiten_gradient(gradient)
+
+    angle = min(rng.uniform(*TURN), MAX_LEAPFROGS * state.element_steps[0])
+    n_steps = int(np.ceil(angle / state.element_steps[0]))
+    shift, accepted = hamiltonian_step(whitened, len(state.elements), angle, n_steps, rng=rng)
+    elements = state.elements + metric.step(shift)
+    cmb = transport.mean(approximation, elements) + fluctuation
+    return Moved(elements, cmb, np.array([accepted]))
+
+
+def step_elements(
+    sampler: Sampler, state: State, correction: Correction, cmb: Array, *, rng: np.random.Generator
+) -> Moved:
+    """The paper's move, which holds the CMB still."""
+    cmb_map = sampler.posterior.harmonics.synthesis(cmb)
+    elements, accepted = metropolis_sweep(
+        sampler.posterior, state.elements, cmb_map, correction, state.element_steps, rng=rng
+    )
+    return Moved(elements, cmb, accepted)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from micmac.arrays import Array
 from micmac.config.settings import SamplerSettings
-from micmac.inference.gibbs.approximation import Approximation
+from micmac.inference.gibbs.cmb import Approximation
 from micmac.inference.gibbs.reference import Reference
 from micmac.model.posterior import Cleaned, Posterior
 from micmac.sphere.coupling import Coupling

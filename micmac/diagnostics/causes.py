@@ -1,0 +1,155 @@
+"""From a measured fit to warnings that name the likely cause.
+
+One cause is a single wrong input. Once the CMB and the strongest foreground directions are taken
+out, every eigenvalue of the whitened channel covariance should be one. That needs no mixing matrix,
+so it is quick to test many repairs, and it works before sampling.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import null_space
+
+from micmac.arrays import Array
+from micmac.diagnostics.fit import Fit
+from micmac.inference.patches import splitting_helps
+from micmac.model.observation import Observation
+from micmac.model.posterior import Posterior
+from micmac.model.problem import Problem
+from micmac.model.separation import scatter_root
+from micmac.model.units import megajansky_to_uk_cmb, rj_to_cmb
+
+_FREE_PARAMETER = 9.0  # chi-square: what fitting one could gain by chance, at three sigma
+
+
+class Repair(NamedTuple):
+    kind: str  # "unit", "flip" or "depth"
+    advice: str
+    gains: Array  # (2, n_channels): factors on Q and U
+    noise: Array  # (n_channels,): factors on the noise rms
+
+
+def best_repair(observation: Observation, posterior: Posterior) -> Repair | None:
+    """None if the channels already agree, or if no single change would do."""
+    roots, counts, rms = _regions(observation, posterior)
+    if not len(roots):
+        return None
+    form = posterior.mixing.form
+    known = form.known_columns
+
+    def eigenvalues(gains: Array, noise: Array) -> Array:
+        scaled = roots * (gains / (rms * noise))[:, :, None]
+        rest = null_space((known / (rms * noise)[:, None]).T).T @ np.concatenate(
+            scaled.swapaxes(0, 1), axis=-1
+        )
+        singular = np.linalg.svd(rest, compute_uv=False)[:, len(form.pivots) :]
+        return (singular**2 / (counts[:, None] - len(form.pivots))).clip(1e-300)
+
+    def misfit(repair: Repair) -> float:
+        values = eigenvalues(repair.gains, repair.noise)
+        return float(counts @ (values - 1 - np.log(values)).sum(axis=1))
+
+    unchanged = Repair("", "", np.ones((2, len(rms))), np.ones(len(rms)))
+    values = eigenvalues(unchanged.gains, unchanged.noise)
+    dof = values.size * (values.shape[1] + 1) / 2
+    acceptable = dof + 6 * np.sqrt(2 * dof) + 10
+    if misfit(unchanged) < acceptable:
+        return None
+    level = float(np.sqrt(np.average(values.mean(axis=1), weights=counts)))
+    advice = f"the noise is {level:.3g} times what the depths say; check the depths and the unit"
+    overall = unchanged._replace(kind="depth", advice=advice, noise=level * unchanged.noise)
+    # A channel's wrong unit looks like more noise in it; a depth pays for being free to fit.
+    repairs = [overall, *_channel_repairs(observation, unchanged)]
+    best = min(repairs, key=lambda r: misfit(r) + _FREE_PARAMETER * (r.kind == "depth"))
+    return best if misfit(best) < max(acceptable, 0.05 * misfit(unchanged)) else None
+
+
+def _regions(observation: Observation, posterior: Posterior) -> tuple[Array, Array, Array]:
+    """For each large enough region, the scatter roots of Q and U, and their number of values."""
+    cells, region = posterior.cells, posterior.mixing.region
+    n_channels = len(observation.frequencies)
+    roots, counts = [], []
+    for index in np.flatnonzero(np.bincount(region[region >= 0]) >= 4 * n_channels):
+        pixels = region == index
+        weighted = observation.maps[:, :, pixels] * np.sqrt(cells.hits[pixels])
+        roots.append(scatter_root(weighted.swapaxes(0, 1)))
+        counts.append(2 * pixels.sum())
+    variance = np.average(1 / cells.inverse_noise, axis=0, weights=cells.n_pixels)
+    return np.array(roots), np.array(counts), np.sqrt(variance)
+
+
+def _channel_repairs(observation: Observation, unchanged: Repair) -> Iterator[Repair]:
+    for channel, name in enumerate(observation.channel_names):
+        frequency = observation.frequencies[channel]
+        this = np.arange(len(unchanged.noise)) == channel
+        factors = {f"by {10.0**power:g}": 10.0**power for power in (-6, -3, 3, 6)}
+        factors["from RJ to CMB"] = float(rj_to_cmb(frequency))
+        factors["from CMB to RJ"] = 1 / float(rj_to_cmb(frequency))
+        factors["from MJy/sr"] = megajansky_to_uk_cmb(frequency)
+        for how, factor in factors.items():
+            advice = (
+                f"the {name} GHz map has the wrong unit (it fits if scaled {how}); set its `unit:`"
+            )
+            gains = np.where([this, this], factor, 1.0)
+            yield unchanged._replace(kind="unit", advice=advice, gains=gains)
+        advice = f"U is flipped in the {name} GHz map; set its `convention:` (IAU or COSMO)"
+        yield unchanged._replace(
+            kind="flip", advice=advice, gains=np.where([0 * this, this], -1, 1)
+        )
+        for factor in np.geomspace(1 / 3, 3, 44):
+            advice = (
+                f"the noise at {name} GHz is {factor:.2f} times its depth; check its depth and unit"
+            )
+            yield unchanged._replace(kind="depth", advice=advice, noise=np.where(this, factor, 1.0))
+
+
+SIGNIFICANT = 5.0  # sigma
+E_TOLERANCE = 0.1  # the true cosmology may differ from the theory's by this much
+FLIPPED = 1.5
+
+
+def fit_warnings(fit: Fit, problem: Problem, posterior: Posterior) -> list[str]:
+    """Nothing for a model that fits. Misfit among the channels hides the later checks."""
+    if fit.flipped_contrast > FLIPPED:
+        return [
+            "POOR FIT: the cleaned map has as much B as E power, and would not with U negated. "
+            "Likely cause: U is flipped; set `convention:` (IAU or COSMO)."
+        ]
+    worst = max(fit.regions, key=lambda chi2: chi2.sigma)
+    deviations = [abs(fit.overall.sigma), worst.sigma, *(abs(c.sigma) for c in fit.channels)]
+    if max(deviations) > SIGNIFICANT:
+        cause = _cause(fit, problem, posterior)
+        return [
+            f"POOR FIT: chi2/dof is {fit.overall.reduced:.3g} ({fit.overall.sigma:+.0f} sigma), "
+            f"and {worst.reduced:.3g} in the worst patch. Likely cause: {cause}."
+        ]
+    warnings = []
+    if fit.cmb.sigma > SIGNIFICANT:
+        warnings.append(
+            f"POOR FIT: the cleaned map holds more than the CMB model and noise (chi2/dof "
+            f"{fit.cmb.reduced:.3g}). Likely cause: power above lmax or below lmin; set "
+            "`marginalise: true` with `beam:` and `pixel_window:`, or widen the range."
+        )
+    e_modes_differ = abs(fit.e_sigma) > SIGNIFICANT and abs(fit.e_amplitude - 1) > E_TOLERANCE
+    if e_modes_differ and not problem.settings.bands:
+        warnings.append(
+            f"POOR FIT: the cleaned E modes have {fit.e_amplitude:.2f} times the model's power. "
+            "Likely cause: a wrong `beam:`, `pixel_window:`, unit or spectra."
+        )
+    return warnings
+
+
+def _cause(fit: Fit, problem: Problem, posterior: Posterior) -> str:
+    repair = best_repair(problem.observation, posterior)
+    if repair and repair.kind != "depth":
+        return repair.advice
+    error = np.sqrt(2 / fit.bright.dof + 2 / fit.faint.dof)
+    follows_brightness = fit.bright.reduced / fit.faint.reduced > 1 + 4 * error
+    if follows_brightness or splitting_helps(problem, posterior.mixing.region):
+        return "the foreground SEDs vary over the sky; use more `patches` or more `foregrounds`"
+    if repair:
+        return repair.advice
+    if fit.overall.reduced < 1:
+        return "the depths or variances overstate the noise, or the maps were smoothed"
+    return "wrong depths or hits, too few `patches`, or a missing foreground"

@@ -1,0 +1,159 @@
+"""The numbers in summary.json, and whether the chains have converged.
+
+ESS and R-hat are rank-normalised and split (Vehtari et al. 2021).
+"""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from arviz_stats.base import array_stats
+
+from micmac.arrays import Array
+from micmac.config.settings import Convergence
+from micmac.inference.gibbs.chain import Draws
+from micmac.model.mixing import Mixing
+from micmac.model.problem import Problem
+from micmac.model.spectra import BAND_SPECTRA
+
+
+class Mixed(NamedTuple):
+    """One value for each parameter. A parameter that never moved has ESS 0 and infinite R-hat."""
+
+    ess: Array
+    ess_tail: Array  # the lower of the 5% and 95% quantiles'
+    rhat: Array
+
+
+def diagnose(draws: Array) -> Mixed:
+    """For draws (chain, draw, parameter). A lone chain is compared half against half.
+
+    Over-relaxed draws can estimate a mean better than independent ones. That says nothing about
+    a limit, so an ESS is never reported above the number of draws.
+    """
+    if not draws.shape[-1]:
+        return Mixed(*np.zeros((3, 0)))
+    chains = np.moveaxis(draws, -1, 0)
+    compared = chains
+    if len(draws) == 1:
+        compared = chains[..., : chains.shape[-1] // 2 * 2].reshape(len(chains), 2, -1)
+    with warnings.catch_warnings(action="ignore"):
+        ess, rhat = array_stats.ess(chains), array_stats.rhat(compared)
+        tail = array_stats.ess(chains, method="tail", prob=(0.05, 0.95))
+    moved = np.ptp(chains, axis=-1).min(axis=-1) > 0
+    rhat = np.where(moved & np.isfinite(rhat), rhat, np.inf)
+    most = moved * chains[0].size
+    return Mixed(np.nan_to_num(ess).clip(0, most), np.nan_to_num(tail).clip(0, most), rhat)
+
+
+def shortfalls(
+    names: tuple[str, ...], amplitudes: Mixed, elements: Mixed, wanted: Convergence
+) -> list[str]:
+    """Why the chains do not count as converged; empty if they do.
+
+    An amplitude needs its ESS in the tails as well as in the bulk.
+    """
+    found = []
+    weakest = amplitudes._replace(ess=np.minimum(amplitudes.ess, amplitudes.ess_tail))
+    groups = [(names, weakest, wanted.ess, wanted.rhat)]
+    if elements.ess.size:
+        labels = ("the worst mixing element",) * elements.ess.size
+        groups.append((labels, elements, wanted.element_ess, wanted.element_rhat))
+    for labels, mixed, ess, rhat in groups:
+        if mixed.ess.min() < ess:
+            found.append(f"ESS of {labels[mixed.ess.argmin()]} is {mixed.ess.min():.0f} < {ess:g}")
+        if mixed.rhat.max() > rhat:
+            worst = labels[mixed.rhat.argmax()]
+            found.append(f"R-hat of {worst} is {mixed.rhat.max():.3f} > {rhat:g}")
+    return found
+
+
+QUANTILES = {
+    "q025": 0.025,
+    "q05": 0.05,
+    "q16": 0.16,
+    "q50": 0.5,
+    "q84": 0.84,
+    "q95": 0.95,
+    "q975": 0.975,
+}
+
+
+def describe(values: Array) -> dict[str, float]:
+    quantiles = np.quantile(values, list(QUANTILES.values())).tolist()
+    moments = {"mean": float(values.mean()), "sd": float(values.std(ddof=1))}
+    return moments | dict(zip(QUANTILES, quantiles, strict=True))
+
+
+def summarise(problem: Problem, mixing: Mixing, draws: Draws) -> dict[str, Any]:
+    """From draws stacked as (chain, draw, ...). Elements that were held get no diagnostics."""
+    spectrum, settings = problem.spectrum, problem.settings.sampler
+    of_amplitudes, of_elements = diagnose(draws["amplitudes"]), diagnose(draws["elements"])
+    amplitudes = {
+        name: describe(draws["amplitudes"][..., i])
+        | {key: float(values[i]) for key, values in of_amplitudes._asdict().items()}
+        for i, name in enumerate(spectrum.names)
+    }
+    reasons = shortfalls(spectrum.names, of_amplitudes, of_elements, settings.convergence)
+    summary: dict[str, Any] = {"r": amplitudes.get("r"), "converged": not reasons}
+    if spectrum.bands:
+        summary["bands"] = _band_powers(problem, list(amplitudes.values()))
+    else:
+        summary["amplitudes"] = amplitudes
+    n_chains, n_draws = draws["amplitudes"].shape[:2]
+    return summary | {
+        "mixing": _mixing(problem, mixing, draws["elements"], of_elements),
+        "sampler": {"chains": n_chains, "draws": n_draws} | _statistics(draws),
+        "warnings": [f"NOT CONVERGED: {'; '.join(reasons)}. Ask for more draws."] * bool(reasons),
+    }
+
+
+def _statistics(draws: Draws) -> dict[str, float]:
+    statistics: dict[str, float] = {}
+    for name in ("amplitude_acceptance", "element_acceptance"):
+        if name in draws and np.isfinite(draws[name]).any():
+            statistics[name] = float(np.nanmean(draws[name]))
+    if "solver_steps" in draws:
+        steps = draws["solver_steps"]
+        statistics |= {
+            "solver_steps_mean": float(steps.mean()),
+            "solver_steps_max": int(steps.max()),
+        }
+    return statistics
+
+
+def _mixing(problem: Problem, mixing: Mixing, elements: Array, mixed: Mixed) -> dict[str, Any]:
+    """Indexed [region][free channel][pivot]. With one patch map, the regions are its patches."""
+    form, frequencies = mixing.form, problem.observation.frequencies
+    mean = mixing.matrices(elements.mean(axis=(0, 1)))
+    sd = mixing.matrices(elements.std(axis=(0, 1), ddof=1)) - mixing.constant
+    free = np.s_[:, form.free_channels, 1 : 1 + len(form.pivots)]
+    labels = np.full(mean.shape, -1)
+    labels[:, form.rows, form.columns] = mixing.labels
+    shared = mixing.size and np.all(mixing.labels == mixing.labels[:, :1])
+    return {
+        "ess_min": float(mixed.ess.min()) if mixing.size else None,
+        "rhat_max": float(mixed.rhat.max()) if mixing.size else None,
+        "channels": frequencies[form.free_channels].tolist(),
+        "pivots": frequencies[form.pivots].tolist(),
+        "patches": (mixing.labels[:, 0] if shared else labels[free]).tolist(),
+        "mean": mean[free].tolist(),
+        "sd": sd[free].tolist(),
+    }
+
+
+def _band_powers(problem: Problem, amplitudes: list[dict[str, float]]) -> list[dict[str, Any]]:
+    """Each band's mean D_ell in uK^2, with the beam taken out."""
+    scalar = problem.theory.total(0, problem.settings.residual_lensing)
+    rows = []
+    for index, (first, last) in enumerate(problem.spectrum.bands):
+        ell = np.arange(first, last + 1)
+        for offset, (name, (i, j)) in enumerate(BAND_SPECTRA.items()):
+            shape = np.sqrt(scalar[i, ell] * scalar[j, ell]) * ell * (ell + 1) / (2 * np.pi)
+            unit = float(np.average(shape, weights=2 * ell + 1))
+            scaled = {
+                key: value * (unit if key in {"mean", "sd", *QUANTILES} else 1)
+                for key, value in amplitudes[3 * index + offset].items()
+            }
+            rows.append({"spectrum": name, "first": first, "last": last, "unit": unit} | scaled)
+    return rows

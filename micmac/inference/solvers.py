@@ -1,0 +1,108 @@
+"""Conjugate gradients and damped Newton steps. Neither knows any physics."""
+
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from micmac.arrays import Array
+
+Operator = Callable[[Array], Array]
+
+# The error is estimated from the decrease of its squared A-norm over this many steps.
+LOOK_BACK = 8
+
+
+class Solution(NamedTuple):
+    value: Array
+    steps: int
+    converged: bool
+
+
+def conjugate_gradient(
+    matrix: Operator,
+    right_side: Array,
+    *,
+    preconditioner: Operator,
+    inverse_bound: Operator,
+    tolerance: float,
+    max_steps: int,
+) -> Solution:
+    """Solve A x = b until the error e has e^T A e < tolerance.
+
+    When A is a posterior precision, that is twice the KL distance between the draw made and the
+    exact one. Either of two tests ends the solve: the Hestenes-Stiefel estimate over the last
+    LOOK_BACK steps, or the strict bound r^T U r, where `inverse_bound` applies some U >= A^-1.
+    """
+    value = np.zeros_like(right_side)
+    residual = right_side.copy()
+    direction = np.zeros_like(right_side)
+    previous = 1.0
+    decreases: deque[float] = deque([np.inf], maxlen=LOOK_BACK)
+    for step in range(max_steps + 1):
+        search = preconditioner(residual)
+        current = float(np.vdot(residual, search))
+        if not np.isfinite(current):
+            break
+        bounded = current < tolerance and np.vdot(residual, inverse_bound(residual)) < tolerance
+        if bounded or sum(decreases) < tolerance:
+            return Solution(value, step, True)
+        if step < max_steps:
+            direction *= current / previous
+            direction += search
+            image = matrix(direction)
+            length = current / np.vdot(direction, image)
+            value += length * direction
+            residual -= length * image
+            decreases.append(length * current)
+            previous = current
+    return Solution(value, step, False)
+
+
+# From a point to the action, -2 ln p, and its gradient.
+Action = Callable[[Array], tuple[float, Array]]
+
+
+class Descent(NamedTuple):
+    point: Array
+    gain: float  # the fall in action
+    converged: bool  # the last step promised a fall of under one, which is within the errors
+
+
+def descend(
+    action: Action,
+    start: Array,
+    newton_step: Callable[[Array, Array], Array],
+    *,
+    max_steps: int,
+    tolerance: float,
+) -> Descent:
+    """Step along -newton_step(point, gradient), halving as needed, until the gain is small."""
+    point = start
+    value, gradient = action(point)
+    initial, promised = value, np.inf
+    for _ in range(max_steps):
+        step = newton_step(point, gradient)
+        promised = gradient @ step / 2
+        for fraction in 0.5 ** np.arange(30):
+            trial = point - fraction * step
+            trial_value, trial_gradient = action(trial)
+            if trial_value < value:
+                break
+        else:
+            break
+        gain = value - trial_value
+        point, value, gradient = trial, trial_value, trial_gradient
+        if gain < tolerance:
+            break
+    return Descent(point, initial - value, bool(np.isfinite(value) and promised < 1))
+
+
+def inverse_root(hessians: Array) -> Array:
+    """S with S S^T = |H|^-1, for matrices (..., n, n) that may be indefinite or badly scaled."""
+    scale = np.abs(np.diagonal(hessians, axis1=-2, axis2=-1))
+    scale = 1 / np.sqrt(np.where(scale > 0, scale, 1.0))
+    scaled = hessians * scale[..., :, None] * scale[..., None, :]
+    values, vectors = np.linalg.eigh((scaled + scaled.mT) / 2)
+    return scale[..., :, None] * vectors / np.sqrt(np.abs(values).clip(1e-12))[..., None, :]

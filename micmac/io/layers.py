@@ -1,0 +1,118 @@
+"""The config, from its layers: the stock files, the user's files, then the command line."""
+
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from micmac.config.base import validate
+from micmac.config.project import Overrides, ProjectConfig
+from micmac.io.records import read_channels
+from micmac.io.text import locate, read_yaml
+
+log = logging.getLogger("micmac")
+
+# From the weakest to the strongest. Any other file is the user's, and wins over them all.
+STOCK = ("experiments", "skies", "paper", "sweep", "extensions", "checks", "config")
+_SURVEYS = ("sweeps", "ensembles", "studies")
+_NAMED = ("experiments", "skies", "masks", "runs", "analyses", "figures", *_SURVEYS)
+_NULL = ("null", "Null", "NULL", "None")
+
+
+def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Nested mappings merge, except a survey's grid, which is replaced whole."""
+    result = dict(base)
+    for key, value in changes.items():
+        nested = isinstance(value, Mapping) and isinstance(result.get(key), Mapping)
+        result[key] = merged(result[key], value) if nested and key != "grid" else value
+    return result
+
+
+def undotted(settings: Overrides) -> dict[str, Any]:
+    """With `sampler.draws` written as `sampler: {draws: ...}`."""
+    result: dict[str, Any] = {}
+    for key, value in settings.items():
+        first, *rest = str(key).split(".")
+        for inner in reversed(rest):
+            value = {inner: value}
+        result = merged(result, {first: value})
+    return result
+
+
+def _with_nulls(value: Any) -> Any:
+    """Snakemake leaves every value of `--config` as text."""
+    if isinstance(value, Mapping):
+        return {key: _with_nulls(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_with_nulls(item) for item in value]
+    return None if isinstance(value, str) and value in _NULL else value
+
+
+def _mappings(values: Any, *keys: str) -> dict[str, Any]:
+    """Those entries, of the given keys or of all, that are mappings themselves."""
+    found = values.items() if isinstance(values, Mapping) else ()
+    return {k: v for k, v in found if isinstance(v, Mapping) and (k in keys or not keys)}
+
+
+def _in_one_spelling(layer: Mapping[str, Any]) -> dict[str, Any]:
+    """So that a later layer wins whether or not it writes a key with dots."""
+    changes = {k: undotted(v) for k, v in _mappings(layer, "defaults", "small_settings").items()}
+    for section, entries in _mappings(layer, "runs", *_SURVEYS).items():
+        changes[section] = dict(entries)
+        for name, entry in _mappings(entries).items():
+            bases = {key: undotted(base) for key, base in _mappings(entry, "base").items()}
+            changes[section][name] = undotted(entry) if section == "runs" else {**entry, **bases}
+    return {**layer, **changes}
+
+
+def _inherited_mask(old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, Any]:
+    """A mask with another origin keeps nothing that described the old one."""
+
+    def changed(section: str, key: str) -> bool:
+        stated, had = (_mappings(mask).get(section, {}).get(key) for mask in (new, old))
+        return stated is not None and stated != had
+
+    kept = {key: value for key, value in old.items() if key == "stand_in"}
+    if new.get("builtin") or changed("source", "file"):
+        return kept
+    if changed("download", "url") and "file" in new["download"]:
+        return kept | {"source": {"file": new["download"]["file"]}}
+    return dict(old)
+
+
+def _overlaid(values: Mapping[str, Any], layer: Mapping[str, Any]) -> dict[str, Any]:
+    old, new = (_mappings(config.get("masks")) for config in (values, layer))
+    inherited = {name: _inherited_mask(old[name], new[name]) for name in old.keys() & new.keys()}
+    if inherited:
+        values = {**values, "masks": {**values["masks"], **inherited}}
+    return merged(values, _in_one_spelling(layer))
+
+
+def _strength(path: Path) -> tuple[int, str]:
+    is_stock = path.suffix == ".yaml" and path.stem in STOCK
+    return STOCK.index(path.stem) if is_stock else len(STOCK), path.name
+
+
+def load_config(folder: Path, overrides: Mapping[str, Any]) -> ProjectConfig:
+    """Every YAML file in `folder`, then Snakemake's --configfile and --config."""
+    files = sorted(folder.glob("[!.]*.y*ml"), key=_strength)
+    values: dict[str, Any] = {}
+    for layer in (*(read_yaml(path, may_be_empty=True) for path in files), _with_nulls(overrides)):
+        values = _overlaid(values, layer)
+    values = {key: value for key, value in values.items() if value is not None}
+    for section, entries in _mappings(values, *_NAMED).items():
+        values[section] = {name: entry for name, entry in entries.items() if entry is not None}
+    for name, entry in _mappings(values).get("experiments", {}).items():
+        if isinstance(entry, str):
+            values["experiments"][name] = _read_experiment(locate(entry))
+    config = validate(ProjectConfig, values, "config")
+    folders = {key: str(locate(getattr(config, key))) for key in ("results", "data")}
+    return config.model_copy(update=folders)
+
+
+def _read_experiment(path: Path) -> dict[str, list[float]]:
+    channels, notes = read_channels(path, ("frequency", "depth"))
+    for note in notes:
+        log.warning(note)
+    columns = {"frequencies": "frequency", "depths": "depth"}
+    return {key: [channel[column] for channel in channels] for key, column in columns.items()}

@@ -1,0 +1,208 @@
+"""Maps from their files: each channel's Q and U, and the masks and labels that go with them."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import healpy as hp
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.config.analysis import Analysis, MapFile, MaskFile, SkyFile
+from micmac.errors import InputError
+from micmac.io.fits import FitsTable, open_table
+from micmac.io.text import locate
+from micmac.model.units import KNOWN_UNITS, Unit, is_blank, parse_unit, temperature_kind, understood
+from micmac.sphere.regrid import average_stokes, resample, rotate
+
+_DECORATION = r"STOKES|POLARI[SZ]ATION|POL|MAP|SIGNAL|SKY|MEAN|[^A-Z0-9]"
+_NAMELESS = r"(COLUMN|COL|FIELD|UNKNOWN|F|C)?\d*"
+
+
+class Stokes(NamedTuple):
+    maps: Array  # (2, npix), NaN where missing
+    columns: list[str]
+    unit: Unit
+    unit_text: str
+    frame: str | None
+    convention: str
+    header_beam: float  # as the header has it, in no fixed unit; zero if absent
+    notes: list[str]
+
+
+def stokes_columns(file: FitsTable, entry: MapFile) -> list[str]:
+    if entry.columns:
+        names = [file.name_of(column) for column in entry.columns]
+        if names[0] == names[1]:
+            raise InputError(f"{file.path}: `columns` names {names[0]} for both Q and U")
+        return names
+    plain = {name: re.sub(_DECORATION, "", name.upper()) for name in file.columns}
+    found = [[name for name in plain if plain[name] == letter] for letter in "QU"]
+    if [len(names) for names in found] == [1, 1]:
+        return [names[0] for names in found]
+    if len(plain) in (2, 3) and all(re.fullmatch(_NAMELESS, name) for name in plain.values()):
+        return list(plain)[-2:]
+    raise InputError(
+        f"{file.path}: cannot tell Q and U among its columns ({', '.join(plain)}); "
+        "name them with `columns: [Q name, U name]`"
+    )
+
+
+def _unit(
+    file: FitsTable, header: str | None, own: str | None, default: str | None
+) -> tuple[Unit, str, list[str]]:
+    """The unit, its name, and notes. The map's own wins, then its header's, then the default."""
+    text = own or header or default
+    if not text:
+        raise InputError(f"{file.path}: the header gives no unit; set `unit:` to {KNOWN_UNITS}")
+    unit, notes = understood(text, file.path), []
+    if unit.power != 1:
+        raise InputError(f"{file.path}: {text!r} is not the unit of a map of Q and U")
+    if own and header and parse_unit(header) not in (unit, unit._replace(kind="")):
+        notes.append(f"{file.path.name}: read as {own}, though its header has {header}.")
+    if unit.kind:
+        return unit, text, notes
+    kind = _stated_kind(file) or (default and understood(default, file.path).kind)
+    if kind == "rj":
+        return unit._replace(kind="rj"), f"{text} (RJ)", notes
+    if not own and header and not _stated_kind(file):
+        notes.append(f"A unit of plain {header} is read as CMB temperature.")
+    return unit, f"{text} (CMB)", notes
+
+
+def _stated_kind(file: FitsTable) -> str | None:
+    """From HEALPix's TEMPTYPE card, which is THERMO or ANTENNA."""
+    stated = file.header.get("TEMPTYPE")
+    if is_blank(stated):
+        return None
+    if kind := temperature_kind(str(stated)):
+        return kind
+    raise InputError(f"{file.path}: unknown TEMPTYPE {stated!r}; set `unit:` to {KNOWN_UNITS}")
+
+
+def _convention(file: FitsTable, entry: MapFile, default: str | None) -> str:
+    cards = (file.header.get(card) for card in ("POLCCONV", "POLCONV", "POL_CONV"))
+    stated = next((str(text).strip().upper() for text in cards if not is_blank(text)), None)
+    convention = entry.convention or stated or default or "COSMO"
+    if convention not in ("COSMO", "IAU"):
+        raise InputError(
+            f"{file.path}: unknown POLCCONV {stated!r}; set `convention:` to COSMO or IAU"
+        )
+    return convention
+
+
+def read_stokes(path: Path, entry: MapFile, analysis: Analysis) -> Stokes:
+    file = open_table(path, entry.extension)
+    names, notes = stokes_columns(file, entry), []
+    maps = np.array([file.read(name, entry.ordering, analysis.ordering) for name in names])
+    for values, name, other in zip(maps, names, reversed(names), strict=True):
+        header = file.units[name] or file.overall_unit or file.units[other]
+        unit, unit_text, unit_notes = _unit(file, header, entry.unit, analysis.unit)
+        values *= unit.to_uk_cmb(entry.frequency)
+        notes += unit_notes
+    convention = _convention(file, entry, analysis.convention)
+    if convention == "IAU":
+        maps[1] *= -1
+    beam = file.header.get("FWHM") or file.header.get("BEAMSIZE")
+    beam = float(beam) if isinstance(beam, int | float) else 0.0
+    frame = entry.frame or file.frame or analysis.frame
+    return Stokes(maps, names, unit, unit_text, frame, convention, beam, notes)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Where the maps live. Readers record in `assumed` each frame that they took to be theirs."""
+
+    folder: Path
+    nside: int
+    frame: str | None
+    ordering: str | None = None
+    assumed: dict[Path, str] = field(default_factory=dict)
+
+    def open(self, entry: SkyFile, preferred: tuple[str, ...]) -> tuple[FitsTable, list[Array]]:
+        """The file, and the one column, or the Q and U columns, that the entry means.
+
+        Of several columns, the first of the `preferred` patterns that fits any chooses.
+        """
+        file = open_table(locate(entry.file, self.folder), entry.extension)
+        names = list(file.columns) if entry.column is None else [file.name_of(entry.column)]
+        fitting = ([n for n in names if re.fullmatch(form, n.upper())] for form in preferred)
+        return file, self.read(file, next(filter(None, fitting), names), entry)[1]
+
+    def read(
+        self, file: FitsTable, names: list[str], entry: SkyFile
+    ) -> tuple[list[str], list[Array]]:
+        """Of the named columns, those of Q and U; or else one, if they are all the same."""
+        pair = [n for n in names if re.fullmatch(r"(Q|U|QQ|UU)([_ -].*)?", n.upper())]
+        names = pair if len(pair) == 2 else names
+        maps = [file.read(name, entry.ordering, self.ordering) for name in names]
+        if len(pair) == 2:
+            return names, maps
+        if not all(np.array_equal(maps[0], m, equal_nan=True) for m in maps):
+            raise several_maps(file, names)
+        return names[:1], maps[:1]
+
+    def place(
+        self, values: Array, file: FitsTable, entry: SkyFile, *, labels: bool = False
+    ) -> Array:
+        """Rotate at the finer of the two resolutions, then resample."""
+        frame = entry.frame or file.frame
+        if frame and self.frame and frame != self.frame:
+            values = resample(values, max(self.nside, hp.npix2nside(values.size)))
+            values = rotate(values, frame, self.frame, labels=labels)
+        elif frame and not self.frame:
+            self.assumed[file.path] = frame
+        return resample(values, self.nside, labels=labels)
+
+
+def several_maps(file: FitsTable, names: list[str]) -> InputError:
+    return InputError(
+        f"{file.path}: has several maps ({', '.join(names)}); "
+        "choose one with `{file: ..., column: ...}`"
+    )
+
+
+def read_mask(entry: MaskFile, grid: Grid) -> tuple[Array, list[str]]:
+    """True where the mask reaches its threshold, and a note if it was apodised."""
+    file, maps = grid.open(entry, ("P(OL)?_?MASK|MASK_?P(OL)?", "MASK"))
+    values = np.nan_to_num(np.min(maps, axis=0))
+    if np.all((values == 0) | (values == values.max())) and values.max() > 1:
+        values /= values.max()
+    if values.min() < -0.05 or values.max() > 1.05:
+        raise InputError(
+            f"{file.path}: a mask runs from 0 to 1, and this runs from {values.min():g} to "
+            f"{values.max():g}; a hits map goes under `hits:`"
+        )
+    kept = grid.place(values, file, entry) >= entry.threshold - 1e-9
+    if not kept.any():
+        raise InputError(f"{file.path}: the mask is empty; no pixel reaches {entry.threshold:g}")
+    apodised = np.any((values > 0) & (values < 1))
+    note = f"{file.path.name}: apodised; pixels of {entry.threshold:g} or more count in full."
+    return kept, [note] * bool(apodised)
+
+
+def read_labels(name: str, grid: Grid) -> Array:
+    """Patch labels; negative where the file has none."""
+    entry = SkyFile(file=name)
+    file, maps = grid.open(entry, ("LABELS?|PATCH(ES)?|REGIONS?",))
+    values = np.nan_to_num(maps[0], nan=-1)
+    if np.any(values != np.round(values)) or np.abs(values).max() > 2**53:
+        raise InputError(f"{file.path}: patch labels must be whole numbers")
+    if not np.array_equal(maps[0], maps[-1], equal_nan=True):
+        raise InputError(f"{file.path}: its Q and U columns hold different patch labels")
+    return grid.place(values, file, entry, labels=True).astype(np.int64)
+
+
+def galactic_plane_frame(maps: Array) -> str | None:
+    """The frame in which a Q/U map shows a clear Galactic plane, if there is one."""
+    amplitude = np.hypot(*average_stokes(maps, min(16, hp.npix2nside(maps.shape[-1]))))
+    seen = np.flatnonzero(np.isfinite(amplitude))
+    theta, phi = hp.pix2ang(hp.npix2nside(amplitude.size), seen)
+    contrast = {}
+    for frame in "GCE":
+        plane = np.abs(np.cos(hp.Rotator(coord=[frame, "G"])(theta, phi)[0])) < 0.17
+        if 8 < plane.sum() < len(seen) - 8 and amplitude[seen][~plane].any():
+            contrast[frame] = amplitude[seen][plane].mean() / amplitude[seen][~plane].mean()
+    best = max(contrast, key=contrast.__getitem__, default=None)
+    return best if best and contrast[best] > 2 else None

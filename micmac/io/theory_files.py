@@ -1,0 +1,243 @@
+"""Theory spectra and extra templates: our table, or the files of CAMB, CLASS and healpy."""
+
+import re
+from collections.abc import Callable
+from itertools import product
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.config.analysis import SpectraFiles
+from micmac.errors import InputError
+from micmac.io.fits import is_fits, open_table
+from micmac.io.multipoles import MultipoleTable, from_fits, from_text, letters, require_multipoles
+from micmac.io.storage import atomic_path
+from micmac.io.text import locate
+from micmac.model import planck
+from micmac.model.planck import FORMS, UNITS, Scaling, planck_theory
+from micmac.model.spectra import Theory
+
+COLUMNS = ("EE_scalar", "BB_scalar", "EE_tensor", "BB_tensor")
+# The words of a column's name, in any order: (what the word settles, its value).
+_WORDS = {
+    r"ee|gradient|grad": ("spectrum", "EE"),
+    r"bb|curl": ("spectrum", "BB"),
+    r"tt|temperature|t[ebp]|[ebp]t|eb|be|ep|pe|pp|phiphi|[te]phi|d[dte]|[gc]t|cg": ("spectrum", ""),
+    r"unlensed": ("part", "unlensed"),
+    r"(lensed)?scal(ars?)?(lensed)?|lens(ed|ing)?|r0|s": ("part", "scalar"),
+    r"tens(ors?)?(r1)?|prim(ordial)?|r1|t": ("part", "tensor"),
+    r"tot(al)?": ("part", "total"),
+    r"c(l|ell)?": ("form", "C_ell"),
+    r"d(l|ell)?|ll1c(l|ell)2pi": ("form", "D_ell"),
+    r"(u|mu|micro)k(cmb)?2(cmb)?": ("unit", "uK^2"),
+    r"mk(cmb)?2(cmb)?": ("unit", "mK^2"),
+    r"k(elvin)?(cmb)?(2|squared)(cmb)?": ("unit", "K^2"),
+    r"dimensionless": ("unit", "T_CMB^2"),
+}
+
+
+class Pair(NamedTuple):
+    """EE and BB as a file has them."""
+
+    values: Array  # (2, n) from ell = 0
+    source: str  # the file
+    columns: str
+    usual_form: str  # in a file of this layout
+    stated: dict[str, str]  # the form and unit, where the names give them
+
+    def scalings(self) -> list[Scaling]:
+        """Those that the names allow, the usual one first."""
+        forms = [self.stated["form"]] if "form" in self.stated else FORMS
+        units = [self.stated["unit"]] if "unit" in self.stated else UNITS
+        allowed = [Scaling(*choice) for choice in product(forms, units)]
+        return sorted(allowed, key=lambda scaling: scaling.form != self.usual_form)
+
+    def nearest(self, mismatch: Callable[[Array], float]) -> Scaling:
+        return min(self.scalings(), key=lambda scaling: mismatch(scaling.to_c_ell(self.values)))
+
+
+def _parse(text: str, found: dict[str, str]) -> dict[str, str] | None:
+    if not text:
+        return found if "spectrum" in found else None
+    for end, (form, (key, value)) in product(range(len(text), 0, -1), _WORDS.items()):
+        fits = key not in found and re.fullmatch(form, text[:end])
+        if fits and (whole := _parse(text[end:], found | {key: value})):
+            return whole
+    return None
+
+
+def _meaning(name: str) -> dict[str, str] | None:
+    """The spectrum, and any part, form and unit; None unless the whole name is understood."""
+    return _parse(letters(name), {})
+
+
+def _open(path: Path) -> tuple[MultipoleTable, bool]:
+    """The table, and whether it is FITS."""
+    if is_fits(path):
+        return from_fits(open_table(path), with_units=True), True
+    table = from_text(path, lambda name: _meaning(name) is not None)
+    if table.ells is None and any(table.column(i)[:2].any() for i in range(table.width)):
+        raise InputError(f"{path}: has no column of ell, and its rows do not start at ell = 0")
+    return table, False
+
+
+def _pair(table: MultipoleTable, positions: list[int], usual_form: str) -> Pair:
+    names = [table.names[i] for i in positions] if table.names else []
+    stated = [
+        {k: v for k, v in (_meaning(n) or {}).items() if k in ("form", "unit")} for n in names
+    ]
+    if stated and stated[0] != stated[1]:
+        raise InputError(f"{table.path}: {' and '.join(names)} differ in form or unit")
+    columns = names or [f"column {i + 1 + (table.ells is not None)}" for i in positions]
+    values = np.array([table.column(position) for position in positions])
+    return Pair(
+        values, str(table.path), " and ".join(columns), usual_form, stated[0] if stated else {}
+    )
+
+
+def _named_pair(table: MultipoleTable, parts: tuple[str, ...], *, fits: bool) -> Pair | None:
+    """EE and BB of the first of `parts` that the table has; "" is a name that gives no part."""
+    meanings = [_meaning(name) or {} for name in table.names]
+    positions = []
+    for spectrum in "EE", "BB":
+        of_spectrum = [
+            (i, m.get("part", "")) for i, m in enumerate(meanings) if m.get("spectrum") == spectrum
+        ]
+        found = next(filter(None, ([i for i, p in of_spectrum if p == part] for part in parts)), [])
+        if len(found) > 1:
+            names = " and ".join(table.names[i] for i in found)
+            raise InputError(f"{table.path}: {names} could each be the {spectrum} meant; keep one")
+        positions += found
+    if len(positions) < 2:
+        return None
+    like_camb = not fits and "part" not in meanings[positions[0]]
+    return _pair(table, positions, "D_ell" if like_camb else "C_ell")
+
+
+def _expected(table: MultipoleTable, columns: str) -> InputError:
+    has = ", ".join(table.names) or f"{table.width} unnamed columns"
+    return InputError(f"{table.path}: expected the columns {columns}; beside ell it has {has}")
+
+
+def _scalar_and_tensor(path: Path) -> tuple[Pair, Pair | None]:
+    table, fits = _open(path)
+    expected = f"ell, {', '.join(COLUMNS)}; or ell, TT, EE, BB as from CAMB or CLASS"
+    if table.names:
+        scalar = _named_pair(table, ("scalar", "", "total"), fits=fits)
+        tensor = _named_pair(table, ("tensor",), fits=fits)
+        meanings = [_meaning(name) for name in table.names]
+        if scalar is None or (tensor is None and any(map(_may_be_tensor, table.names, meanings))):
+            raise _expected(table, expected)
+        return scalar, tensor
+    if table.width < 3:
+        raise _expected(table, expected)
+    like_camb = _pair(table, [1, 2], "C_ell" if fits else "D_ell")
+    layouts: list[tuple[Pair, Pair | None]] = [(like_camb, None)]
+    if table.width == 4:
+        layouts.append((_pair(table, [0, 1], "C_ell"), _pair(table, [2, 3], "C_ell")))
+
+    def mismatch(layout: tuple[Pair, Pair | None]) -> float:
+        scaling = layout[0].nearest(planck.scalar_mismatch)
+        return planck.scalar_mismatch(scaling.to_c_ell(layout[0].values))
+
+    return min(layouts, key=mismatch)
+
+
+def _may_be_tensor(name: str, meaning: dict[str, str] | None) -> bool:
+    """Such a column must not be passed over for Planck's tensors."""
+    if meaning is None:
+        return bool(re.search("ee|bb|tens|prim|gw", letters(name)))
+    return meaning.get("part") == "tensor" and meaning["spectrum"] != ""
+
+
+def _tensor_file(path: Path) -> Pair:
+    table, fits = _open(path)
+    if pair := _named_pair(table, ("tensor", "", "total"), fits=fits):
+        return pair
+    if table.names or table.width < 3:
+        raise _expected(table, "ell, TT, EE, BB as from CAMB, or a header that names EE and BB")
+    return _pair(table, [1, 2], "C_ell" if fits else "D_ell")
+
+
+def read_theory(entry: SpectraFiles, folder: Path, lmin: int, lmax: int) -> Theory:
+    """C_ell in uK^2 up to lmax, whatever the files' form; the notes say how they were read."""
+    path = locate(entry.file, folder)
+    scalars, tensors = _scalar_and_tensor(path)
+    require_multipoles(path, scalars.values[0], lmin, lmax)
+    scaling = scalars.scalings()[0] if entry.trust else scalars.nearest(planck.scalar_mismatch)
+    scalar = scaling.to_c_ell(scalars.values)
+    notes = [f"{scalars.source}: {scalars.columns} read as lensed scalar {scaling}."]
+    if not entry.trust:
+        notes += planck.check_scalar(scalar, scaling, scalars.source)
+    require_multipoles(path, scalar, lmin, lmax)
+
+    if entry.tensor:
+        if tensors:
+            raise InputError(f"{path}: has tensors of its own; leave out `spectra.tensor`")
+        if entry.tensor_r is None:
+            raise InputError(f"{entry.tensor}: set `spectra.tensor_r` to the r that made it")
+        path = locate(entry.tensor, folder)
+        tensors = _tensor_file(path)
+    if tensors:
+        require_multipoles(path, tensors.values, lmin, lmax)
+        tensor, tensor_notes = _unit_tensor(tensors, scalar, scaling, entry)
+    else:
+        tensor, tensor_notes = planck_theory(lmax).tensor, ["The tensor spectra are Planck 2018's."]
+    return Theory(scalar[:, : lmax + 1], tensor[:, : lmax + 1], notes=(*notes, *tensor_notes))
+
+
+def _unit_tensor(
+    pair: Pair, scalar: Array, scalar_scaling: Scaling, entry: SpectraFiles
+) -> tuple[Array, list[str]]:
+    """The tensors at r = 1. From a total, the scalars are first taken off.
+
+    A wrong `tensor_r` could pass for another unit, so a unit near the scalars' is not tried.
+    """
+    r, mismatch = entry.tensor_r or 1.0, planck.tensor_mismatch
+    scalings = [
+        scaling
+        for scaling in pair.scalings()
+        if not 0 < abs(np.log10(UNITS[scaling.unit] / UNITS[scalar_scaling.unit])) < 1
+    ] or pair.scalings()
+    if entry.trust:
+        return scalings[0].to_c_ell(pair.values) / r, []
+    scaling = min(scalings, key=lambda s: mismatch(s.to_c_ell(pair.values) / r))
+    tensor = scaling.to_c_ell(pair.values) / r
+    note = f"{pair.source}: {pair.columns} read as tensor {scaling}, at r = {r:g}."
+    end = min(scalar.shape[1], pair.values.shape[1])
+    difference = (scalar_scaling.to_c_ell(pair.values)[:, :end] - scalar[:, :end]) / r
+    if planck.is_total(tensor[:, :end], difference):
+        tensor, scaling = difference, scalar_scaling
+        note = f"{pair.source}: read as a total at r = {r:g}; the scalars were subtracted."
+    return tensor, [note, *planck.check_tensor(tensor, scaling, pair.source)]
+
+
+def read_extra_spectrum(path: Path, lmin: int, lmax: int) -> tuple[Array, str]:
+    """A template (2, lmax + 1) as C_ell in uK^2, and a note. Only its names can say otherwise."""
+    table, fits = _open(path)
+    if table.names:
+        pair = _named_pair(table, ("", "tensor", "scalar", "total"), fits=fits)
+    else:
+        pair = _pair(table, [0, 1], "C_ell") if table.width == 2 else None
+    if pair is None:
+        raise _expected(table, "ell, EE, BB")
+    has_others = any((_meaning(name) or {}).get("spectrum") == "" for name in table.names)
+    if has_others and not fits and "form" not in pair.stated:
+        raise InputError(
+            f"{path}: could hold C_ell or D_ell; name its columns Cl_EE, Cl_BB or Dl_EE, Dl_BB"
+        )
+    require_multipoles(path, pair.values, lmin, lmax)
+    scaling = Scaling(pair.stated.get("form", "C_ell"), pair.stated.get("unit", "uK^2"))
+    return scaling.to_c_ell(pair.values)[
+        :, : lmax + 1
+    ], f"{pair.source}: {pair.columns} read as {scaling}."
+
+
+def write_theory(path: Path, theory: Theory, origin: str = "C_ell in uK^2") -> None:
+    table = np.vstack([np.arange(theory.scalar.shape[1]), theory.scalar, theory.tensor]).T[2:]
+    with atomic_path(path) as partial:
+        np.savetxt(
+            partial, table, ["%d", *["%.8e"] * 4], header=f"{origin}\nell {' '.join(COLUMNS)}"
+        )

@@ -1,0 +1,48 @@
+"""Cores, memory and time for a job, scaled to its problem. Estimates err high."""
+
+from typing import NamedTuple
+
+from micmac.config.case import Scenario
+from micmac.config.settings import Settings
+from micmac.io.analysis import read_analysis
+from micmac.io.fits import open_table
+from micmac.io.text import locate
+
+_SECONDS_A_SOLVE = 0.6  # at nside 64 on a cut sky, on a slow core
+
+
+class Needs(NamedTuple):
+    threads: int
+    mem_mb: int
+    runtime: int  # minutes
+
+
+def needs(settings: Settings, nside: int, n_channels: int, cores: int, repeats: int = 1) -> Needs:
+    sampler, area = settings.sampler, (nside / 64) ** 2
+    choices = [settings.patches or 0, *(rule.patches for rule in settings.element_patches)]
+    patches = max(200 if isinstance(choice, str) else max(1, 12 * choice**2) for choice in choices)
+    leaks, threads = patches * settings.n_foregrounds, min(sampler.chains, cores)
+    memory = 1000 + area * (10 * n_channels + leaks) + 4 * area**1.5
+    chain = (sampler.warmup_iterations + sampler.draws) * (1 + (sampler.correction == "sampled"))
+    solves = 30 + sampler.eta_draws + 2 * leaks + chain * -(-sampler.chains // threads)
+    minutes = repeats * solves * _SECONDS_A_SOLVE * max(area**1.5, 0.05) / 60
+    return Needs(threads, int(memory * (threads + (threads > 1))), int(10 + minutes))
+
+
+def scenario_needs(scenario: Scenario, cores: int = 1, repeats: int = 1) -> Needs:
+    case = scenario.case
+    return needs(case.settings, case.nside, len(scenario.experiment.frequencies), cores, repeats)
+
+
+def analysis_needs(path: str, cores: int) -> Needs:
+    analysis, files, _ = read_analysis(locate(path))
+    first = analysis.maps[0]
+    own = int(open_table(files[first.file], first.extension).header.get("NSIDE", 64))
+    sampling = needs(analysis, analysis.nside or own, len(analysis.maps), cores)
+    reading = map_memory(own, len(analysis.maps))
+    return sampling._replace(mem_mb=max(sampling.mem_mb, reading))
+
+
+def map_memory(nside: int, n_channels: int) -> int:
+    """MB for a job that holds a few copies of every map."""
+    return int(1500 + 6 * n_channels * (nside / 64) ** 2)

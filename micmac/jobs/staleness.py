@@ -1,0 +1,62 @@
+"""What decides each rule's output, beside its settings. Snakemake reruns it when that changes.
+
+Snakemake goes by a file's time, so a user's files are stamped by content too: an older copy put in
+place of one counts as a change.
+"""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from micmac.config.baseline import departures
+from micmac.config.case import Scenario
+from micmac.io.analysis import read_analysis
+from micmac.io.storage import content_stamp, digest
+from micmac.io.text import locate
+from micmac.model.planck import PLANCK_2018
+from micmac.provenance import package_version, revised
+
+Stamp = dict[str, Any]
+
+
+def _contents(files: Iterable[str | Path]) -> Stamp:
+    return {"files": digest([content_stamp(Path(file)) for file in files])}
+
+
+def fitter_version(method: str) -> Stamp:
+    return {"fgbuster": package_version("fgbuster")} if method == "parametric" else {}
+
+
+def of_spectra() -> Stamp:
+    return revised("spectra") | {"camb": package_version("camb"), "cosmology": digest(PLANCK_2018)}
+
+
+def of_foregrounds(templates: list[str]) -> Stamp:
+    return revised("foregrounds") | {"pysm3": package_version("pysm3")} | _contents(templates)
+
+
+def of_footprint(files: list[str], results: str) -> Stamp:
+    """A download is another rule's output, and is not there yet when this is first asked."""
+    own = [file for file in files if not file.startswith(f"{results}/shared/downloads/")]
+    return revised("reading", "simulation") | _contents(own)
+
+
+def of_simulation(scenario: Scenario) -> Stamp:
+    case = scenario.case
+    settings = {"settings": digest(departures(scenario), departures(case.settings))}
+    files = map(locate, (*case.label_files, *case.extra_spectra.values()))
+    return revised("simulation") | settings | _contents(files)
+
+
+def of_inference(method: str) -> Stamp:
+    return revised("reading", "inference", "summary") | fitter_version(method)
+
+
+def of_point(scenario: Scenario) -> Stamp:
+    return of_simulation(scenario) | of_inference(scenario.case.method)
+
+
+def of_analysis(path: str) -> Stamp:
+    analysis, files, _ = read_analysis(locate(path))
+    settings = {"settings": digest(departures(analysis.settings))}
+    return of_spectra() | of_inference("pixel") | settings | _contents(files.values())

@@ -1,0 +1,91 @@
+"""A model that does not fit gets a warning with the right cause; one that fits gets none."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+from skies import problem_of, sky
+
+from micmac.model.units import rj_to_cmb
+from micmac.pipeline.run import analyse
+from micmac.sphere.regrid import healpix_patches
+
+BRIEF = {"chains": 1, "draws": 25, "warmup": 5, "eta_draws": 4}
+CLEAN = sky(16)
+VARIED = sky(16, beta_dust=np.linspace(1.5, 1.58, 12)[healpix_patches(1, 16)])
+
+
+def fitted(observation, **settings):
+    return analyse(problem_of(observation, sampler=BRIEF, **settings), "pixel", {}, None, 1)[0]
+
+
+def misfits(result):
+    return [warning for warning in result.summary["warnings"] if warning.startswith("POOR FIT")]
+
+
+def scaled(q, u=None, channel=slice(None)):
+    maps = CLEAN.maps.copy()
+    maps[channel] *= np.array([[q], [q if u is None else u]])
+    return replace(CLEAN, maps=maps)
+
+
+@pytest.mark.parametrize(
+    ("observation", "cause"),
+    [
+        (
+            replace(CLEAN, variance=CLEAN.variance * np.c_[[1, 1, 1, 1, 0.8**2, 1]]),
+            "noise at 225 GHz is 1.2",
+        ),
+        (scaled(1e-3, channel=2), "93 GHz map has the wrong unit (it fits if scaled by 1000)"),
+        (scaled(1e3, channel=3), "145 GHz map has the wrong unit (it fits if scaled by 0.001)"),
+        (
+            scaled(1 / rj_to_cmb(145.0), channel=3),
+            "145 GHz map has the wrong unit (it fits if scaled from RJ",
+        ),
+        (scaled(1, -1), "U is flipped; set `convention:`"),
+        (scaled(1, -1, channel=4), "U is flipped in the 225 GHz map"),
+        (sky(16, lmax=40), "power above lmax"),
+        (VARIED, "use more `patches`"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_fault_is_named(observation, cause):
+    result = fitted(observation)
+    assert cause in misfits(result)[0]
+    assert not result.summary["fit"]["good"]
+
+
+@pytest.mark.parametrize("depth", [0.8, 1.2])
+def test_wrong_depths_are_measured(depth):
+    (warning,) = misfits(fitted(replace(CLEAN, variance=CLEAN.variance * depth**2)))
+    error = (2 * 2 * 3 * CLEAN.observed.sum()) ** -0.5  # of an rms, from Q and U in 6 - 3 channels
+    level = float(re.search(r"the noise is (\S+) times what the depths say", warning)[1])
+    assert level == pytest.approx(1 / depth, rel=4 * error)
+
+
+def test_a_wrong_beam_shows_in_the_e_modes():
+    (warning,) = misfits(fitted(replace(CLEAN, transfer=np.full(33, 0.8))))
+    error = np.sqrt(2 / (33**2 * CLEAN.observed.mean()))
+    power = float(re.search(r"E modes have (\S+) times", warning)[1])
+    assert power == pytest.approx(0.8**-2, rel=4 * error)
+
+
+def test_twelve_patches_mend_the_sky_that_needs_them():
+    result = fitted(VARIED, patches=1)
+    assert not misfits(result)
+    assert len(result.summary["fit"]["patches"]) == 12
+    assert np.nanmean(result.maps["chi2"]) == pytest.approx(
+        result.summary["fit"]["chi2_per_dof"], rel=0.01
+    )
+
+
+def test_correct_input_is_silent_and_its_statistics_are_standard():
+    scores = []
+    for seed in range(12):
+        result = fitted(sky(8, seed=seed, uneven=seed % 2, cut=0.2 * (seed % 3)))
+        assert not misfits(result)
+        fit = result.summary["fit"]
+        scores += [fit["sigma"], fit["cmb"]["sigma"], fit["e_modes"]["sigma"]]
+    assert 1e-3 < stats.chi2.cdf(np.sum(np.square(scores)), len(scores)) < 1 - 1e-3
