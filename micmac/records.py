@@ -1,0 +1,80 @@
+"""The shapes of what is stored as JSON. docs/outputs.md describes each key."""
+
+from typing import Any, NotRequired, TypedDict
+
+Json = dict[str, Any]  # settings as a validated model dumps them, or a method's own details
+
+
+class Maker(TypedDict):
+    versions: dict[str, str]
+    revisions: dict[str, int]
+
+
+class ChannelRecord(TypedDict):
+    frequency: float  # GHz
+    file: str
+    columns: str
+    unit: str
+    convention: str
+    noise: str
+    depth: float  # uK_CMB arcmin, in the deepest observed pixel
+    beam: str
+
+
+class InputRecord(TypedDict):
+    config: Json
+    inputs: dict[str, str]  # each file's SHA-256
+
+
+class MixingRecord(TypedDict):
+    ess_min: float | None
+    rhat_max: float | None
+    channels: list[float]
+    pivots: list[float]
+    patches: list[Any]
+    mean: list[list[list[float]]]  # [region][free channel][pivot]
+    sd: list[list[list[float]]]
+
+
+class FitRecord(TypedDict):
+    good: bool
+    chi2_per_dof: float
+    dof: float
+    sigma: float
+    patches: list[dict[str, float]]
+    channels: list[float]
+    cmb: dict[str, float]
+    e_modes: dict[str, float]
+
+
+class StartRecord(TypedDict):
+    fitter: str
+    spectral_parameters: list[list[float]]  # [region][beta_d, T_d, beta_s]
+    mixing: list[list[list[float]]] | None  # what those give, indexed as `MixingRecord.mean`
+
+
+class Summary(InputRecord):
+    """Release 0.1.0 wrote none of `channels`, `start`, `revisions` and `draws_made_by`."""
+
+    r: dict[str, float]  # None if r is not sampled
+    amplitudes: NotRequired[dict[str, dict[str, float]]]
+    bands: NotRequired[list[Json]]
+    mixing: MixingRecord
+    sampler: dict[str, float]
+    converged: bool
+    warnings: list[str]
+    notes: list[str]
+    fit: FitRecord
+    cmb_noise_uk_arcmin: float
+    sky_fraction: float
+    method: str
+    parametric: NotRequired[Json]
+    frame: str | None
+    labels: dict[str, str]
+    channels: NotRequired[list[ChannelRecord]]
+    start: NotRequired[StartRecord]
+    format_version: int
+    fingerprint: str
+    versions: dict[str, str]
+    revisions: NotRequired[dict[str, int]]
+    draws_made_by: NotRequired[list[Maker]]
