@@ -1,9 +1,12 @@
-"""The array type of signatures, and a cache that is keyed on an array's values."""
+"""The array type of signatures, a hash of arrays, and a cache that is keyed on their values."""
 
+import hashlib
+import json
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -25,3 +28,12 @@ def remember_last(method: Callable[[Owner, Any], Value]) -> Callable[[Owner, Any
         return kept[slot][1]
 
     return remembering
+
+
+def digest(*parts: Any) -> str:
+    """A short hash of arrays and of values that JSON can hold."""
+    total = hashlib.sha256()
+    for part in parts:
+        is_array = isinstance(part, np.ndarray)
+        total.update(part.tobytes() if is_array else json.dumps(part, sort_keys=True).encode())
+    return total.hexdigest()[:16]

@@ -4,9 +4,9 @@ import json
 from functools import cache
 from importlib.metadata import PackageNotFoundError, distribution
 from platform import python_version
-from typing import Any
 
 import micmac
+from micmac.records import Json, Maker
 
 # Raise a revision in the commit that changes that step's numbers by more than rounding. Whatever
 # the step stored is then made again. Release 0.1.0, which recorded none, had them all at one.
@@ -18,11 +18,14 @@ REVISIONS = {
     "inference": 1,  # the start, the reference point and the draws
     "summary": 1,  # the fit checks, residuals and all else that follows from the draws
 }
-UNRECORDED = {"versions": {"micmac-suite": "0.1.0"}, "revisions": dict.fromkeys(REVISIONS, 1)}
+UNRECORDED: Maker = {
+    "versions": {"micmac-suite": "0.1.0"},
+    "revisions": dict.fromkeys(REVISIONS, 1),
+}
 _PACKAGES = "numpy scipy ducc0 numba healpy jax blackjax camb pysm3 fgbuster arviz-stats"
 
 
-def package_origin(name: str) -> dict[str, Any]:
+def package_origin(name: str) -> Json:
     """What pip recorded of a package that came from a URL or a folder; else nothing."""
     try:
         return json.loads(distribution(name).read_text("direct_url.json") or "{}")
@@ -45,7 +48,7 @@ def package_versions() -> dict[str, str]:
     return {"python": python_version(), "micmac-suite": micmac.__version__} | found
 
 
-def maker() -> dict[str, Any]:
+def maker() -> Maker:
     """The record that goes into each stored file."""
     return {"versions": package_versions(), "revisions": dict(REVISIONS)}
 

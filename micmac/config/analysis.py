@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from micmac.config.base import MAX_CHANNELS, Frequency, Nside, Number, Positive, Strict, Whole
-from micmac.config.settings import Settings
+from micmac.config.settings import Method, Settings
 
 _FRAMES = (
     dict.fromkeys(["g", "gal", "galactic"], "G")
@@ -61,7 +61,7 @@ class BeamFile(FitsFile):
 
 
 # A FWHM in arcmin, or a transfer-function file.
-Beam = Annotated[
+BeamSetting = Annotated[
     Annotated[Number, Field(ge=0, le=3600)] | Annotated[str, Field(strict=True)] | BeamFile,
     Field(union_mode="left_to_right"),
     BeforeValidator(_in_arcmin),
@@ -86,16 +86,20 @@ class VarianceFile(SkyFile):
     sigma0: Positive | None = None  # the rms of one hit, in the map's unit
 
 
-class MapFile(FitsFile):
-    frequency: Frequency
+class ChannelSettings(Strict):
+    frequency: Frequency | None = None
     depth: Positive | None = None  # uK_CMB arcmin
+    beam: BeamSetting | None = None
+
+
+class MapFile(FitsFile, ChannelSettings):
+    frequency: Frequency
     variance: Annotated[VarianceFile, BeforeValidator(_file_shorthand)] | None = None
     unit: str | None = None
     columns: tuple[Column, Column] | None = None
     frame: Frame | None = None
     ordering: Ordering | None = None
     convention: Convention | None = None
-    beam: Beam | None = None
 
 
 class SpectraFiles(Strict):
@@ -109,25 +113,38 @@ class MapList(Strict):
     maps: Annotated[tuple[MapFile, ...], Field(min_length=1, max_length=MAX_CHANNELS)]
 
 
-class Analysis(Settings, MapList):
-    mask: Annotated[MaskFile, BeforeValidator(_file_shorthand)] | None = None
-    hits: Annotated[SkyFile, BeforeValidator(_file_shorthand)] | None = None
-    spectra: Annotated[SpectraFiles, BeforeValidator(_file_shorthand)] | None = None
-    nside: Annotated[Nside, Field(ge=1)] | None = None
-    beam: Beam | None = None
+class MapConventions(Strict):
     pixel_window: bool | None = None
-    # For files whose header does not say.
-    unit: str | None = None
+    labels: dict[str, str] = Field(default_factory=dict)
+    # For files, these hold where a header does not say.
     frame: Frame | None = None
     ordering: Ordering | None = None
     convention: Convention | None = None
-    labels: dict[str, str] = Field(default_factory=dict)
+
+
+class AnalysisSettings(Settings):
+    """The keys of analysis.yaml that do not describe the maps."""
+
+    spectra: Annotated[SpectraFiles, BeforeValidator(_file_shorthand)] | None = None
+    nside: Annotated[Nside, Field(ge=1)] | None = None
+    method: Method = "pixel"
+
+    @property
+    def setting_files(self) -> list[str]:
+        spectra = (self.spectra.file, self.spectra.tensor) if self.spectra else ()
+        return [*filter(None, spectra), *super().setting_files]
+
+
+class Analysis(MapConventions, AnalysisSettings, MapList):
+    mask: Annotated[MaskFile, BeforeValidator(_file_shorthand)] | None = None
+    hits: Annotated[SkyFile, BeforeValidator(_file_shorthand)] | None = None
+    beam: BeamSetting | None = None
+    unit: str | None = None
 
     @property
     def files(self) -> list[str]:
         """Every file that the analysis reads, as written."""
         entries: list[Any] = [*self.maps, *(m.variance for m in self.maps), self.mask, self.hits]
-        entries += [self.beam, *(m.beam for m in self.maps), *self.label_files]
-        entries += [self.spectra, self.spectra and self.spectra.tensor]
-        names = (getattr(e, "file", e) for e in (*entries, *self.extra_spectra.values()))
+        entries += [self.beam, *(m.beam for m in self.maps), *self.setting_files]
+        names = (getattr(entry, "file", entry) for entry in entries)
         return list(dict.fromkeys(name for name in names if isinstance(name, str)))

@@ -74,7 +74,7 @@ def validate(model: type[Model], values: Any, source: object) -> Model:
         return model.model_validate(values)
     except ValidationError as error:
         faults = dict.fromkeys(_describe(fault) for fault in error.errors())
-        raise InputError(f"{source}: " + "; ".join(list(faults)[:3])) from None
+        raise InputError((f"{source}: " if source else "") + "; ".join(list(faults)[:3])) from None
 
 
 def _describe(fault: Any) -> str:

@@ -28,13 +28,12 @@ _SETTINGS: dict[str, Any] = {
     "residual_lensing": 1.0,
     "r_prior": "positive_definite",
     "r_max": None,
+    "fitter": "auto",
 }
 _CASE = {
     "depth_scale": 1.0,
     "drop": [],
-    "mask": "full",
     "uneven_noise": False,
-    "sky": "d0s0",
     "templates": "pysm",
     "r": 0.0,
     "nside": 64,
@@ -64,6 +63,7 @@ BASELINE: dict[str, dict[str, Any]] = {
     "Convergence": {"ess": 400, "rhat": 1.01, "element_ess": 100, "element_rhat": 1.05},
     "ElementPatches": {"pivot": None, "frequency": None},
     "AdaptivePatches": {"nside": 8, "count": 48},
+    "Names": {"sky": "d0s0", "mask": "full"},
     "Experiment": {"source": ""},
     "Sky": {"average": None, "average_nside": 1, "band_limit": True, "seed": 0},
     "Mask": {"builtin": None, "source": None, "download": None, "widen": 0.0, "stand_in": None},

@@ -6,13 +6,14 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from micmac.config.analysis import MaskFile
 from micmac.config.base import MAX_CHANNELS, Frequency, Name, Nside, Number, Positive, Strict, Whole
-from micmac.config.settings import Settings
+from micmac.config.settings import Method, Settings
 
-Method = Literal["pixel", "harmonic", "parametric"]
 Templates = Literal["synthetic", "pysm"]
 
 
 def _as_list(value: Any) -> Any:
+    if isinstance(value, str):
+        return value.split()
     return [value] if isinstance(value, int | float) else value
 
 
@@ -61,13 +62,39 @@ class Mask(Strict):
         return self
 
 
+class Names(Strict):
+    """What the config calls a case's experiment, sky and mask."""
+
+    experiment: str
+    sky: str
+    mask: str
+
+
+class ForegroundSettings(Strict):
+    """All that decides the foreground maps, so that cases can share them."""
+
+    sky: Sky
+    frequencies: tuple[Frequency, ...]
+    nside: Nside
+    lmax: Whole  # where the templates are cut; zero if they are not
+    templates: Templates
+
+
+class FootprintSettings(Strict):
+    mask: Mask
+    nside: Nside
+
+
 class Case(Settings):
-    experiment: Name
+    """A simulation, and the settings that analyse it."""
+
+    names: Names
+    experiment: Experiment
     depth_scale: Positive = 1.0
     drop: Annotated[tuple[Frequency, ...], BeforeValidator(_as_list)] = ()
-    mask: Name = "full"
+    mask: Mask
     uneven_noise: bool = False  # let the depth follow the mask's hits
-    sky: Name = "d0s0"
+    sky: Sky
     templates: Templates = "pysm"
     r: Annotated[
         Annotated[Number, Field(ge=0)] | Literal["prior"], Field(union_mode="left_to_right")
@@ -87,6 +114,20 @@ class Case(Settings):
         return self.lmin, self.lmax or 2 * self.nside
 
     @property
+    def foreground_settings(self) -> ForegroundSettings:
+        return ForegroundSettings(
+            sky=self.sky,
+            frequencies=self.experiment.frequencies,
+            nside=self.nside,
+            lmax=self.simulated_multipoles[1] if self.sky.band_limit else 0,
+            templates=self.templates,
+        )
+
+    @property
+    def footprint_settings(self) -> FootprintSettings:
+        return FootprintSettings(mask=self.mask, nside=self.nside)
+
+    @property
     def settings(self) -> Settings:
         """Each realisation has its own chain seed."""
         changes = QUICK if self.quick else {}
@@ -97,14 +138,8 @@ class Case(Settings):
     def _possible(self) -> Self:
         if self.r == "prior" and (self.r_max is None or self.r_prior != "non_negative"):
             raise ValueError("r: prior needs a proper prior: set r_max and r_prior: non_negative")
-        patched = self.patches or self.element_patches
-        uneven = self.uneven_noise or self.mask_brightest
-        if self.method == "harmonic" and (patched or uneven or self.bands):
-            raise ValueError("the harmonic method needs one patch, even coverage and no bands")
-        if self.method != "pixel" and self.mixing_from_pixel is not None:
-            raise ValueError("mixing_from_pixel needs the pixel method")
-        if self.method == "parametric" and (self.n_foregrounds != 2 or self.known_components):
-            raise ValueError("the parametric method fits two foregrounds, dust and synchrotron")
+        even_full_sky = self.mask.builtin == "full" and not self.uneven_noise
+        self.require_method(self.method, even_full_sky=even_full_sky)
         return self
 
 
@@ -117,12 +152,3 @@ QUICK: dict[str, Any] = {
     "eta_draws": 8,
     "tolerance": 0.6,
 }
-
-
-class Scenario(Strict):
-    """A case with its names looked up: all that its jobs depend on."""
-
-    case: Case
-    experiment: Experiment
-    sky: Sky
-    mask: Mask

@@ -5,7 +5,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from micmac.config.base import Count, Name, Number, Positive, Strict
-from micmac.config.case import Experiment, Mask, Method, Sky
+from micmac.config.case import Experiment, Mask, Sky
+from micmac.config.settings import Method
 
 Overrides = dict[str, Any]  # keys of a Case; `sampler.draws` reaches inside
 

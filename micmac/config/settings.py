@@ -16,8 +16,11 @@ from micmac.config.base import (
     Strict,
     Whole,
 )
+from micmac.errors import InputError
 
 MAX_CHAINS = 64
+
+Method = Literal["pixel", "harmonic", "parametric"]
 
 # 0 for one patch, a HEALPix nside, "adaptive", or the name of a FITS map of labels.
 Patches = Annotated[Nside | Annotated[str, Field(strict=True)], Field(union_mode="left_to_right")]
@@ -113,6 +116,7 @@ class Settings(Strict):
     r_prior: Literal["positive_definite", "non_negative"] = "positive_definite"
     r_max: Positive | None = None
 
+    fitter: Literal["auto", "fgbuster", "built-in"] = "auto"
     sampler: SamplerSettings = SamplerSettings()
 
     @property
@@ -128,6 +132,23 @@ class Settings(Strict):
     def label_files(self) -> list[str]:
         choices = [self.patches, *(rule.patches for rule in self.element_patches)]
         return sorted({c for c in choices if isinstance(c, str) and c != "adaptive"})
+
+    @property
+    def setting_files(self) -> list[str]:
+        """Every file that these settings read, as written."""
+        return [*self.label_files, *self.extra_spectra.values()]
+
+    def require_method(self, method: Method, *, even_full_sky: bool) -> None:
+        """Raise InputError unless the method can fit this model."""
+        patched = self.patches or self.element_patches
+        if method == "harmonic" and (patched or self.bands):
+            raise InputError("the harmonic method needs one patch and no bands")
+        if method == "harmonic" and (self.mask_brightest or not even_full_sky):
+            raise InputError("the harmonic method needs `mask: full`, and even noise")
+        if method == "parametric" and (self.n_foregrounds != 2 or self.known_components):
+            raise InputError("the parametric method fits two foregrounds, dust and synchrotron")
+        if method != "pixel" and self.mixing_from_pixel is not None:
+            raise InputError("mixing_from_pixel needs the pixel method")
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -2,16 +2,15 @@
 
 import re
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from micmac.arrays import Array
 from micmac.config.analysis import BeamFile
 from micmac.errors import InputError
 from micmac.io.fits import FitsTable, is_fits, open_tables
-from micmac.io.multipoles import MultipoleTable, from_fits, from_text, letters, require_multipoles
+from micmac.io.multipoles import MultipoleTable, from_fits, from_text, letters
 from micmac.io.text import locate
+from micmac.model.beam import Beam, normalised
 
 _BEAM = r"(b|beam)?(l|ell)?|(beam)?transfer(function)?(amplitude)?|amplitude|value|(t|f)(l|ell)"
 # What a name may mean, from the best column for polarisation to the worst.
@@ -25,20 +24,12 @@ _MEANINGS = {
 }
 
 
-class Transfer(NamedTuple):
-    values: Array  # from ell = 0
-    description: str
-    notes: list[str]
-
-
 def _meaning(name: str) -> str | None:
     return next((key for key, form in _MEANINGS.items() if re.fullmatch(form, letters(name))), None)
 
 
-def read_transfer(
-    entry: BeamFile, folder: Path, frequency: float, lmin: int, lmax: int
-) -> Transfer:
-    """A channel's b_ell for polarisation, up to lmax."""
+def read_beam(entry: BeamFile, folder: Path, frequency: float) -> tuple[Beam, list[str]]:
+    """A channel's beam for polarisation, and notes."""
     path = locate(entry.file, folder)
     if is_fits(path):
         chosen = _table_for(open_tables(path, entry.extension), frequency)
@@ -46,12 +37,10 @@ def read_transfer(
     else:
         table, where = from_text(path, lambda name: _meaning(name) is not None), path.name
     position, notes = _choose(table, entry.column)
-    values = table.column(position)
-    require_multipoles(path, values, lmin, lmax)
-    values, scaling_notes = _normalised(values, path, entry.normalise)
+    values, scaling_notes = normalised(table.column(position), entry.file, entry.normalise)
     number = position + 1 + (table.ells is not None)
     column = table.names[position] if table.names else f"column {number}"
-    return Transfer(values[: lmax + 1], f"{where}: {column}", notes + scaling_notes)
+    return Beam(table=values, source=f"{where}: {column}"), notes + scaling_notes
 
 
 def _table_for(tables: list[FitsTable], frequency: float) -> FitsTable:
@@ -101,26 +90,3 @@ def _by_position(table: MultipoleTable) -> tuple[int, list[str]]:
     if ratio < 0.3:
         return 0, [f"{table.path.name}: has no names; read as a beam, then its error."]
     raise InputError(f"{table.path}: cannot tell which column is the beam; name them in a header")
-
-
-def _lowest(values: Array) -> float:
-    """The value at the dipole, or at the first multipole above it that has one."""
-    return float(next(iter(values[1:][values[1:] > 0]), 0.0))
-
-
-def _normalised(values: Array, path: Path, normalise: bool | None) -> tuple[Array, list[str]]:
-    """A beam peaks near one. Far from one, it was never normalised; between, it could be either."""
-    peak, lowest = float(np.nanmax(values)), _lowest(values)
-    if not lowest:
-        raise InputError(f"{path}: the transfer function is zero")
-    is_beam = lowest > 0.9 * peak and np.isfinite(values[:3]).any()  # and not a high-pass filter
-    if normalise is None and is_beam and not 0.5 < peak < 2:
-        normalise = True
-    if normalise:
-        return values / lowest, [f"{path.name}: starts at {lowest:.4g}, and was scaled to one."]
-    if normalise is None and not (0.9 if is_beam else 0) < peak < 1.2:
-        raise InputError(
-            f"{path}: a transfer function is near 1 at low ell, and this peaks at {peak:.3g}; set "
-            "`beam: {file: ..., normalise: ...}` to true to scale it, or to false to keep it"
-        )
-    return values, [] if abs(peak - 1) < 0.02 else [f"{path.name}: peaks at {peak:.3g}, not at 1."]

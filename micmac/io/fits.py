@@ -16,9 +16,11 @@ from micmac.config.analysis import FRAME_NAMES, frame_letter
 from micmac.errors import InputError
 from micmac.io.storage import atomic_path
 from micmac.io.text import require_file
+from micmac.model.channels import nside_of, without_markers
 from micmac.model.units import is_blank
 
 MAX_FILE_NSIDE = 2048
+STOKES = ("Q_POLARISATION", "U_POLARISATION")  # the columns that we write
 _UNREADABLE = (OSError, EOFError, TypeError, ValueError, IndexError, zlib.error, fits.VerifyError)
 
 
@@ -63,16 +65,11 @@ class FitsTable:
 
     def read(self, name: str, ordering: str | None, fallback: str | None = None) -> Array:
         """A column as a full RING map of floats, NaN where it has no value."""
-        values = self.columns[name].astype(float)
-        bad = [hp.UNSEEN, self.header.get("BAD_DATA", np.nan)]
-        for marker in (m for m in bad if isinstance(m, int | float)):
-            values[np.isclose(values, marker, rtol=1e-5, atol=0)] = np.nan
-        values[~np.isfinite(values)] = np.nan
+        values = without_markers(self.columns[name], self.header.get("BAD_DATA"))
         if self.pixels is not None:
             values = self._fill(values, self.pixels)
-        if not (hp.isnpixok(values.size) and hp.isnsideok(hp.npix2nside(values.size), nest=True)):
-            raise InputError(f"{self.path}: {values.size} values are not a HEALPix map (12 x 4^n)")
-        if hp.npix2nside(values.size) != _stated_nside(self.header, hp.npix2nside(values.size)):
+        nside = nside_of(values, self.path)
+        if nside != _stated_nside(self.header, nside):
             raise InputError(f"{self.path}: NSIDE does not match its {values.size} values")
         stated = ordering or str(self.header.get("ORDERING") or fallback).strip().upper()
         if stated not in ("RING", "NEST", "NESTED"):

@@ -1,6 +1,5 @@
 """The config, from its layers: the stock files, the user's files, then the command line."""
 
-import logging
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,8 +8,7 @@ from micmac.config.base import validate
 from micmac.config.project import Overrides, ProjectConfig
 from micmac.io.records import read_channels
 from micmac.io.text import locate, read_yaml
-
-log = logging.getLogger("micmac")
+from micmac.progress import log
 
 # From the weakest to the strongest. Any other file is the user's, and wins over them all.
 STOCK = ("experiments", "skies", "paper", "sweep", "extensions", "checks", "config")
@@ -19,7 +17,7 @@ _NAMED = ("experiments", "skies", "masks", "runs", "analyses", "figures", *_SURV
 _NULL = ("null", "Null", "NULL", "None")
 
 
-def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+def merged(base: Overrides, changes: Overrides) -> Overrides:
     """Nested mappings merge, except a survey's grid, which is replaced whole."""
     result = dict(base)
     for key, value in changes.items():
@@ -28,9 +26,9 @@ def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
     return result
 
 
-def undotted(settings: Overrides) -> dict[str, Any]:
+def undotted(settings: Overrides) -> Overrides:
     """With `sampler.draws` written as `sampler: {draws: ...}`."""
-    result: dict[str, Any] = {}
+    result: Overrides = {}
     for key, value in settings.items():
         first, *rest = str(key).split(".")
         for inner in reversed(rest):
@@ -48,13 +46,13 @@ def _with_nulls(value: Any) -> Any:
     return None if isinstance(value, str) and value in _NULL else value
 
 
-def _mappings(values: Any, *keys: str) -> dict[str, Any]:
+def _mappings(values: Any, *keys: str) -> Overrides:
     """Those entries, of the given keys or of all, that are mappings themselves."""
     found = values.items() if isinstance(values, Mapping) else ()
     return {k: v for k, v in found if isinstance(v, Mapping) and (k in keys or not keys)}
 
 
-def _in_one_spelling(layer: Mapping[str, Any]) -> dict[str, Any]:
+def _in_one_spelling(layer: Overrides) -> Overrides:
     """So that a later layer wins whether or not it writes a key with dots."""
     changes = {k: undotted(v) for k, v in _mappings(layer, "defaults", "small_settings").items()}
     for section, entries in _mappings(layer, "runs", *_SURVEYS).items():
@@ -65,7 +63,7 @@ def _in_one_spelling(layer: Mapping[str, Any]) -> dict[str, Any]:
     return {**layer, **changes}
 
 
-def _inherited_mask(old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, Any]:
+def _inherited_mask(old: Overrides, new: Overrides) -> Overrides:
     """A mask with another origin keeps nothing that described the old one."""
 
     def changed(section: str, key: str) -> bool:
@@ -80,7 +78,7 @@ def _inherited_mask(old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str,
     return dict(old)
 
 
-def _overlaid(values: Mapping[str, Any], layer: Mapping[str, Any]) -> dict[str, Any]:
+def _overlaid(values: Overrides, layer: Overrides) -> Overrides:
     old, new = (_mappings(config.get("masks")) for config in (values, layer))
     inherited = {name: _inherited_mask(old[name], new[name]) for name in old.keys() & new.keys()}
     if inherited:
@@ -93,10 +91,24 @@ def _strength(path: Path) -> tuple[int, str]:
     return STOCK.index(path.stem) if is_stock else len(STOCK), path.name
 
 
-def load_config(folder: Path, overrides: Mapping[str, Any]) -> ProjectConfig:
+def shipped_workflow() -> Path:
+    """Inside an installed wheel, or else the checkout that holds the package."""
+    package = Path(__file__).parents[1]
+    return package / "project" if (package / "project").is_dir() else package.parent
+
+
+def stock_definitions() -> ProjectConfig:
+    """The experiments, skies and masks that ship with the package."""
+    return _load([shipped_workflow() / f"config/{name}.yaml" for name in STOCK[:2]], {})
+
+
+def load_config(folder: Path, overrides: Overrides) -> ProjectConfig:
     """Every YAML file in `folder`, then Snakemake's --configfile and --config."""
-    files = sorted(folder.glob("[!.]*.y*ml"), key=_strength)
-    values: dict[str, Any] = {}
+    return _load(sorted(folder.glob("[!.]*.y*ml"), key=_strength), overrides)
+
+
+def _load(files: list[Path], overrides: Overrides) -> ProjectConfig:
+    values: Overrides = {}
     for layer in (*(read_yaml(path, may_be_empty=True) for path in files), _with_nulls(overrides)):
         values = _overlaid(values, layer)
     values = {key: value for key, value in values.items() if value is not None}

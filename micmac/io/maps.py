@@ -9,10 +9,11 @@ import healpy as hp
 import numpy as np
 
 from micmac.arrays import Array
-from micmac.config.analysis import Analysis, MapFile, MaskFile, SkyFile
+from micmac.config.analysis import FRAME_NAMES, Analysis, MapFile, MaskFile, SkyFile
 from micmac.errors import InputError
 from micmac.io.fits import FitsTable, open_table
 from micmac.io.text import locate
+from micmac.model.channels import observed_by, whole_labels
 from micmac.model.units import KNOWN_UNITS, Unit, is_blank, parse_unit, temperature_kind, understood
 from micmac.sphere.regrid import average_stokes, resample, rotate
 
@@ -166,32 +167,35 @@ def several_maps(file: FitsTable, names: list[str]) -> InputError:
 def read_mask(entry: MaskFile, grid: Grid) -> tuple[Array, list[str]]:
     """True where the mask reaches its threshold, and a note if it was apodised."""
     file, maps = grid.open(entry, ("P(OL)?_?MASK|MASK_?P(OL)?", "MASK"))
-    values = np.nan_to_num(np.min(maps, axis=0))
-    if np.all((values == 0) | (values == values.max())) and values.max() > 1:
-        values /= values.max()
-    if values.min() < -0.05 or values.max() > 1.05:
-        raise InputError(
-            f"{file.path}: a mask runs from 0 to 1, and this runs from {values.min():g} to "
-            f"{values.max():g}; a hits map goes under `hits:`"
-        )
-    kept = grid.place(values, file, entry) >= entry.threshold - 1e-9
-    if not kept.any():
-        raise InputError(f"{file.path}: the mask is empty; no pixel reaches {entry.threshold:g}")
-    apodised = np.any((values > 0) & (values < 1))
-    note = f"{file.path.name}: apodised; pixels of {entry.threshold:g} or more count in full."
-    return kept, [note] * bool(apodised)
+    return observed_by(
+        np.min(maps, axis=0), entry.file, lambda m: grid.place(m, file, entry), entry.threshold
+    )
 
 
 def read_labels(name: str, grid: Grid) -> Array:
     """Patch labels; negative where the file has none."""
     entry = SkyFile(file=name)
     file, maps = grid.open(entry, ("LABELS?|PATCH(ES)?|REGIONS?",))
-    values = np.nan_to_num(maps[0], nan=-1)
-    if np.any(values != np.round(values)) or np.abs(values).max() > 2**53:
-        raise InputError(f"{file.path}: patch labels must be whole numbers")
+    values = whole_labels(maps[0], file.path)
     if not np.array_equal(maps[0], maps[-1], equal_nan=True):
-        raise InputError(f"{file.path}: its Q and U columns hold different patch labels")
+        raise InputError(f"{file.path}: patch labels must be the same in Q and U")
     return grid.place(values, file, entry, labels=True).astype(np.int64)
+
+
+def confirm_frames(grid: Grid, highest: Array) -> list[str]:
+    """Maps that name no frame are taken to share the mask's, unless the Galaxy says otherwise."""
+    if not grid.assumed:
+        return []
+    seen = galactic_plane_frame(highest)
+    expected = seen or next(iter(grid.assumed.values()))
+    for path, frame in grid.assumed.items():
+        if frame != expected or (seen is None and frame != "G"):
+            clue = f" and look {FRAME_NAMES[seen]}" if seen else ""
+            raise InputError(
+                f"{path} is {FRAME_NAMES[frame]}, but the maps do not state their frame{clue}; "
+                "set `frame:` to galactic, equatorial or ecliptic"
+            )
+    return [f"The maps state no frame and are taken as {FRAME_NAMES[expected]}, like the mask."]
 
 
 def galactic_plane_frame(maps: Array) -> str | None:

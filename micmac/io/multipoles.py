@@ -119,13 +119,3 @@ def _indexed(
     others = [i for i in range(width) if i != position]
     names = [names[i] for i in others] if names else []
     return MultipoleTable(path, names, len(others), ells.astype(int), lambda i: parse(others[i]))
-
-
-def require_multipoles(path: Path, values: Array, lmin: int, lmax: int) -> None:
-    if values.shape[-1] <= lmax:
-        raise InputError(
-            f"{path}: too short: it ends at ell = {values.shape[-1] - 1}, and lmax is {lmax}"
-        )
-    for ell in range(lmin, lmax + 1):
-        if not np.all(values[..., ell] >= 0):
-            raise InputError(f"{path}: a value at ell = {ell} is missing or negative")

@@ -12,7 +12,7 @@ from micmac.errors import InputError
 from micmac.io.fits import FitsTable, open_tables
 from micmac.io.maps import Grid, several_maps
 from micmac.io.text import locate
-from micmac.model.observation import pixel_variance
+from micmac.model.channels import pixel_variance, relative_hits
 from micmac.model.units import Unit, understood
 
 _WORDS = {
@@ -110,10 +110,8 @@ def read_hits(entry: SkyFile, grid: Grid) -> NoiseMap:
     if kind in ("variance", "rms"):
         maps = [_inverse(_as_variance(values, kind)) for values in maps]
         notes.append(f"{file.path.name}: {columns} read as {kind}, and inverted to give hits.")
-    values = np.nan_to_num(np.mean(maps, axis=0))
-    if values.max() <= 0 or values.min() < -1e-3 * values.max():
-        raise InputError(f"{file.path}: hits must be positive somewhere and negative nowhere")
-    return NoiseMap(grid.place(values.clip(0), file, entry), f"{file.path.name}: {columns}", notes)
+    values = relative_hits(np.mean(maps, axis=0), file.path)
+    return NoiseMap(grid.place(values, file, entry), f"{file.path.name}: {columns}", notes)
 
 
 def read_variance(entry: VarianceFile, channel: MapFile, map_unit: Unit, grid: Grid) -> NoiseMap:

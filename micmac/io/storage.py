@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from zipfile import BadZipFile, ZipFile
 
 import numpy as np
@@ -15,6 +15,10 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.errors import InputError, MicmacError
 from micmac.provenance import UNRECORDED, maker
+from micmac.records import Maker
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 FORMAT_VERSION = 1
 
@@ -56,9 +60,9 @@ def write_json(path: Path, values: Mapping[str, Any]) -> None:
     write_bytes(path, f"{text}\n".encode())
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def read_json(path: Path) -> Any:
     try:
-        values: dict[str, Any] = json.loads(path.read_bytes())
+        values = json.loads(path.read_bytes())
         version = values["format_version"]
     except FileNotFoundError:
         raise InputError(f"{path}: no such file") from None
@@ -88,7 +92,7 @@ def read_arrays(path: Path) -> dict[str, Array]:
     return read_arrays_and_maker(path)[0]
 
 
-def read_arrays_and_maker(path: Path) -> tuple[dict[str, Array], dict[str, Any]]:
+def read_arrays_and_maker(path: Path) -> tuple[dict[str, Array], Maker]:
     """Every checksum is tested first, so that damage is never parsed."""
     with path.open("rb") as file:
         try:
@@ -114,15 +118,6 @@ def file_hash(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def digest(*parts: Any) -> str:
-    """A short hash of arrays and of values that JSON can hold."""
-    total = hashlib.sha256()
-    for part in parts:
-        is_array = isinstance(part, np.ndarray)
-        total.update(part.tobytes() if is_array else json.dumps(part, sort_keys=True).encode())
-    return total.hexdigest()[:16]
-
-
 @contextmanager
 def locked(folder: Path, *, wait: bool = False) -> Iterator[None]:
     """Hold a folder for one run. The system frees the lock however the process ends."""
@@ -145,3 +140,7 @@ def content_stamp(path: Path) -> str | None:
         return None
     status = path.stat()
     return file_hash(path) if status.st_size < 2**26 else f"{status.st_size} {status.st_mtime_ns}"
+
+
+def write_csv(path: Path, table: "pd.DataFrame") -> None:
+    write_bytes(path, table.to_csv(index=False, float_format="%.8g").encode())

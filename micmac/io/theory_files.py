@@ -1,25 +1,28 @@
 """Theory spectra and extra templates: our table, or the files of CAMB, CLASS and healpy."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import product
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.analysis import SpectraFiles
+from micmac.config.base import validate
 from micmac.errors import InputError
 from micmac.io.fits import is_fits, open_table
-from micmac.io.multipoles import MultipoleTable, from_fits, from_text, letters, require_multipoles
+from micmac.io.multipoles import MultipoleTable, from_fits, from_text, letters
 from micmac.io.storage import atomic_path
 from micmac.io.text import locate
 from micmac.model import planck
+from micmac.model.given_arrays import plain
 from micmac.model.planck import FORMS, UNITS, Scaling, planck_theory
-from micmac.model.spectra import Theory
+from micmac.model.spectra import Theory, require_multipoles
 
 COLUMNS = ("EE_scalar", "BB_scalar", "EE_tensor", "BB_tensor")
+_DIGITS = "%.8e"
 # The words of a column's name, in any order: (what the word settles, its value).
 _WORDS = {
     r"ee|gradient|grad": ("spectrum", "EE"),
@@ -163,25 +166,48 @@ def _tensor_file(path: Path) -> Pair:
 
 def read_theory(entry: SpectraFiles, folder: Path, lmin: int, lmax: int) -> Theory:
     """C_ell in uK^2 up to lmax, whatever the files' form; the notes say how they were read."""
-    path = locate(entry.file, folder)
-    scalars, tensors = _scalar_and_tensor(path)
-    require_multipoles(path, scalars.values[0], lmin, lmax)
+    scalars, tensors = _scalar_and_tensor(locate(entry.file, folder))
+    if entry.tensor:
+        if tensors:
+            raise InputError(f"{entry.file}: has tensors of its own; leave out `spectra.tensor`")
+        if entry.tensor_r is None:
+            raise InputError(f"{entry.tensor}: set `spectra.tensor_r` to the r that made it")
+        tensors = _tensor_file(locate(entry.tensor, folder))
+    return _recognise(scalars, tensors, entry, lmin, lmax)
+
+
+def array_pair(values: Any, source: str) -> Pair:
+    """From EE and BB as rows, or from CAMB's columns TT, EE, BB, TE; both start at ell = 0."""
+    numbers = plain(values, source)[0]
+    if numbers.ndim == 2 and len(numbers) == 2:
+        return Pair(numbers, source, "EE and BB", "C_ell", {})
+    if numbers.ndim == 2 and numbers.shape[1] == 4:
+        return Pair(numbers.T[1:3], source, "EE and BB", "D_ell", {})
+    raise InputError(
+        f"{source}: expected the shape (2, lmax + 1) or (lmax + 1, 4), not {numbers.shape}"
+    )
+
+
+def theory_of_arrays(given: Mapping[str, Any], lmin: int, lmax: int) -> Theory:
+    """From `scalar`, and perhaps `tensor`, with the other keys of `spectra`."""
+    options = {key: value for key, value in given.items() if key not in ("scalar", "tensor")}
+    entry = validate(SpectraFiles, options | {"file": ""}, "spectra")
+    tensors = array_pair(given["tensor"], "spectra.tensor") if "tensor" in given else None
+    return _recognise(array_pair(given["scalar"], "spectra.scalar"), tensors, entry, lmin, lmax)
+
+
+def _recognise(
+    scalars: Pair, tensors: Pair | None, entry: SpectraFiles, lmin: int, lmax: int
+) -> Theory:
+    require_multipoles(scalars.source, scalars.values[0], lmin, lmax)
     scaling = scalars.scalings()[0] if entry.trust else scalars.nearest(planck.scalar_mismatch)
     scalar = scaling.to_c_ell(scalars.values)
     notes = [f"{scalars.source}: {scalars.columns} read as lensed scalar {scaling}."]
     if not entry.trust:
         notes += planck.check_scalar(scalar, scaling, scalars.source)
-    require_multipoles(path, scalar, lmin, lmax)
-
-    if entry.tensor:
-        if tensors:
-            raise InputError(f"{path}: has tensors of its own; leave out `spectra.tensor`")
-        if entry.tensor_r is None:
-            raise InputError(f"{entry.tensor}: set `spectra.tensor_r` to the r that made it")
-        path = locate(entry.tensor, folder)
-        tensors = _tensor_file(path)
+    require_multipoles(scalars.source, scalar, lmin, lmax)
     if tensors:
-        require_multipoles(path, tensors.values, lmin, lmax)
+        require_multipoles(tensors.source, tensors.values, lmin, lmax)
         tensor, tensor_notes = _unit_tensor(tensors, scalar, scaling, entry)
     else:
         tensor, tensor_notes = planck_theory(lmax).tensor, ["The tensor spectra are Planck 2018's."]
@@ -239,5 +265,10 @@ def write_theory(path: Path, theory: Theory, origin: str = "C_ell in uK^2") -> N
     table = np.vstack([np.arange(theory.scalar.shape[1]), theory.scalar, theory.tensor]).T[2:]
     with atomic_path(path) as partial:
         np.savetxt(
-            partial, table, ["%d", *["%.8e"] * 4], header=f"{origin}\nell {' '.join(COLUMNS)}"
+            partial, table, ["%d", *[_DIGITS] * 4], header=f"{origin}\nell {' '.join(COLUMNS)}"
         )
+
+
+def as_written(theory: Theory) -> Theory:
+    """With the values that reading `write_theory`'s file gives."""
+    return Theory(*np.char.mod(_DIGITS, [theory.scalar, theory.tensor]).astype(float))

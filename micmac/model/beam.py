@@ -1,5 +1,7 @@
-"""Transfer functions for polarisation, indexed from ell = 0."""
+"""Beams and pixel windows: transfer functions for polarisation, indexed from ell = 0."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 
 import healpy as hp
@@ -7,9 +9,70 @@ import numpy as np
 from scipy.special import eval_jacobi
 
 from micmac.arrays import Array
+from micmac.errors import InputError
+from micmac.model.spectra import require_multipoles
 
+_SAME_BEAM = 1e-4  # of the peak: what rounding in a file may change
 _SUBDIVISION = 16
 _SAMPLED_PIXELS = 96
+
+
+@dataclass(frozen=True)
+class Beam:
+    """A Gaussian, or a table of b_ell."""
+
+    fwhm: float = 0.0  # arcmin
+    table: Array | None = None  # from ell = 0, NaN where it has no value
+    source: str = ""  # of the table
+
+    def __str__(self) -> str:
+        return self.source or (f"Gaussian, {self.fwhm:g} arcmin" if self.fwhm else "none")
+
+    def transfer(self, lmin: int, lmax: int) -> Array:
+        if self.table is None:
+            return gaussian_beam(self.fwhm, lmax)
+        require_multipoles(self.source, self.table, lmin, lmax)
+        return self.table[: lmax + 1]
+
+
+def common_transfer(beams: list[tuple[str, Beam]], lmin: int, lmax: int) -> Array:
+    """The b_ell of channels, by name, that must all have the same values."""
+    transfer = beams[0][1].transfer(lmin, lmax)
+    for name, beam in beams[1:]:
+        if np.abs(beam.transfer(lmin, lmax) - transfer)[lmin:].max() > _SAME_BEAM:
+            raise different_beams([beams[0], (name, beam)])
+    return transfer
+
+
+def different_beams(beams: Sequence[tuple[str, object]], hint: str = "") -> InputError:
+    listed = ", ".join(f"{name} has {beam}" for name, beam in beams)
+    return InputError(
+        f"the channels have different beams ({listed}), which this method cannot model; "
+        f"make maps with one common beam and white noise{hint}"
+    )
+
+
+def _lowest(values: Array) -> float:
+    """The value at the dipole, or at the first multipole above it that has one."""
+    return float(next(iter(values[1:][values[1:] > 0]), 0.0))
+
+
+def normalised(values: Array, source: str, normalise: bool | None) -> tuple[Array, list[str]]:
+    """A beam peaks near one. One far from that was never normalised; between, it is in doubt."""
+    peak, lowest = float(np.nanmax(values)), _lowest(values)
+    if not lowest:
+        raise InputError(f"{source}: the transfer function is zero")
+    is_beam = lowest > 0.9 * peak and np.isfinite(values[:3]).any()  # and not a high-pass filter
+    if normalise is None and is_beam and not 0.5 < peak < 2:
+        normalise = True
+    if normalise:
+        return values / lowest, [f"{source}: starts at {lowest:.4g}, and was scaled to one."]
+    if normalise is None and not (0.9 if is_beam else 0) < peak < 1.2:
+        raise InputError(
+            f"{source}: a transfer function is near 1 at low ell, and this peaks at {peak:.3g}; "
+            "set `beam: {file: ..., normalise: ...}` to true to scale it, or to false to keep it"
+        )
+    return values, [] if abs(peak - 1) < 0.02 else [f"{source}: peaks at {peak:.3g}, not at 1."]
 
 
 def gaussian_beam(fwhm: float, lmax: int) -> Array:

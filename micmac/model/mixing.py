@@ -8,6 +8,7 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.config.settings import Settings
 from micmac.errors import InputError
+from micmac.model.observation import Observation
 
 # The flat prior's edge. The likelihood levels off as B grows, so without one it is improper.
 MAX_ELEMENT = 1e3
@@ -40,12 +41,14 @@ class MixingForm:
         """The columns of B that have no free element by design: the CMB's, then the known SEDs."""
         return np.column_stack([self.constant[:, 0], self.known_seds])
 
-    def slots_of(self, seds: Array) -> Array:
-        """The free elements (n_slots,) that span foreground SEDs (n_channels, n_foregrounds)."""
+    def in_pivot_basis(self, seds: Array) -> Array:
+        """The columns of B, after the CMB's, that span SEDs (n_channels, n_foregrounds)."""
         span = np.hstack([seds, self.known_seds])
-        return (span @ np.linalg.pinv(span[[*self.pivots, *self.known_pivots]]))[
-            self.rows, self.columns - 1
-        ]
+        return span @ np.linalg.pinv(span[[*self.pivots, *self.known_pivots]])
+
+    def slots_of(self, seds: Array) -> Array:
+        """The free elements (n_slots,) among those columns."""
+        return self.in_pivot_basis(seds)[self.rows, self.columns - 1]
 
 
 @dataclass(frozen=True)
@@ -192,3 +195,8 @@ def patch_choices(frequencies: Array, form: MixingForm, settings: Settings) -> l
             raise InputError(f"element_patches: no free element at {rule.frequency} GHz")
         choices[chosen] = rule.patches
     return list(choices)
+
+
+def form_for(observation: Observation, settings: Settings) -> MixingForm:
+    noise = np.sqrt(np.median(observation.variance[:, observation.mask], axis=1))
+    return mixing_form(observation.frequencies, noise, settings)

@@ -1,46 +1,313 @@
 """The data d and its noise N."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from copy import copy
+from typing import Any, cast
 
 import healpy as hp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from micmac.arrays import Array
+from micmac.arrays import Array, digest
+from micmac.config.analysis import MapConventions
+from micmac.config.base import MAX_NSIDE, validate
+from micmac.errors import InputError
+from micmac.model.beam import Beam, common_transfer, pixel_window
+from micmac.model.channels import Channel, Origin
+from micmac.model.given_arrays import GivenArrays, channels_of
+from micmac.records import ChannelRecord
+from micmac.sphere.regrid import average_stokes, resample
 
 MIN_PIXELS = 8  # on the observed sky, and in a patch
+_BRIGHTNESS_FWHM = np.radians(3)  # or three pixels; wide enough that pixel noise does not choose
 
 
-@dataclass(frozen=True)
 class Observation:
-    """Q/U maps in RING order and the COSMO convention, with channels by ascending frequency.
+    """Polarisation maps at several frequencies, with their noise and the sky that they cover.
 
-    The noise is white, equal in Q and U, and independent between pixels and channels. Values
-    outside `observed` are never read.
+    The noise is white, equal in Q and U, and independent between pixels and channels. Any array
+    may be an astropy quantity or a masked array. The arrays are copied, and checked as files are.
+
+    Parameters
+    ----------
+    maps : array_like, shape (n_channels, 2 or 3, npix)
+        HEALPix maps of Q and U, or of I, Q and U, in `unit`. A pixel that is masked, NaN, UNSEEN
+        or zero in both Q and U of any channel is unobserved.
+    frequencies : array_like, shape (n_channels,)
+        In GHz, in any order.
+    depths : array_like, shape (n_channels,), optional
+        The polarisation noise of the most-hit pixel, in uK_CMB arcmin. Give this or `variance`.
+    variance : array_like, shape (n_channels, npix) or (n_channels, 2, npix), optional
+        Each pixel's noise variance, in `unit` squared. Those of Q and U are averaged.
+    mask : array_like, shape (12 nside^2,), optional
+        One or True where the sky is observed, at any nside. It is cut at 0.5.
+    hits : array_like, shape (12 nside^2,), optional
+        Relative observing time, at any nside. With `depths`, the variance goes as 1 / hits.
+    beam : float or array_like, optional
+        A FWHM in arcmin, or b_ell from ell = 0; or one of these for each channel. They must agree.
+    pixel_window : bool
+        Whether the maps are averages over their pixels, as real maps are.
+    unit : str or sequence of str
+        Of maps that are not quantities: K, mK or uK with _CMB or _RJ, or MJy/sr.
+    ordering : {"ring", "nested"}
+        Of every map given.
+    convention : {"COSMO", "IAU"}
+        IAU has the opposite sign of U.
+    frame : {"galactic", "equatorial", "ecliptic"}, optional
+        Of every map given. It is written into the outputs.
+    labels : dict of str, optional
+        Text to copy into every output.
+
+    Attributes
+    ----------
+    frequencies : ndarray, shape (n_channels,)
+        In GHz, ascending. The other attributes follow this order.
+    maps : ndarray, shape (n_channels, 2, npix)
+        Q and U in uK_CMB, RING and COSMO; zero where unobserved.
+    variance : ndarray, shape (n_channels, npix)
+        In uK_CMB^2; one where unobserved.
+    mask : ndarray of bool, shape (npix,)
+        True where observed.
+    notes : tuple of str
+        What was assumed or dropped on the way in.
+
+    Raises
+    ------
+    InputError
+        If an array or a setting cannot be used.
     """
 
-    frequencies: Array  # (n_channels,) GHz
-    maps: Array  # (n_channels, 2, npix) uK_CMB
-    variance: Array  # (n_channels, npix) uK_CMB^2
-    observed: Array  # (npix,) bool
-    transfer: Array | None = None  # beam times pixel window, from ell = 0
-    frame: str | None = None  # G, C or E
-    labels: dict[str, str] = field(default_factory=dict)  # provenance, copied to every output
-    notes: tuple[str, ...] = ()  # what was done to the files on the way in
+    frequencies: Array
+    maps: Array
+    variance: Array
+    mask: Array
+    notes: tuple[str, ...]
+    beams: tuple[Beam, ...]
+    origins: tuple[Origin, ...]
+    pixel_window: bool
+    native_nside: int  # before any averaging
+    frame: str | None  # G, C or E
+    labels: dict[str, str]
+
+    def __init__(
+        self,
+        maps: ArrayLike,
+        frequencies: ArrayLike,
+        *,
+        depths: ArrayLike | None = None,
+        variance: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+        hits: ArrayLike | None = None,
+        beam: ArrayLike | None = None,
+        pixel_window: bool = False,
+        unit: str | Sequence[str] = "uK_CMB",
+        ordering: str = "ring",
+        convention: str = "COSMO",
+        frame: str | None = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> None:
+        stated = {
+            "ordering": ordering,
+            "convention": convention,
+            "frame": frame,
+            "pixel_window": pixel_window,
+            "labels": labels or {},
+        }
+        conventions = validate(MapConventions, stated, "Observation")
+        given = GivenArrays(maps, frequencies, depths, variance, mask, hits, beam, unit)
+        channels, observed, notes = channels_of(given, conventions)
+        _fill(self, channels, observed, conventions, notes)
 
     @property
     def nside(self) -> int:
-        return int(hp.npix2nside(self.observed.size))
+        """int: The HEALPix resolution."""
+        return int(hp.npix2nside(self.mask.size))
 
     @property
-    def channel_names(self) -> list[str]:
-        """Frequencies as text; a second channel at 145 GHz is '145#2'."""
-        plain = [f"{frequency:g}" for frequency in self.frequencies]
-        repeats = [plain[:i].count(name) for i, name in enumerate(plain)]
-        return [f"{name}#{n + 1}" if n else name for name, n in zip(plain, repeats, strict=True)]
+    def depths(self) -> Array:
+        """ndarray, shape (n_channels,): The noise of the deepest pixel, in uK_CMB arcmin."""
+        rms = np.sqrt(self.variance[:, self.mask].min(axis=1))
+        return np.array([float(f"{d:.12g}") for d in rms * hp.nside2resol(self.nside, arcmin=True)])
+
+    def __repr__(self) -> str:
+        return (
+            f"Observation({len(self.frequencies)} channels from {self.frequencies[0]:g} to "
+            f"{self.frequencies[-1]:g} GHz, nside {self.nside}, {self.mask.mean():.0%} of the sky)"
+        )
 
 
-def pixel_variance(depth: float, hits: Array) -> Array:
-    """uK^2 per pixel, from the depth (uK arcmin) of the most-hit pixel; inf where hits <= 0."""
-    side = hp.nside2resol(hp.npix2nside(hits.size), arcmin=True)
-    with np.errstate(divide="ignore"):
-        return (depth / side) ** 2 / (np.where(hits > 0, hits, 0.0) / np.nanmax(hits))
+def observation_of(
+    channels: list[Channel], observed: Array, conventions: MapConventions, notes: list[str]
+) -> Observation:
+    """From channels that are already in uK_CMB, RING and COSMO, as the file readers give them."""
+    observation = object.__new__(Observation)
+    _fill(observation, channels, observed, conventions, notes)
+    return observation
+
+
+def _fill(
+    observation: Observation,
+    channels: list[Channel],
+    observed: Array,
+    conventions: MapConventions,
+    notes: list[str],
+) -> None:
+    """Drop the pixels that any channel lacks, and put the channels in order."""
+    faults = []
+    for channel in channels:
+        name, (q, u) = channel.origin.file, channel.maps
+        missing, zero = ~np.isfinite(q + u + channel.variance), (q == 0) & (u == 0)
+        if zero[observed].all():
+            raise InputError(f"{name}: Q and U are zero in every observed pixel")
+        faults += [
+            (name, "have no value", missing),
+            (name, "are exactly zero in Q and U", zero & ~missing),
+        ]
+    observation.mask, observation.notes = observed, tuple(dict.fromkeys(notes))
+    observation.frequencies = np.array([channel.frequency for channel in channels])
+    observation.maps = np.array([channel.maps for channel in channels])
+    observation.variance = np.array([channel.variance for channel in channels])
+    observation.beams = tuple(channel.beam for channel in channels)
+    observation.origins = tuple(channel.origin for channel in channels)
+    observation.pixel_window, observation.native_nside = (
+        bool(conventions.pixel_window),
+        observation.nside,
+    )
+    observation.frame, observation.labels = conventions.frame, dict(conventions.labels)
+    vars(observation).update(vars(_in_order(without_pixels(observation, faults))))
+
+
+def changed(observation: Observation, **attributes: Any) -> Observation:
+    """A copy with other attributes, unchecked."""
+    other = copy(observation)
+    vars(other).update(attributes)
+    return other
+
+
+def within(observation: Observation, mask: Array, *notes: str) -> Observation:
+    """Observed only where `mask` (npix,) is true as well."""
+    mask = observation.mask & mask
+    if mask.sum() < MIN_PIXELS:
+        raise InputError(
+            f"only {mask.sum()} pixels are observed in every map, hits map and mask at nside "
+            f"{observation.nside}; at least {MIN_PIXELS} are needed"
+        )
+    maps, variance = (
+        np.where(mask, observation.maps, 0.0),
+        np.where(mask, observation.variance, 1.0),
+    )
+    return changed(
+        observation, mask=mask, maps=maps, variance=variance, notes=(*observation.notes, *notes)
+    )
+
+
+def without_pixels(observation: Observation, faults: list[tuple[str, str, Array]]) -> Observation:
+    """Each fault is a source, what is wrong, and where. Those on the observed sky are counted."""
+    notes = [
+        f"{source}: dropped {count} observed pixels that {fault}."
+        for source, fault, pixels in faults
+        if (count := np.count_nonzero(observation.mask & pixels))
+    ]
+    return within(observation, ~np.any([pixels for _, _, pixels in faults], axis=0), *notes)
+
+
+def with_channels(observation: Observation, chosen: Sequence[int]) -> Observation:
+    arrays = {
+        name: getattr(observation, name)[list(chosen)]
+        for name in ("frequencies", "maps", "variance")
+    }
+    tuples = {
+        name: tuple(getattr(observation, name)[i] for i in chosen) for name in ("beams", "origins")
+    }
+    return changed(observation, **arrays, **tuples)
+
+
+def _in_order(observation: Observation) -> Observation:
+    """By frequency, then noise, then content: so the order given changes nothing."""
+    hashes = [digest(maps) for maps in observation.maps]
+    for index, key in enumerate(hashes):
+        if (first := hashes.index(key)) < index:
+            names = " and ".join(observation.origins[i].file for i in (index, first))
+            raise InputError(f"{names} hold the same map")
+    keys = list(
+        zip(observation.frequencies, observation.variance.mean(axis=1), hashes, strict=True)
+    )
+    return with_channels(observation, sorted(range(len(keys)), key=keys.__getitem__))
+
+
+def analysed_nside(observation: Observation, nside: int | None) -> int:
+    own, nside = observation.nside, nside or observation.nside
+    if nside > own:
+        raise InputError(f"nside: {nside} is finer than the maps, which have nside {own}")
+    if nside > MAX_NSIDE:
+        raise InputError(f"the maps' nside {nside} is past the limit, {MAX_NSIDE}; set `nside:`")
+    return nside
+
+
+def at_nside(observation: Observation, nside: int | None) -> Observation:
+    """Averaged into larger pixels, of which only those wholly observed are kept."""
+    own, nside = observation.nside, analysed_nside(observation, nside)
+    if nside == own:
+        return observation
+    coarse = changed(
+        observation,
+        maps=np.array([average_stokes(maps, nside) for maps in observation.maps]),
+        variance=np.array([resample(v, nside) * (nside / own) ** 2 for v in observation.variance]),
+        mask=resample(observation.mask.astype(float), nside) == 1,
+    )
+    return _in_order(within(coarse, coarse.mask))
+
+
+def without_brightest(observation: Observation, share: float) -> Observation:
+    """Drop `share` of the observed pixels, by the highest channel's smoothed polarised power.
+
+    There, a small error in the dust's SED leaves the most behind.
+    """
+    if not share:
+        return observation
+    observed = observation.mask
+    power = (observation.maps[-1] ** 2).sum(axis=0) - 2 * observation.variance[-1]
+    fwhm = max(_BRIGHTNESS_FWHM, 3 * hp.nside2resol(observation.nside))
+    total, weight = (hp.smoothing(np.where(observed, m, 0.0), fwhm, iter=0) for m in (power, 1))
+    brightness = total[observed] / weight[observed]
+    kept = observed.copy()
+    kept[observed] = brightness <= np.quantile(brightness, 1 - share)
+    if kept.sum() < MIN_PIXELS:
+        raise InputError(f"mask_brightest: {share:g} leaves only {kept.sum()} pixels")
+    return within(
+        observation, kept, f"mask_brightest: dropped {observed.sum() - kept.sum()} pixels."
+    )
+
+
+def transfer_function(observation: Observation, lmin: int, lmax: int) -> Array:
+    """The beam times the pixel window. Averaging adds a window, whether or not the maps had one."""
+    names = (origin.file for origin in observation.origins)
+    beam = common_transfer(list(zip(names, observation.beams, strict=True)), lmin, lmax)
+    nside, native = observation.nside, observation.native_nside
+    if observation.pixel_window:
+        return beam * pixel_window(nside, lmax)
+    if nside < native:
+        return beam * pixel_window(nside, lmax) / pixel_window(native, lmax)
+    return beam
+
+
+def channel_names(observation: Observation) -> list[str]:
+    """Frequencies as text; a second channel at 145 GHz is '145#2'."""
+    plain = [f"{frequency:g}" for frequency in observation.frequencies]
+    repeats = [plain[:i].count(name) for i, name in enumerate(plain)]
+    return [f"{name}#{n + 1}" if n else name for name, n in zip(plain, repeats, strict=True)]
+
+
+def describe_channels(observation: Observation) -> list[ChannelRecord]:
+    """What was understood of each."""
+    parts = observation.frequencies, observation.origins, observation.depths, observation.beams
+    records = (
+        {
+            "frequency": float(frequency),
+            **origin._asdict(),
+            "depth": float(depth),
+            "beam": str(beam),
+        }
+        for frequency, origin, depth, beam in zip(*parts, strict=True)
+    )
+    return cast(list[ChannelRecord], list(records))

@@ -28,22 +28,31 @@ PLANCK_2018 = {
 }
 _LENSING_LMAX = 2000  # lensing moves power from here down to the lowest multipoles
 
+FORMS = ("C_ell", "D_ell")
+UNITS = {"uK^2": 1.0, "mK^2": 1e6, "K^2": 1e12, "T_CMB^2": (1e6 * T_CMB) ** 2}  # in uK^2
+_REIONISATION = 30  # below this multipole, EE goes as the square of the optical depth
+_TRUST = "if that is meant, set `spectra: {file: ..., trust: true}`"
 
-@lru_cache
+
 def planck_theory(lmax: int) -> Theory:
     """Lensed scalars, and scale-invariant tensors with r = 1 at k = 0.05 / Mpc."""
+    theory = _from_camb(max(500, lmax))
+    return Theory(theory.scalar[:, : lmax + 1].copy(), theory.tensor[:, : lmax + 1].copy())
+
+
+@lru_cache
+def _from_camb(lmax: int) -> Theory:
     import camb
 
     parameters = camb.set_params(
         **PLANCK_2018, r=1, nt=0, WantTensors=True, lmax=_LENSING_LMAX, lens_potential_accuracy=1
     )
-    parameters.max_l_tensor = max(600, lmax + 100)  # CAMB leaves zeros past it
+    parameters.max_l_tensor = lmax + 100  # CAMB leaves zeros past it
     parameters.max_eta_k_tensor = 2 * parameters.max_l_tensor
     with threadpool_limits(1):  # the same digits on any number of cores
         results = camb.get_results(parameters)
         spectra = results.get_cmb_power_spectra(CMB_unit="muK", raw_cl=True, lmax=lmax)
-    scalar, tensor = (spectra[name][:, 1:3].T.copy() for name in ("lensed_scalar", "tensor"))
-    return Theory(scalar, tensor)
+    return Theory(*(spectra[name][:, 1:3].T.copy() for name in ("lensed_scalar", "tensor")))
 
 
 @lru_cache
@@ -52,12 +61,6 @@ def planck_yardstick() -> Theory:
     ell, *spectra = np.loadtxt(Path(__file__).with_name("planck_2018.txt")).T
     smooth = np.exp(CubicSpline(ell, np.log(spectra), axis=1)(np.arange(2, ell[-1] + 1)))
     return Theory(*np.pad(smooth, [(0, 0), (2, 0)]).reshape(2, 2, -1))
-
-
-FORMS = ("C_ell", "D_ell")
-UNITS = {"uK^2": 1.0, "mK^2": 1e6, "K^2": 1e12, "T_CMB^2": (1e6 * T_CMB) ** 2}  # in uK^2
-_REIONISATION = 30  # below this multipole, EE goes as the square of the optical depth
-_TRUST = "if that is meant, set `spectra: {file: ..., trust: true}`"
 
 
 class Scaling(NamedTuple):

@@ -109,7 +109,7 @@ def band_limits(bands: int | tuple[int, ...], lmin: int, lmax: int) -> tuple[tup
 
 
 def spectrum_model(
-    theory: Theory, nside: int, transfer: Array | None, settings: Settings
+    theory: Theory, nside: int, transfer: Array, settings: Settings
 ) -> SpectrumModel:
     """C for an analysis.
 
@@ -119,7 +119,7 @@ def spectrum_model(
     (lmin, lmax), harmonics = multipole_ranges(nside, settings)
     ells = harmonics.ells
     inside = (ells >= lmin) & (ells <= lmax)
-    beam = np.ones(len(ells)) if transfer is None else _at(transfer, ells, "the beam") ** 2
+    beam = _at(transfer, ells, "the beam") ** 2
     scalar = _at(theory.total(0, settings.residual_lensing), ells, "the spectra")
     tensor = _at(theory.tensor, ells, "the spectra")
     if not np.all(scalar > 0):
@@ -179,3 +179,13 @@ def _at(table: Array, ells: Array, what: str) -> Array:
         missing = ells[~np.isfinite(np.atleast_2d(table[..., ells])).all(axis=0)]
         raise InputError(f"{what}: no value at ell = {missing[0]}")
     return table[..., ells]
+
+
+def require_multipoles(source: object, values: Array, lmin: int, lmax: int) -> None:
+    if values.shape[-1] <= lmax:
+        raise InputError(
+            f"{source}: too short: it ends at ell = {values.shape[-1] - 1}, and lmax is {lmax}"
+        )
+    for ell in range(lmin, lmax + 1):
+        if not np.all(values[..., ell] >= 0):
+            raise InputError(f"{source}: a value at ell = {ell} is missing or negative")

@@ -1,0 +1,142 @@
+"""The keywords of `analyse` to a problem. They are analysis.yaml's, with arrays or files."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.config.analysis import (
+    Analysis,
+    AnalysisSettings,
+    ChannelSettings,
+    MapConventions,
+    MaskFile,
+)
+from micmac.config.base import validate
+from micmac.errors import InputError
+from micmac.io.analysis_file import beam_for, input_record, theory_for
+from micmac.io.maps import Grid, confirm_frames, read_labels, read_mask
+from micmac.io.text import locate
+from micmac.io.theory_files import theory_of_arrays
+from micmac.model.channels import whole_labels
+from micmac.model.given_arrays import beams_of, in_unit, mask_at, one_map, plain
+from micmac.model.observation import Observation, analysed_nside, changed, within
+from micmac.model.problem import Problem, build_problem
+from micmac.model.spectra import Theory, multipole_ranges, require_multipoles
+from micmac.records import InputRecord
+from micmac.sphere.regrid import resample
+
+_REPLACING = ("mask", "beam", "pixel_window", "labels")  # of the keys that describe the maps
+
+
+def problem_of_keywords(
+    observation: Observation, keywords: Mapping[str, Any]
+) -> tuple[Problem, InputRecord]:
+    if not isinstance(observation, Observation):
+        raise InputError(
+            f"analyse takes an Observation, not a {type(observation).__name__}; "
+            "a simulation's is its `.observation`, and `micmac.run` takes an analysis.yaml"
+        )
+    of_maps = Analysis.model_fields.keys() - AnalysisSettings.model_fields.keys()
+    if misplaced := sorted(keywords.keys() & of_maps - {*_REPLACING}):
+        raise InputError(f"{misplaced[0]}: describes the maps, so give it to micmac.Observation")
+    arrays: dict[str, Any] = {}
+    values = {key: value for key, value in keywords.items() if key not in _REPLACING}
+    spectra = values.pop("spectra") if _holds_arrays(values.get("spectra")) else None
+    settings = validate(AnalysisSettings, _set_aside(values, "", arrays), "analyse")
+
+    grid = Grid(Path(), observation.nside, observation.frame)
+    observation, files = _described_anew(observation, keywords, grid)
+    label_maps = {
+        name: _labels(arrays[name], name, grid) if name in arrays else read_labels(name, grid)
+        for name in settings.label_files
+    }
+    notes = confirm_frames(grid, np.where(observation.mask, observation.maps[-1], np.nan))
+    observation = changed(observation, notes=(*observation.notes, *notes))
+    theory = _theory(settings, analysed_nside(observation, settings.nside), spectra, arrays)
+    problem = build_problem(observation, theory, settings.settings, label_maps, settings.nside)
+    files += [name for name in settings.setting_files if name not in arrays]
+    return problem, input_record(problem, settings, {name: locate(name) for name in files})
+
+
+def _holds_arrays(spectra: Any) -> bool:
+    if isinstance(spectra, np.ndarray):
+        raise InputError('spectra: give arrays as {"scalar": ..., "tensor": ...}')
+    return isinstance(spectra, Mapping) and "scalar" in spectra
+
+
+def _set_aside(value: Any, where: str, arrays: dict[str, Any]) -> Any:
+    """Plain settings. Each map or spectrum goes into `arrays`, and its name takes its place."""
+    if isinstance(value, Mapping):
+        return {
+            k: _set_aside(item, f"{where}.{k}".lstrip("."), arrays) for k, item in value.items()
+        }
+    takes_array = where.split(".")[-1] == "patches" or where.startswith("extra_spectra.")
+    if takes_array and isinstance(value, list | tuple | np.ndarray):
+        arrays[where] = value
+        return where
+    if isinstance(value, list | tuple):
+        return [_set_aside(item, f"{where}.{i}", arrays) for i, item in enumerate(value)]
+    if isinstance(value, np.ndarray | np.generic):
+        return in_unit(value, "GHz", where).tolist()
+    return str(value) if isinstance(value, Path) else value
+
+
+def _names_file(value: Any) -> bool:
+    return isinstance(value, str | Path | Mapping)
+
+
+def _described_anew(
+    observation: Observation, keywords: Mapping[str, Any], grid: Grid
+) -> tuple[Observation, list[str]]:
+    """With the keywords' mask, beam, pixel window and labels; and the files that those name."""
+    files = []
+    stated = {key: keywords[key] for key in ("pixel_window", "labels") if key in keywords}
+    conventions = validate(MapConventions, stated, "analyse")
+    observation = changed(observation, **{key: getattr(conventions, key) for key in stated})
+    if _names_file(mask := keywords.get("mask")):
+        entry = _set_aside(mask if isinstance(mask, Mapping) else {"file": mask}, "", {})
+        files.append(entry.get("file"))
+        kept, notes = read_mask(validate(MaskFile, entry, "mask"), grid)
+        observation = within(observation, kept, *notes)
+    elif mask is not None:
+        kept, notes = mask_at(one_map(mask, "mask"), grid.nside)
+        observation = within(observation, kept, *notes)
+    if _names_file(beam := keywords.get("beam")):
+        setting = validate(ChannelSettings, {"beam": _set_aside(beam, "", {})}, "analyse").beam
+        if not isinstance(setting, float):
+            files.append(getattr(setting, "file", setting))
+        read = [beam_for(setting, Path(), frequency) for frequency in observation.frequencies]
+        beams, notes = [one for one, _ in read], read[0][1]
+    elif "beam" in keywords:
+        beams, notes = beams_of(beam, len(observation.frequencies))
+    else:
+        return observation, files
+    return changed(observation, beams=tuple(beams), notes=(*observation.notes, *notes)), files
+
+
+def _labels(values: Any, source: str, grid: Grid) -> Array:
+    labels = whole_labels(one_map(values, source), source)
+    return resample(labels, grid.nside, labels=True).astype(np.int64)
+
+
+def _theory(
+    settings: AnalysisSettings,
+    nside: int,
+    spectra: Mapping[str, Any] | None,
+    arrays: Mapping[str, Any],
+) -> Theory:
+    harmonics, extra = multipole_ranges(nside, settings)[1], {}
+    for name, source in settings.extra_spectra.items():
+        if source in arrays:
+            template = plain(arrays[source], source)[0]
+            if template.ndim != 2 or len(template) != 2:
+                raise InputError(
+                    f"{source}: expected the shape (2, lmax + 1), not {template.shape}"
+                )
+            require_multipoles(source, template, harmonics.lmin, harmonics.lmax)
+            extra[name] = template
+    given = theory_of_arrays(spectra, harmonics.lmin, harmonics.lmax) if spectra else None
+    return theory_for(settings, nside, Path(), given, extra)

@@ -1,0 +1,131 @@
+"""A result as a folder of files, and what has to hold before one is replaced."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from micmac.arrays import Array
+from micmac.errors import InputError
+from micmac.io.fits import STOKES, open_table, write_healpix
+from micmac.io.ledger import adopt, has_ledger, replacing, require_free
+from micmac.io.storage import FORMAT_VERSION, DamagedFileError, read_json, write_bytes, write_json
+from micmac.io.text import require_file
+from micmac.provenance import REVISIONS, UNRECORDED, package_version
+from micmac.records import Summary
+
+SUMMARY, CHAINS = "summary.json", "chains.nc"
+PLOTS = ("posterior", "traces", "maps", "elements")  # the last only with patches
+# Each map's column names and unit.
+_MAPS = {
+    "cmb": (STOKES, "uK_CMB"),
+    "cmb_wiener": (STOKES, "uK_CMB"),
+    "cmb_variance": (("VARIANCE",), "uK_CMB^2"),
+    "chi2": (("CHI2_PER_DOF",), ""),
+    "regions": (("REGION",), ""),
+}
+FILES = (SUMMARY, CHAINS, *(f"{name}.fits" for name in _MAPS))
+
+
+class Extent(NamedTuple):
+    """What a result is of, and how long it is."""
+
+    fingerprints: list[str]
+    method: str
+    chains: int
+    draws: int
+
+
+def write_files(
+    folder: Path,
+    summary: Summary,
+    chains: xr.DataTree,
+    maps: dict[str, Array],
+    *,
+    adopting: bool = False,
+) -> None:
+    """The summary goes last, so a folder that has one is complete."""
+    labels, frame = summary["labels"], summary["frame"]
+    chains.attrs.update(
+        format_version=FORMAT_VERSION, **{f"label_{k}": v for k, v in labels.items()}
+    )
+    with replacing(folder, last=SUMMARY, adopting=adopting) as new:
+        for name, (columns, unit) in _MAPS.items():
+            write_healpix(new / f"{name}.fits", maps[name], columns, unit, labels, frame)
+        write_bytes(new / CHAINS, bytes(chains.to_netcdf(engine="h5netcdf")))
+        write_json(new / SUMMARY, summary)
+
+
+def read_files(folder: Path) -> tuple[Summary, xr.DataTree, dict[str, Array]]:
+    summary = read_json(folder / SUMMARY)
+    require_file(folder / CHAINS)
+    try:
+        with xr.open_datatree(folder / CHAINS, engine="h5netcdf") as chains:
+            chains.load()
+    except (OSError, ValueError):
+        raise DamagedFileError(folder / CHAINS) from None
+    files = {name: open_table(folder / f"{name}.fits") for name in _MAPS}
+    maps = {name: np.array([f.read(c, None) for c in f.columns]) for name, f in files.items()}
+    return summary, chains, maps
+
+
+def _adopt_unlisted(folder: Path) -> None:
+    """Release 0.1.0 kept no ledger, so its files are known by their contents."""
+
+    def holds(name: str, *marks: str) -> bool:
+        content = (folder / name).read_bytes() if (folder / name).is_file() else b""
+        return all(mark.encode() in content for mark in marks)
+
+    if has_ledger(folder) or not holds(CHAINS, "format_version", "sample_stats"):
+        return
+    plots = [name for name in PLOTS if holds(f"plots/{name}.pdf", "Matplotlib", "STIXGeneral")]
+    pngs = [f"{name}.png" for name in plots if holds(f"plots/{name}.png", "Matplotlib")]
+    adopt(folder / "plots", [*pngs, *(f"{name}.pdf" for name in plots)])
+    marks = {
+        f"{name}.fits": (*columns, unit, "POLCCONV") for name, (columns, unit) in _MAPS.items()
+    }
+    marks |= {CHAINS: (), SUMMARY: ("format_version", "fingerprint")}
+    adopt(folder, [name for name in marks if holds(name, *marks[name])])
+
+
+def require_room(folder: Path, *, plots: bool, patched: bool) -> None:
+    """Find any file of the user's that is in the way, before there is anything to write."""
+    _adopt_unlisted(folder)
+    require_free(folder, FILES)
+    if plots:
+        names = PLOTS if patched else PLOTS[:-1]
+        require_free(
+            folder / "plots", [f"{name}.{form}" for name in names for form in ("png", "pdf")]
+        )
+
+
+def stored_summary(folder: Path) -> Summary | None:
+    try:
+        return read_json(folder / SUMMARY) if (folder / SUMMARY).exists() else None
+    except DamagedFileError:
+        return None
+
+
+def require_no_loss(folder: Path, stored: Summary | None, new: Extent) -> None:
+    """A finished result may be replaced only by one that holds all its draws."""
+    if stored is None:
+        return
+    had, same = stored["sampler"], stored["fingerprint"] in new.fingerprints
+    revision = stored.get("revisions", UNRECORDED["revisions"])["inference"]
+    if not same and revision != REVISIONS["inference"]:
+        reason = "from another revision of the sampler, whose draws cannot be extended"
+    elif not same or stored["method"] != new.method:
+        reason = "from other inputs or settings"
+        if (camb := stored["versions"].get("camb")) != package_version("camb"):
+            reason += f", or from the spectra of CAMB {camb}"
+    elif new.chains < had["chains"] or new.draws < had["draws"]:
+        reason = (
+            f"of {had['chains']} x {had['draws']} draws, and this has {new.chains} x {new.draws}"
+        )
+    else:
+        return
+    raise InputError(
+        f"{folder} holds a finished result {reason}; "
+        "choose another folder, or replace it with --overwrite (in Python, overwrite=True)"
+    )
