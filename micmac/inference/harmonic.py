@@ -16,6 +16,7 @@ from micmac.inference.gibbs.chain import Draws
 from micmac.inference.solvers import Descent, descend, inverse_root
 from micmac.model.problem import Problem
 from micmac.model.separation import scatter_root, separate
+from micmac.progress import Progress
 
 jax.config.update("jax_enable_x64", True)
 
@@ -41,7 +42,7 @@ class HarmonicLikelihood(NamedTuple):
 def harmonic_likelihood(problem: Problem) -> HarmonicLikelihood:
     """On a cut sky this uses pseudo-spectra, whose E-to-B leakage makes it a rough guide only."""
     observation, form, spectrum = problem.observation, problem.form, problem.spectrum
-    harmonics, observed = spectrum.harmonics, observation.observed
+    harmonics, observed = spectrum.harmonics, observation.mask
     taper, iterations = observed.astype(float), 3
     if not observed.all():
         smooth = hp.smoothing(taper, _APODISATION, lmax=2 * harmonics.nside, iter=0)
@@ -161,7 +162,13 @@ def fit_harmonic(problem: Problem, elements: Array) -> HarmonicFit:
     mode = find_mode(likelihood, elements).point
     whitening = np.sqrt(2) * inverse_root(curvature(likelihood, mode))
     keys = jax.random.split(jax.random.key(settings.seed), settings.chains)
-    chains = [_run_chain(likelihood, mode, whitening, key, settings.draws) for key in keys]
+    chains = []
+    with Progress("chains", settings.chains) as progress:
+        for key in keys:
+            chains.append(
+                jax.device_get(_run_chain(likelihood, mode, whitening, key, settings.draws))
+            )
+            progress.advance()
     sampled, amplitudes, acceptance, divergent = map(np.array, zip(*chains, strict=True))
     draws = {
         "elements": sampled,

@@ -3,6 +3,7 @@
 FGBuster is optional, and is imported nowhere else.
 """
 
+from dataclasses import dataclass
 from importlib import import_module
 from importlib.util import find_spec
 from typing import NamedTuple
@@ -11,9 +12,10 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from micmac.arrays import Array
-from micmac.errors import MicmacError, SolverError
-from micmac.model.mixing import MixingForm
-from micmac.model.observation import Observation
+from micmac.errors import InputError, MicmacError, SolverError
+from micmac.model.mixing import Mixing, MixingForm
+from micmac.model.posterior import Posterior
+from micmac.model.problem import Problem
 from micmac.model.separation import Cells, separate
 from micmac.model.units import KELVIN_PER_GHZ, rj_to_cmb
 
@@ -21,12 +23,14 @@ PARAMETERS = ("beta_d", "T_d", "beta_s")
 TYPICAL = np.array([1.55, 20.0, -3.0])
 _BOUNDS = ([0.0, 4.0, -6.0], [4.0, 200.0, -0.5])
 _GUIDE_WIDTH = np.array([0.3, 5.0, 0.4])
+_FGBUSTER_NAMES = ("Dust.beta_d", "Dust.temp", "Synchrotron.beta_pl")
 
 
 class SpectralFit(NamedTuple):
     parameters: Array  # beta_d, T_d in K, beta_s
     covariance: Array  # (3, 3)
     failure: str | None  # why this is not the likelihood's maximum
+    fitter: str
 
 
 def synchrotron_and_dust(frequencies: Array, parameters: Array) -> Array:
@@ -57,11 +61,16 @@ def fit_spectral_parameters(
         return np.concatenate([(residual * np.sqrt(inverse_noise)[..., None]).ravel(), guide])
 
     fit = least_squares(residuals, TYPICAL, bounds=_BOUNDS, x_scale=_GUIDE_WIDTH, ftol=1e-12)
-    failure = None if fit.success else fit.message
-    at_limit = np.isclose(fit.x, _BOUNDS, rtol=0, atol=1e-4).any(axis=0)
-    if at_limit.any() and not guided:
-        failure = f"{PARAMETERS[at_limit.argmax()]} ran to its limit, {fit.x[at_limit][0]:.3g}"
-    return SpectralFit(fit.x, np.linalg.pinv(fit.jac.T @ fit.jac), failure)
+    failure = fit.message if not fit.success else None if guided else _past_limit(fit.x)
+    return SpectralFit(fit.x, np.linalg.pinv(fit.jac.T @ fit.jac), failure, "built-in")
+
+
+def _past_limit(parameters: Array) -> str | None:
+    inside = (parameters - _BOUNDS[0] > 1e-4) & (_BOUNDS[1] - parameters > 1e-4)
+    worst = inside.argmin()
+    return (
+        None if inside.all() else f"{PARAMETERS[worst]} ran to its limit, {parameters[worst]:.3g}"
+    )
 
 
 def starting_seds(
@@ -83,44 +92,39 @@ def starting_seds(
     return np.hstack([seds, extra])
 
 
-_FGBUSTER_NAMES = ("Dust.beta_d", "Dust.temp", "Synchrotron.beta_pl")
-
-
 def fgbuster_is_installed() -> bool:
     return find_spec("fgbuster") is not None
 
 
-def fgbuster_is_usable() -> bool:
-    """False if it is not installed. An install that is broken is an error, and not a fallback."""
+def choose_fitter(setting: str) -> str:
+    """An FGBuster that is installed but broken is an error, and not a reason to fall back."""
+    if setting == "built-in" or (setting == "auto" and not fgbuster_is_installed()):
+        return "built-in"
     if not fgbuster_is_installed():
-        return False
+        raise InputError("fitter: FGBuster is not installed; install it, or set `fitter: built-in`")
     try:
         import_module("fgbuster.algebra")
     except Exception as error:
         missing = error.name if isinstance(error, ModuleNotFoundError) else None
         cure = f"`pip install {missing}`" if missing else "reinstall it"
         raise MicmacError(
-            f"FGBuster is installed but cannot be imported ({error}); {cure}, or uninstall it to "
-            "use the built-in fit"
+            f"FGBuster is installed but cannot be imported ({error}); {cure}, or set "
+            "`fitter: built-in`"
         ) from None
-    return True
+    return "fgbuster"
 
 
-def fit_with_fgbuster(observation: Observation, pixels: Array) -> SpectralFit:
-    """One set of (beta_d, T_d, beta_s) for the chosen pixels."""
+def fit_with_fgbuster(frequencies: Array, cells: Cells, chosen: Array) -> SpectralFit:
+    """Its likelihood needs only the data's scatter, so a cell's root stands in for its pixels."""
     from fgbuster import CMB, Dust, MixingMatrix, Synchrotron
     from fgbuster.algebra import comp_sep
 
     matrix = MixingMatrix(CMB(), Dust(150.0), Synchrotron(150.0))
-    data = observation.maps[:, :, pixels].transpose(1, 2, 0)
-    inverse_noise = 1 / observation.variance[:, pixels].T
-    if np.all(inverse_noise == inverse_noise[0]):
-        inverse_noise = inverse_noise[0]
     result = comp_sep(
-        matrix.evaluator(observation.frequencies),
-        data,
-        inverse_noise[..., None] * np.eye(data.shape[-1]),
-        matrix.diff_evaluator(observation.frequencies),
+        matrix.evaluator(frequencies),
+        cells.root[chosen].transpose(2, 0, 1),
+        cells.inverse_noise[chosen][..., None] * np.eye(len(frequencies)),
+        matrix.diff_evaluator(frequencies),
         matrix.comp_of_dB,
         np.array(matrix.defaults),
     )
@@ -129,6 +133,51 @@ def fit_with_fgbuster(observation: Observation, pixels: Array) -> SpectralFit:
     # Its optimiser often reports a loss of precision at the maximum, so judge by the gradient.
     arrived = result.success or 0 <= result.jac @ result.Sigma @ result.jac < 1
     order = [matrix.params.index(name) for name in _FGBUSTER_NAMES]
-    return SpectralFit(
-        result.x[order], result.Sigma[np.ix_(order, order)], None if arrived else result.message
-    )
+    parameters, covariance = result.x[order], result.Sigma[np.ix_(order, order)]
+    failure = _past_limit(parameters) if arrived else result.message
+    return SpectralFit(parameters, covariance, failure, "fgbuster")
+
+
+@dataclass(frozen=True)
+class RegionFits:
+    """The parametric method's B: a fit in each region, turned into mixing elements."""
+
+    frequencies: Array
+    mixing: Mixing
+    fitter: str
+    parameters: Array  # (n_regions, 3)
+    covariance: Array  # (n_regions, 3, 3)
+    warnings: list[str]
+
+    def _elements(self, parameters: Array) -> Array:
+        seds = (synchrotron_and_dust(self.frequencies, p) for p in parameters)
+        return self.mixing.mean_by_element(np.array(list(map(self.mixing.form.slots_of, seds))))
+
+    def best_elements(self) -> Array:
+        return self._elements(self.parameters)
+
+    def draw_elements(self, shape: tuple[int, ...], seed: int) -> Array:
+        """(*shape, n_elements), from Gaussian draws of the parameters."""
+        rng, fits = np.random.default_rng(seed), zip(self.parameters, self.covariance, strict=True)
+        draws = np.stack([rng.multivariate_normal(*fit, np.prod(shape)) for fit in fits], axis=1)
+        return np.array([self._elements(draw) for draw in draws]).reshape(*shape, -1)
+
+
+def fit_each_region(problem: Problem, posterior: Posterior) -> RegionFits:
+    frequencies, cells, mixing = problem.observation.frequencies, posterior.cells, posterior.mixing
+    fitter = choose_fitter(problem.settings.fitter)
+
+    def fit(chosen: Array) -> SpectralFit:
+        if fitter == "fgbuster":
+            return fit_with_fgbuster(frequencies, cells, chosen)
+        known = mixing.form.known_seds
+        return fit_spectral_parameters(frequencies, cells, chosen, known, guided=False)
+
+    fits = [fit(cells.region == region) for region in range(len(mixing.labels))]
+    warnings = [
+        f"OPTIMISER FAILED: the parametric fit in region {region} ({fit.failure}), so B is wrong."
+        for region, fit in enumerate(fits)
+        if fit.failure
+    ]
+    parameters, covariance = (np.array([fit[i] for fit in fits]) for i in (0, 1))
+    return RegionFits(frequencies, mixing, fitter, parameters, covariance, warnings)

@@ -23,7 +23,7 @@ from micmac.model.separation import Cells, Separation
 from micmac.sphere.regrid import healpix_patches
 
 
-class Patching(NamedTuple):
+class Patches(NamedTuple):
     label_maps: Array  # (n_maps, npix)
     map_of_slot: Array  # (n_slots,)
     warnings: list[str]
@@ -36,13 +36,13 @@ def requested_labels(problem: Problem, choice: int | str) -> Array:
         labels = healpix_patches(choice, observation.nside)
     else:
         labels = problem.label_maps[choice]
-    count = len(np.unique(labels[observation.observed]))
+    count = len(np.unique(labels[observation.mask]))
     if count > MAX_PATCHES:
         raise InputError(f"patches: {choice} gives {count} patches; the limit is {MAX_PATCHES}")
-    return np.where(observation.observed, labels, -1)
+    return np.where(observation.mask, labels, -1)
 
 
-def choose_patches(problem: Problem, cells: Cells, separation: Separation) -> Patching:
+def choose_patches(problem: Problem, cells: Cells, separation: Separation) -> Patches:
     """Build each element's patches, given a separation with one B for the whole sky."""
     form, settings, frequencies = problem.form, problem.settings, problem.observation.frequencies
     choices = patch_choices(frequencies, form, settings)
@@ -69,7 +69,7 @@ def choose_patches(problem: Problem, cells: Cells, separation: Separation) -> Pa
                 "lower `foregrounds`, or choose other `pivots`."
             )
         label_maps.append(labels)
-    return Patching(np.array(label_maps), map_of_slot, warnings)
+    return Patches(np.array(label_maps), map_of_slot, warnings)
 
 
 def _foregrounds(cells: Cells, separation: Separation, count: int) -> tuple[Array, Array]:
@@ -174,7 +174,7 @@ def split_patches(problem: Problem) -> Array:
     labels = np.full(len(scatters), -1)
     for label, node in enumerate(sorted(node for _, node in patches)):
         labels[leaves(node)] = label
-    return np.where(observation.observed, labels[leaf], -1)
+    return np.where(observation.mask, labels[leaf], -1)
 
 
 def splitting_helps(problem: Problem, region: Array) -> bool:
@@ -183,7 +183,7 @@ def splitting_helps(problem: Problem, region: Array) -> bool:
     The fall is measured against the noise that is left, so wrong depths do not pass for one.
     """
     observation, n_free = problem.observation, len(problem.form.pivots)
-    n_regions, seen = region.max() + 1, observation.observed
+    n_regions, seen = region.max() + 1, observation.mask
     nside = min(2 ** int(np.log2(n_regions) // 2), observation.nside)
     pairs = np.stack([region, healpix_patches(nside, observation.nside)]) * seen
     (parent, _), leaf = np.unique(pairs, axis=1, return_inverse=True)
@@ -204,7 +204,7 @@ def _least_chi2(scatters: Array, n_free: int) -> float:
 
 def _scatters(problem: Problem, leaf: Array) -> Array:
     """Each leaf's scatter of the whitened channels, without the CMB and the known SEDs."""
-    observation, form, seen = problem.observation, problem.form, problem.observation.observed
+    observation, form, seen = problem.observation, problem.form, problem.observation.mask
     rms = np.sqrt(observation.variance[:, seen])
     typical = rms.mean(axis=1, keepdims=True)
     known = form.known_columns / typical

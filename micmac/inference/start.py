@@ -5,12 +5,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from micmac.arrays import Array
-from micmac.inference.parametric import fit_spectral_parameters, starting_seds, synchrotron_and_dust
+from micmac.errors import SolverError
+from micmac.inference.parametric import (
+    SpectralFit,
+    choose_fitter,
+    fit_spectral_parameters,
+    fit_with_fgbuster,
+    starting_seds,
+    synchrotron_and_dust,
+)
 from micmac.inference.patches import choose_patches
 from micmac.model.mixing import Mixing
 from micmac.model.posterior import Posterior
 from micmac.model.problem import Problem
-from micmac.model.separation import group_into_cells
+from micmac.model.separation import Cells, group_into_cells
+from micmac.progress import log
 
 
 @dataclass(frozen=True)
@@ -21,6 +30,7 @@ class Start:
     elements: Array
     amplitudes: Array
     warnings: Array  # of str
+    fitter: str = "built-in"  # of the whole-sky parametric fit
 
     def posterior(self, problem: Problem) -> Posterior:
         return posterior_on(problem, self.label_maps, self.map_of_slot)
@@ -38,45 +48,69 @@ def start_failure(step: str) -> str:
     )
 
 
-def initialise(problem: Problem) -> Start:
+def _whole_sky(problem: Problem) -> Cells:
+    return group_into_cells(problem.observation, np.where(problem.observation.mask, 0, -1))
+
+
+def _guided_fit(problem: Problem, cells: Cells, region: int) -> SpectralFit:
+    """With too few channels for both, it leaves the known components out."""
+    frequencies = problem.observation.frequencies
+    known = problem.form.known_seds[:, : max(len(np.unique(frequencies)) - 3, 0)]
+    return fit_spectral_parameters(frequencies, cells, cells.region == region, known, guided=True)
+
+
+def fit_whole_sky(problem: Problem) -> SpectralFit:
+    """FGBuster knows no other component and has no prior, so the built-in fit stands behind it."""
+    cells, settings = _whole_sky(problem), problem.settings
+    if choose_fitter(settings.fitter) == "fgbuster":
+        try:
+            fit = fit_with_fgbuster(problem.observation.frequencies, cells, cells.region == 0)
+            reason = "it cannot fit known components" if settings.known_components else fit.failure
+        except SolverError as error:
+            reason = str(error)
+        if not reason:
+            return fit
+        log.warning("The start is the built-in fit, and not FGBuster's: %s.", reason)
+    return _guided_fit(problem, cells, 0)
+
+
+def find_start(problem: Problem, overall: SpectralFit) -> Start:
     """The harmonic maximum sets B on the whole sky; parametric fits set how patches differ."""
     from micmac.inference import harmonic  # JAX is slow to import, and chains do not need it
 
     observation, form, spectrum = problem.observation, problem.form, problem.spectrum
-    frequencies = observation.frequencies
-    uniform = Mixing.uniform(form, observation.observed)
-    whole = group_into_cells(observation, uniform.region)
-    # With too few channels for both, the parametric guess leaves the known components out.
-    known = form.known_seds[:, : max(len(np.unique(frequencies)) - 3, 0)]
-    overall = fit_spectral_parameters(frequencies, whole, whole.region == 0, known, guided=True)
+    frequencies, whole = observation.frequencies, _whole_sky(problem)
     cmb_variance = spectrum.harmonics.multiplicity @ spectrum.fiducial[:, 0, 0] / (8 * np.pi)
     seds = starting_seds(frequencies, whole, form, overall.parameters, cmb_variance)
 
     likelihood = harmonic.harmonic_likelihood(problem)
     mode = harmonic.find_mode(likelihood, form.slots_of(seds))
     slots, amplitudes = map(np.asarray, harmonic.unpack_compiled(likelihood, mode.point)[:2])
-    if not (observation.observed.all() and amplitudes.size and spectrum.allows(amplitudes)):
+    if not (observation.mask.all() and amplitudes.size and spectrum.allows(amplitudes)):
         amplitudes = spectrum.start  # on a cut sky, leaked E modes inflate the harmonic r
 
-    patching = choose_patches(problem, whole, whole.separate(uniform.matrices(slots)))
-    posterior = posterior_on(problem, patching.label_maps, patching.map_of_slot)
-    cells, mixing = posterior.cells, posterior.mixing
-    fits = [
-        fit_spectral_parameters(frequencies, cells, cells.region == i, known, guided=True)
-        for i in range(len(mixing.labels))
-    ]
-    local = np.array([fit.parameters for fit in fits])
-    per_region = np.tile(slots, (len(local), 1))
+    uniform = Mixing.uniform(form, observation.mask)
+    patches = choose_patches(problem, whole, whole.separate(uniform.matrices(slots)))
+    posterior = posterior_on(problem, patches.label_maps, patches.map_of_slot)
+    fits, n_regions = [overall], len(posterior.mixing.labels)
+    if n_regions > 1:
+        fits = [_guided_fit(problem, posterior.cells, region) for region in range(n_regions)]
+    local, per_region = np.array([fit.parameters for fit in fits]), np.tile(slots, (n_regions, 1))
     if len(form.pivots) >= 2:
         varied = [np.hstack([synchrotron_and_dust(frequencies, p), seds[:, 2:]]) for p in local]
         per_region += np.array([form.slots_of(v) for v in varied]) - form.slots_of(seds)
-    failed = {
-        "the parametric fit": any(fit.failure for fit in (overall, *fits)),
-        "the search for the harmonic maximum": not mode.converged,
-    }
-    failures = [start_failure(step) for step, has_failed in failed.items() if has_failed]
-    elements, warnings = (
-        mixing.mean_by_element(per_region),
-        np.array(patching.warnings + failures, str),
+
+    warnings = list(patches.warnings)
+    if any(fit.failure for fit in (overall, *fits)):
+        warnings.append(start_failure("the parametric fit"))
+    if not mode.converged:
+        warnings.append(start_failure("the search for the harmonic maximum"))
+    return Start(
+        patches.label_maps,
+        patches.map_of_slot,
+        local,
+        posterior.mixing.mean_by_element(per_region),
+        amplitudes,
+        np.array(warnings, str),
+        overall.fitter,
     )
-    return Start(patching.label_maps, patching.map_of_slot, local, elements, amplitudes, warnings)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from micmac.arrays import Array
+from micmac.inference.gibbs.cmb import Approximation
 from micmac.inference.gibbs.kernels import (
     metropolis_each,
     reflect_step,
@@ -71,15 +72,18 @@ class Carried:
         self._source = transport.source_at(elements)
         self._standard = approximation.standardise(coefficients - approximation.solve(self._source))
 
+    def cmb(self, amplitudes: Array) -> Array:
+        return self._cmb(self._transport.at(self._spectrum.covariance(amplitudes)))
+
+    def _cmb(self, approximation: Approximation) -> Array:
+        return approximation.solve(self._source) + approximation.spread(self._standard)
+
     def _cmb_and_prior(self, amplitudes: Array) -> tuple[Array, float]:
         """The CMB, and its prior's share of the action, Jacobian included."""
         approximation = self._transport.at(self._spectrum.covariance(amplitudes))
-        coefficients = approximation.solve(self._source) + approximation.spread(self._standard)
+        coefficients = self._cmb(approximation)
         prior = prior_action(approximation.covariance, coefficients)
         return coefficients, prior - 2 * approximation.log_spread
-
-    def cmb(self, amplitudes: Array) -> Array:
-        return self._cmb_and_prior(amplitudes)[0]
 
     def action(self, amplitudes: Array) -> float:
         if not self._spectrum.allows(amplitudes):

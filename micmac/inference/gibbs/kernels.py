@@ -104,8 +104,11 @@ def reflect_step(
     spacing = nodes[1] - nodes[0]
     low, high = np.clip([nodes[0] - spacing, nodes[-1] + spacing], *support)
     edges = np.linspace(low, high, 257)
-    current, values = action(x), sketch(nodes)
-    if not (edges[0] < x < edges[-1] and np.isfinite(values).all()):
+    if not edges[0] < x < edges[-1]:
+        return x, 0.0
+    current = action(x)  # first, while what the caller has cached is still for x
+    values = sketch(nodes)
+    if not np.isfinite(values).all():
         return x, 0.0
     model = CubicSpline(nodes, values - values.min())((edges[1:] + edges[:-1]) / 2)
     model = np.minimum(model - model.min(), 30)

@@ -83,8 +83,12 @@ class Reference:
     slopes: Array  # (n_cells,) for the averaged correction
     settled: bool = True  # whether the search for this point converged
 
+    @cached_property
+    def _unshear(self) -> Array:
+        return np.linalg.inv(self.shear)
+
     def coordinates(self, amplitudes: Array) -> Array:
-        return np.linalg.solve(self.shear, amplitudes)
+        return self._unshear @ amplitudes
 
 
 def cmb_conditional(

@@ -6,7 +6,6 @@ Given a, the parameters are pinned far tighter than their posterior; given z the
 Jacobian is |G|, and the posterior is the same whatever `mean` and G are.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -17,7 +16,11 @@ from scipy import sparse
 from micmac.arrays import Array, remember_last
 from micmac.inference.gibbs.cmb import Approximation, CmbConditional, RoughCoupling
 from micmac.model.posterior import Cleaned, Posterior
+from micmac.progress import Progress
 from micmac.sphere.transforms import Isotropic
+
+# A response is solved until its squared error is this fraction of the leak's chi-square.
+_RELATIVE_ERROR = 1e-3
 
 
 @dataclass(frozen=True)
@@ -56,10 +59,6 @@ class Transport:
         return self._leakage_transposed @ (self.responses @ by_source)
 
 
-# A response is solved until its squared error is this fraction of the leak's chi-square.
-_RELATIVE_ERROR = 1e-3
-
-
 class Leaks(NamedTuple):
     """One leak for each patch of each foreground, scaled to a chi-square of one."""
 
@@ -68,23 +67,30 @@ class Leaks(NamedTuple):
     relief: Array  # (n_leaks, n_leaks): the part of their chi-square that the CMB absorbs
 
 
-def _templates(posterior: Posterior, cleaned: Cleaned) -> Iterator[tuple[Array, Array]]:
-    """Each leak's Q/U map, and its size per change of each element.
+def _leaks(posterior: Posterior) -> list[tuple[int, Array]]:
+    """Each leak's column of B, and the elements of that column in its patch."""
+    mixing, columns = posterior.mixing, posterior.mixing.form.columns
+    return [
+        (column, elements)
+        for column in np.unique(columns)
+        for elements in np.unique(mixing.index[:, columns == column], axis=0)
+    ]
+
+
+def _template(
+    posterior: Posterior, cleaned: Cleaned, column: int, elements: Array
+) -> tuple[Array, Array]:
+    """A leak's Q/U map, and its size per change of each element.
 
     To first order, changing B by dB changes m by -W dB s_f, with W the CMB's channel weights.
     """
     cells, mixing, form = posterior.cells, posterior.mixing, posterior.mixing.form
-    for column in np.unique(form.columns):
-        foreground = cells.combine(cleaned.separation.operator[:, column])
-        slots = form.columns == column
-        patches, patch_of_region = np.unique(mixing.index[:, slots], axis=0, return_inverse=True)
-        patch_of_cell = patch_of_region[cells.region]
-        for patch, elements in enumerate(patches):
-            inside = patch_of_cell == patch
-            weights = np.average(cleaned.separation.cmb_weights[inside], 0, cells.n_pixels[inside])
-            rate = np.zeros(mixing.size)
-            rate[elements] = -weights[form.rows[slots]]
-            yield foreground * inside[cells.cell], rate
+    slots = form.columns == column
+    inside = np.all(mixing.index[:, slots] == elements, axis=1)[cells.region]
+    weights = np.average(cleaned.separation.cmb_weights[inside], 0, cells.n_pixels[inside])
+    rate = np.zeros(mixing.size)
+    rate[elements] = -weights[form.rows[slots]]
+    return cells.combine(cleaned.separation.operator[:, column]) * inside[cells.cell], rate
 
 
 def solve_leaks(
@@ -93,14 +99,18 @@ def solve_leaks(
     """The responses of a `previous` reference point start the solves."""
     harmonics, tighter = posterior.harmonics, conditional.tolerance / _RELATIVE_ERROR
     rates, responses, absorbed = [], [], []
-    for leak, (template, rate) in enumerate(_templates(posterior, cleaned)):
-        size = np.sqrt(np.vdot(template, cleaned.weight * template))
-        source = harmonics.adjoint(cleaned.weight * template / size)
-        start = None if previous is None else previous.responses[leak].reshape(2, -1).astype(float)
-        response = conditional.solve(source, start, tighter).value
-        rates.append(size * rate)
-        responses.append(response.astype(np.float32))
-        absorbed.append((2 * source - conditional.precision(response)).astype(np.float32))
+    leaks = _leaks(posterior)
+    with Progress("reference point", len(leaks)) as progress:
+        for index, leak in enumerate(leaks):
+            template, rate = _template(posterior, cleaned, *leak)
+            size = np.sqrt(np.vdot(template, cleaned.weight * template))
+            source = harmonics.adjoint(cleaned.weight * template / size)
+            start = previous.responses[index].reshape(2, -1).astype(float) if previous else None
+            response = conditional.solve(source, start, tighter).value
+            rates.append(size * rate)
+            responses.append(response.astype(np.float32))
+            absorbed.append((2 * source - conditional.precision(response)).astype(np.float32))
+            progress.advance()
     shape = (len(rates), 2 * harmonics.n_modes)
     stacked = np.array(responses, np.float32).reshape(shape)
     relief = (stacked @ np.reshape(absorbed, shape).T).astype(float)
