@@ -2,8 +2,9 @@
 
     import micmac
 
-    result = micmac.run("analysis.yaml", "out")
-    print(result.summary["r"])
+    sky = micmac.simulate("litebird", templates="synthetic", mask="galactic", nside=32, r=0.01)
+    result = micmac.analyse(sky.observation, sampler={"draws": 400})
+    print(result)
 
 The names in `__all__` are the public API; the subpackages may change between releases.
 """
@@ -14,17 +15,42 @@ from typing import TYPE_CHECKING, Any
 from micmac.errors import InputError, MicmacError, SolverError
 
 if TYPE_CHECKING:
-    from micmac.pipeline.result import Result, load_result
-    from micmac.pipeline.run import run
+    from micmac.model.observation import Observation
+    from micmac.pipeline.run import analyse, run
+    from micmac.result import Result, load_result
+    from micmac.simulation.simulate import Simulation, simulate
 
 __version__ = "0.2.0"
-__all__ = ["InputError", "MicmacError", "Result", "SolverError", "load_result", "run"]
+__all__ = [
+    "InputError",
+    "MicmacError",
+    "Observation",
+    "Result",
+    "Simulation",
+    "SolverError",
+    "analyse",
+    "load_result",
+    "run",
+    "simulate",
+]
 
-# Imported on first use, so that `micmac --help` and parsing the workflow stay quick.
-_HOMES = {"Result": "result", "load_result": "result", "run": "run"}
+# Imported on first use, so that `micmac --help` stays quick.
+_HOMES = {
+    "Observation": "model.observation",
+    "Result": "result",
+    "Simulation": "simulation.simulate",
+    "analyse": "pipeline.run",
+    "load_result": "result",
+    "run": "pipeline.run",
+    "simulate": "simulation.simulate",
+}
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'micmac' has no attribute {name!r}")
-    return getattr(import_module(f"micmac.pipeline.{_HOMES[name]}"), name)
+    return getattr(import_module(f"micmac.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,26 +1,18 @@
 """The `micmac` command."""
 
 import argparse
-import logging
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
 import micmac
+from micmac.diagnostics.report import report
 from micmac.errors import InputError, MicmacError
 from micmac.io.storage import read_json
 from micmac.io.text import locate
-from micmac.pipeline.report import report
-from micmac.scaffold import start_project
+from micmac.scaffold import start_project, upgrade_project
 
 FAILED, BAD_INPUT, DOUBTFUL, INTERRUPTED = 1, 2, 3, 130
-
-
-def show_progress() -> None:
-    """Send the library's progress messages to standard error."""
-    logger = logging.getLogger("micmac")
-    logger.handlers, logger.propagate = [logging.StreamHandler()], False
-    logger.setLevel(logging.INFO)
 
 
 def _positive(text: str) -> int:
@@ -64,6 +56,9 @@ def _parser() -> argparse.ArgumentParser:
 
     init = commands.add_parser("init", help="start a project folder with the Snakemake workflow")
     init.add_argument("folder", type=Path)
+    init.add_argument(
+        "--upgrade", action="store_true", help="renew an older project's rules, and keep its config"
+    )
     init.set_defaults(command=_init)
     return parser
 
@@ -81,11 +76,11 @@ def _run(arguments: argparse.Namespace) -> int:
 
 
 def _check(arguments: argparse.Namespace) -> int:
-    from micmac.io.analysis import load_problem
+    from micmac.io.analysis_file import load_problem
     from micmac.pipeline.check import describe_input
 
-    problem, record = load_problem(locate(arguments.analysis))
-    print(describe_input(problem, record["channels"]))
+    problem, _ = load_problem(locate(arguments.analysis))
+    print(describe_input(problem))
     if arguments.plot:
         from micmac.plots.figures import plot_input  # matplotlib is slow to import
 
@@ -100,6 +95,9 @@ def _show(arguments: argparse.Namespace) -> int:
 
 
 def _init(arguments: argparse.Namespace) -> int:
+    if arguments.upgrade:
+        print(f"Renewed the rules. The old ones are in {upgrade_project(locate(arguments.folder))}")
+        return 0
     start_project(locate(arguments.folder))
     print(f"Started a project in {arguments.folder}. Run the demo there with: snakemake --cores 2")
     return 0
@@ -107,7 +105,6 @@ def _init(arguments: argparse.Namespace) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
-    show_progress()
     try:
         return int(arguments.command(arguments))
     except (MicmacError, OSError) as error:

@@ -1,21 +1,18 @@
-"""Starting a project folder from the workflow that ships with the package."""
+"""Starting or upgrading a project folder, from the workflow that ships with the package."""
 
 import json
 import shutil
+import tempfile
 from pathlib import Path
 
 from micmac.errors import InputError
+from micmac.io.layers import shipped_workflow
 from micmac.provenance import package_origin
 
-_PARTS = ("Snakefile", "workflow", "config", "profiles")
+_RULES = ("Snakefile", "workflow")
+_PARTS = (*_RULES, "config", "profiles")
 _ENVIRONMENT = "environment.yml"
 _FROM_CHECKOUT = "      - --constraint requirements.txt\n      - --editable .[slurm]\n"
-
-
-def shipped_workflow() -> Path:
-    """Inside an installed wheel, or else the checkout that holds the package."""
-    package = Path(__file__).parent
-    return package / "project" if (package / "project").is_dir() else package.parent
 
 
 def _origin() -> str | None:
@@ -26,16 +23,31 @@ def _origin() -> str | None:
     return origin.get("url")
 
 
-def start_project(folder: Path) -> None:
-    if taken := [part for part in (*_PARTS, _ENVIRONMENT) if (folder / part).exists()]:
-        raise InputError(f"{folder} already has {taken[0]}; nothing was changed")
-    folder.mkdir(parents=True, exist_ok=True)
-    for part in _PARTS:
+def _copy(parts: tuple[str, ...], folder: Path) -> None:
+    for part in parts:
         source = shipped_workflow() / part
         if source.is_dir():
             shutil.copytree(source, folder / part, ignore=shutil.ignore_patterns("__pycache__"))
         else:
             shutil.copy(source, folder / part)
+
+
+def upgrade_project(folder: Path) -> Path:
+    """Give a project this release's rules. Returns the folder that its own were moved into."""
+    if not all((folder / part).exists() for part in _RULES) or folder.samefile(shipped_workflow()):
+        raise InputError(f"{folder} is not a folder that `micmac init` made; nothing was changed")
+    kept = Path(tempfile.mkdtemp(prefix="old-rules-", dir=folder))
+    for part in _RULES:
+        (folder / part).rename(kept / part)
+    _copy(_RULES, folder)
+    return kept
+
+
+def start_project(folder: Path) -> None:
+    if taken := [part for part in (*_PARTS, _ENVIRONMENT) if (folder / part).exists()]:
+        raise InputError(f"{folder} already has {taken[0]}; nothing was changed")
+    folder.mkdir(parents=True, exist_ok=True)
+    _copy(_PARTS, folder)
     if origin := _origin():
         requirement = json.dumps(f"micmac-suite[slurm] @ {origin}")
         text = (shipped_workflow() / _ENVIRONMENT).read_text()

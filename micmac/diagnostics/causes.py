@@ -14,12 +14,15 @@ from scipy.linalg import null_space
 from micmac.arrays import Array
 from micmac.diagnostics.fit import Fit
 from micmac.inference.patches import splitting_helps
-from micmac.model.observation import Observation
+from micmac.model.observation import Observation, channel_names
 from micmac.model.posterior import Posterior
 from micmac.model.problem import Problem
 from micmac.model.separation import scatter_root
 from micmac.model.units import megajansky_to_uk_cmb, rj_to_cmb
 
+SIGNIFICANT = 5.0  # sigma
+E_TOLERANCE = 0.1  # the true cosmology may differ from the theory's by this much
+FLIPPED = 1.5
 _FREE_PARAMETER = 9.0  # chi-square: what fitting one could gain by chance, at three sigma
 
 
@@ -80,7 +83,7 @@ def _regions(observation: Observation, posterior: Posterior) -> tuple[Array, Arr
 
 
 def _channel_repairs(observation: Observation, unchanged: Repair) -> Iterator[Repair]:
-    for channel, name in enumerate(observation.channel_names):
+    for channel, name in enumerate(channel_names(observation)):
         frequency = observation.frequencies[channel]
         this = np.arange(len(unchanged.noise)) == channel
         factors = {f"by {10.0**power:g}": 10.0**power for power in (-6, -3, 3, 6)}
@@ -104,12 +107,9 @@ def _channel_repairs(observation: Observation, unchanged: Repair) -> Iterator[Re
             yield unchanged._replace(kind="depth", advice=advice, noise=np.where(this, factor, 1.0))
 
 
-SIGNIFICANT = 5.0  # sigma
-E_TOLERANCE = 0.1  # the true cosmology may differ from the theory's by this much
-FLIPPED = 1.5
-
-
-def fit_warnings(fit: Fit, problem: Problem, posterior: Posterior) -> list[str]:
+def fit_warnings(
+    fit: Fit, problem: Problem, posterior: Posterior, repair: Repair | None
+) -> list[str]:
     """Nothing for a model that fits. Misfit among the channels hides the later checks."""
     if fit.flipped_contrast > FLIPPED:
         return [
@@ -119,7 +119,7 @@ def fit_warnings(fit: Fit, problem: Problem, posterior: Posterior) -> list[str]:
     worst = max(fit.regions, key=lambda chi2: chi2.sigma)
     deviations = [abs(fit.overall.sigma), worst.sigma, *(abs(c.sigma) for c in fit.channels)]
     if max(deviations) > SIGNIFICANT:
-        cause = _cause(fit, problem, posterior)
+        cause = _cause(fit, problem, posterior, repair)
         return [
             f"POOR FIT: chi2/dof is {fit.overall.reduced:.3g} ({fit.overall.sigma:+.0f} sigma), "
             f"and {worst.reduced:.3g} in the worst patch. Likely cause: {cause}."
@@ -140,8 +140,7 @@ def fit_warnings(fit: Fit, problem: Problem, posterior: Posterior) -> list[str]:
     return warnings
 
 
-def _cause(fit: Fit, problem: Problem, posterior: Posterior) -> str:
-    repair = best_repair(problem.observation, posterior)
+def _cause(fit: Fit, problem: Problem, posterior: Posterior, repair: Repair | None) -> str:
     if repair and repair.kind != "depth":
         return repair.advice
     error = np.sqrt(2 / fit.bright.dof + 2 / fit.faint.dof)

@@ -1,11 +1,15 @@
 """Each claim of the paper, tested by the criterion that the config gives it."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from micmac.config.project import Claim
-from micmac.diagnostics.outcome import Outcome
+from micmac.records import Json, Summary
+from micmac.simulation.truth import known
+
+if TYPE_CHECKING:
+    from micmac.result import Result
 
 
 class Finding(NamedTuple):
@@ -14,10 +18,10 @@ class Finding(NamedTuple):
     holds: bool
 
 
-def _agree(claim: Claim, pixel: Outcome, other: Outcome) -> Finding:
+def _agree(claim: Claim, pixel: "Result", other: "Result") -> Finding:
     """The parametric model gives the elements other errors, so only its r is compared."""
     names = ["r"] if claim.method == "parametric" else ["r", "mixing"]
-    a, b = (np.column_stack([outcome.draws(name) for name in names]) for outcome in (pixel, other))
+    a, b = (np.column_stack([result.draws(name) for name in names]) for result in (pixel, other))
     shift = float(np.max(np.abs(a.mean(axis=0) - b.mean(axis=0)) / a.std(axis=0)))
     width = float(np.max(np.abs(b.std(axis=0) / a.std(axis=0) - 1)))
     ours = f"means within {shift:.2f} sd, widths within {width:.0%}"
@@ -25,34 +29,34 @@ def _agree(claim: Claim, pixel: Outcome, other: Outcome) -> Finding:
     return Finding(ours, criterion, shift < claim.limit and width < claim.limit / 2)
 
 
-def _offset(claim: Claim, outcome: Outcome) -> Finding:
-    r = outcome.summary["r"]
-    offset = (r["mean"] - outcome.truth["r"]) / r["sd"]
+def _offset(claim: Claim, result: "Result") -> Finding:
+    r = result.summary["r"]
+    offset = (r["mean"] - known(result.truth).r) / r["sd"]
     ours = f"r = {r['mean']:.2e} ± {r['sd']:.1e}, {offset:+.1f} sd from the truth"
     if claim.check == "biased":
         return Finding(ours, f"over {claim.limit:g} sd", offset > claim.limit)
     return Finding(ours, f"within {claim.limit:g} sd", abs(offset) < claim.limit)
 
 
-def _residuals(claim: Claim, outcome: Outcome) -> Finding:
-    truth = outcome.truth
-    modes = 2 * np.array(truth["ell"]) + 1
-    ratio = float(modes @ truth["foreground"] / (modes @ truth["total"]))
+def _residuals(claim: Claim, result: "Result") -> Finding:
+    truth = known(result.truth)
+    modes = 2 * truth.ell + 1
+    ratio = float(modes @ truth.foreground / (modes @ truth.total))
     return Finding(
         f"foreground / total = {ratio:.1e}", f"under {claim.limit:g}", ratio < claim.limit
     )
 
 
-def _number(claim: Claim, outcome: Outcome) -> Finding:
-    r = outcome.summary["r"]
+def _number(claim: Claim, result: "Result") -> Finding:
+    r = result.summary["r"]
     value = {
         "limit": r["q95"],
         "mean": r["mean"],
         "sd": r["sd"],
         "half_width": (r["q975"] - r["q025"]) / 2,
-        "noise": outcome.summary["cmb_noise_uk_arcmin"],
+        "noise": result.summary["cmb_noise_uk_arcmin"],
     }[claim.quantity]
-    ratio = value / claim.paper
+    ratio = value / (claim.paper or np.nan)
     if claim.check == "within":
         return Finding(
             f"{value:.3g}", f"within {100 * claim.limit:g}%", abs(ratio - 1) <= claim.limit
@@ -61,7 +65,7 @@ def _number(claim: Claim, outcome: Outcome) -> Finding:
     return Finding(f"{value:.3g}", f"within a factor {claim.limit:g}", holds)
 
 
-def _verdict(claim: Claim, finding: Finding, summaries: list[dict[str, Any]]) -> str:
+def _verdict(claim: Claim, finding: Finding, summaries: list[Summary]) -> str:
     """A result that cannot be trusted neither holds nor differs."""
     if not all(summary["converged"] for summary in summaries):
         return "not converged"
@@ -71,14 +75,14 @@ def _verdict(claim: Claim, finding: Finding, summaries: list[dict[str, Any]]) ->
     return "holds" if finding.holds else "differs"
 
 
-def judge(claim: Claim, pixel: Outcome, outcome: Outcome) -> dict[str, Any]:
-    """A row of the validation table. `outcome` is of the claim's method, on the same maps."""
+def judge(claim: Claim, pixel: "Result", result: "Result") -> Json:
+    """A row of the validation table. `result` is of the claim's method, on the same maps."""
     if claim.check == "agree":
-        finding, summaries = _agree(claim, pixel, outcome), [pixel.summary, outcome.summary]
+        finding, summaries = _agree(claim, pixel, result), [pixel.summary, result.summary]
     else:
         check = {"unbiased": _offset, "biased": _offset, "residuals": _residuals}
-        finding, summaries = check.get(claim.check, _number)(claim, outcome), [outcome.summary]
-    fitter = outcome.summary[claim.method].get("fitter")
+        finding, summaries = check.get(claim.check, _number)(claim, result), [result.summary]
+    fitter = result.summary.get("parametric", {}).get("fitter")
     return {
         "claim": claim.says + (f" (fit: {fitter})" if fitter else ""),
         "run": claim.run,
@@ -88,7 +92,7 @@ def judge(claim: Claim, pixel: Outcome, outcome: Outcome) -> dict[str, Any]:
         "ESS": round(min(summary["r"]["ess"] for summary in summaries)),
         "R-hat": round(max(summary["r"]["rhat"] or np.inf for summary in summaries), 3),
         "verdict": _verdict(claim, finding, summaries),
-        "templates": outcome.summary["labels"]["templates"],
+        "templates": result.summary["labels"]["templates"],
         "fit": "good" if all(summary["fit"]["good"] for summary in summaries) else "poor",
         "source": claim.source,
     }

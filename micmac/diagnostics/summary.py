@@ -4,7 +4,7 @@ ESS and R-hat are rank-normalised and split (Vehtari et al. 2021).
 """
 
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from arviz_stats.base import array_stats
@@ -15,6 +15,17 @@ from micmac.inference.gibbs.chain import Draws
 from micmac.model.mixing import Mixing
 from micmac.model.problem import Problem
 from micmac.model.spectra import BAND_SPECTRA
+from micmac.records import Json, MixingRecord
+
+QUANTILES = {
+    "q025": 0.025,
+    "q05": 0.05,
+    "q16": 0.16,
+    "q50": 0.5,
+    "q84": 0.84,
+    "q95": 0.95,
+    "q975": 0.975,
+}
 
 
 class Mixed(NamedTuple):
@@ -68,24 +79,23 @@ def shortfalls(
     return found
 
 
-QUANTILES = {
-    "q025": 0.025,
-    "q05": 0.05,
-    "q16": 0.16,
-    "q50": 0.5,
-    "q84": 0.84,
-    "q95": 0.95,
-    "q975": 0.975,
-}
-
-
 def describe(values: Array) -> dict[str, float]:
     quantiles = np.quantile(values, list(QUANTILES.values())).tolist()
     moments = {"mean": float(values.mean()), "sd": float(values.std(ddof=1))}
     return moments | dict(zip(QUANTILES, quantiles, strict=True))
 
 
-def summarise(problem: Problem, mixing: Mixing, draws: Draws) -> dict[str, Any]:
+class Described(NamedTuple):
+    """The part of a summary that follows from the draws alone."""
+
+    amplitudes: dict[str, dict[str, float]]
+    bands: list[Json]
+    mixing: MixingRecord
+    sampler: dict[str, float]
+    shortfalls: list[str]
+
+
+def summarise(problem: Problem, mixing: Mixing, draws: Draws) -> Described:
     """From draws stacked as (chain, draw, ...). Elements that were held get no diagnostics."""
     spectrum, settings = problem.spectrum, problem.settings.sampler
     of_amplitudes, of_elements = diagnose(draws["amplitudes"]), diagnose(draws["elements"])
@@ -94,18 +104,14 @@ def summarise(problem: Problem, mixing: Mixing, draws: Draws) -> dict[str, Any]:
         | {key: float(values[i]) for key, values in of_amplitudes._asdict().items()}
         for i, name in enumerate(spectrum.names)
     }
-    reasons = shortfalls(spectrum.names, of_amplitudes, of_elements, settings.convergence)
-    summary: dict[str, Any] = {"r": amplitudes.get("r"), "converged": not reasons}
-    if spectrum.bands:
-        summary["bands"] = _band_powers(problem, list(amplitudes.values()))
-    else:
-        summary["amplitudes"] = amplitudes
     n_chains, n_draws = draws["amplitudes"].shape[:2]
-    return summary | {
-        "mixing": _mixing(problem, mixing, draws["elements"], of_elements),
-        "sampler": {"chains": n_chains, "draws": n_draws} | _statistics(draws),
-        "warnings": [f"NOT CONVERGED: {'; '.join(reasons)}. Ask for more draws."] * bool(reasons),
-    }
+    return Described(
+        amplitudes,
+        _band_powers(problem, list(amplitudes.values())),
+        _mixing(problem, mixing, draws["elements"], of_elements),
+        {"chains": n_chains, "draws": n_draws} | _statistics(draws),
+        shortfalls(spectrum.names, of_amplitudes, of_elements, settings.convergence),
+    )
 
 
 def _statistics(draws: Draws) -> dict[str, float]:
@@ -122,7 +128,7 @@ def _statistics(draws: Draws) -> dict[str, float]:
     return statistics
 
 
-def _mixing(problem: Problem, mixing: Mixing, elements: Array, mixed: Mixed) -> dict[str, Any]:
+def _mixing(problem: Problem, mixing: Mixing, elements: Array, mixed: Mixed) -> MixingRecord:
     """Indexed [region][free channel][pivot]. With one patch map, the regions are its patches."""
     form, frequencies = mixing.form, problem.observation.frequencies
     mean = mixing.matrices(elements.mean(axis=(0, 1)))
@@ -142,7 +148,7 @@ def _mixing(problem: Problem, mixing: Mixing, elements: Array, mixed: Mixed) -> 
     }
 
 
-def _band_powers(problem: Problem, amplitudes: list[dict[str, float]]) -> list[dict[str, Any]]:
+def _band_powers(problem: Problem, amplitudes: list[dict[str, float]]) -> list[Json]:
     """Each band's mean D_ell in uK^2, with the beam taken out."""
     scalar = problem.theory.total(0, problem.settings.residual_lensing)
     rows = []

@@ -1,1 +1,1 @@
-"""What the Snakemake rules call: the project that they read, and one function for each rule."""
+"""What the Snakemake rules need: their files, resources and reasons to rerun. No science."""

@@ -1,21 +1,25 @@
 """The project as the rules see it: which files each job needs, and which settings."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 
+from pydantic import BaseModel
+
+from micmac.arrays import digest
 from micmac.config.baseline import departures
-from micmac.config.case import Scenario
-from micmac.config.project import ProjectConfig, Series, Survey
+from micmac.config.case import Case, Download, FootprintSettings, ForegroundSettings
+from micmac.config.project import Overrides, ProjectConfig, Series, Survey
 from micmac.config.settings import MAX_CHAINS
 from micmac.errors import InputError
-from micmac.io.analysis import read_analysis
+from micmac.io.analysis_file import read_analysis
 from micmac.io.layers import load_config
-from micmac.io.storage import digest
 from micmac.io.text import locate
-from micmac.jobs.scenarios import Point, realisations, resolve, survey_points
+from micmac.jobs.surveys import Point, PointFiles, realisations, survey_points
+from micmac.records import Json
+from micmac.simulation.cases import resolve
+from micmac.simulation.footprints import local_mask_file
 from micmac.simulation.foregrounds import local_templates
 
 SURVEY_KINDS = {"sweeps": "sweep", "ensembles": "ensemble", "studies": "study"}  # folder: target
@@ -28,18 +32,41 @@ class Planned(NamedTuple):
     realisations: int
 
 
-def _dump(scenario: Scenario) -> dict[str, Any]:
-    return scenario.model_dump(mode="json", exclude_defaults=True)
+class IngredientFiles(TypedDict):
+    spectra: str
+    foregrounds: str
+    footprint: str
+    user_files: list[str]
 
 
-def _literal(*paths: str) -> list[str]:
+class SurveyAxes(TypedDict):
+    axes: list[str]
+    against: str | None
+    paper_limit: float | None
+
+
+def as_param(settings: BaseModel) -> Json:
+    """Plain values, which Snakemake can compare from run to run and a script can validate."""
+    return settings.model_dump(mode="json", exclude_defaults=True)
+
+
+def _literal(*paths: object) -> list[str]:
     """The paths, unless Snakemake would fill in a part of one."""
-    for path in paths:
+    for path in map(str, paths):
         if placeholder := re.search(r"\{.*\}|<\w+>", path):
             raise InputError(
                 f"{path}: Snakemake reads {placeholder[0]} as a placeholder; rename it"
             )
-    return list(paths)
+    return list(map(str, paths))
+
+
+def _point_key(case: Case) -> str:
+    """A hash of a case without its seed. Its layout must not change: stored points go by it."""
+    settings = departures(case)
+    settings.pop("seed", None)
+    definitions = {kind: settings.pop(kind) for kind in ("experiment", "sky", "mask")}
+    names = settings.pop("names")
+    return digest({"case": settings | names} | definitions)
 
 
 @dataclass(frozen=True)
@@ -47,12 +74,14 @@ class Project:
     """Shared stages and survey points are named by a hash of their settings, and so made once."""
 
     config: ProjectConfig
-    runs: dict[str, Scenario]
+    runs: dict[str, Case]
     surveys: dict[tuple[str, str], Planned]  # by kind and name
-    specifications: dict[str, dict[str, Any]]  # by hash
+    foregrounds: dict[str, ForegroundSettings] = field(default_factory=dict)  # these three by hash
+    footprints: dict[str, FootprintSettings] = field(default_factory=dict)
+    points: dict[str, Case] = field(default_factory=dict)
 
     @classmethod
-    def load(cls, folder: Path, overrides: Mapping[str, Any]) -> "Project":
+    def load(cls, folder: Path, overrides: Overrides) -> "Project":
         """Validate everything, so that no job starts from a config with a fault in it."""
         config = load_config(folder, overrides)
         _literal(config.results, config.data)
@@ -68,72 +97,62 @@ class Project:
             for kind in SURVEY_KINDS
             for name, survey in getattr(config, kind).items()
         }
-        project = cls(config, runs, surveys, {})
-        for scenario in runs.values():
-            project.ingredients(scenario)
-        for planned in surveys.values():
-            for point in planned.points:
-                project.ingredients(point.scenario)
-                project.batches(point, planned.realisations)
-        for series in [
-            *project.claimed(),
-            *(s for name in config.figures for s in project.series(name)),
-        ]:
-            if series.run not in runs:
-                raise InputError(
-                    f"a figure or claim uses the run {series.run!r}, which is not in `runs`"
-                )
-            resolve(
-                config,
-                config.runs[series.run],
-                {"method": series.method},
-                source=f"runs: {series.run}",
-            )
-        for claim in config.claims:
-            if "r" not in runs[claim.run].case.amplitudes or runs[claim.run].case.bands:
-                raise InputError(f"a claim is about r, which the run {claim.run!r} does not sample")
+        project = cls(config, runs, surveys)
+        cases = [point.case for planned in surveys.values() for point in planned.points]
+        project.points.update({_point_key(c): c.model_copy(update={"seed": 0}) for c in cases})
+        for case in (*runs.values(), *cases):
+            project.ingredients(case)
+        project._check_series()
         for name in config.analyses:
             project.analysis_files(name)
         return project
+
+    def _check_series(self) -> None:
+        config = self.config
+        for series in (*self.claimed(), *(s for name in config.figures for s in self.series(name))):
+            if series.run not in self.runs:
+                raise InputError(
+                    f"a figure or claim uses the run {series.run!r}, which is not in `runs`"
+                )
+            method = {"method": series.method}
+            resolve(config, config.runs[series.run], method, source=f"runs: {series.run}")
+        for claim in config.claims:
+            if "r" not in self.runs[claim.run].amplitudes or self.runs[claim.run].bands:
+                raise InputError(f"a claim is about r, which the run {claim.run!r} does not sample")
 
     @property
     def results(self) -> str:
         return str(Path(self.config.results) / ("small" if self.config.small else ""))
 
-    def _register(self, specification: dict[str, Any], identity: object = None) -> str:
-        key = digest(identity or specification)
-        self.specifications[key] = specification
-        return key
-
-    def ingredients(self, scenario: Scenario) -> dict[str, Any]:
+    def ingredients(self, case: Case) -> IngredientFiles:
         """The files that a simulation starts from."""
-        case = scenario.case
-        foregrounds = {
-            "sky": scenario.sky.model_dump(mode="json"),
-            "frequencies": list(scenario.experiment.frequencies),
-            "nside": case.nside,
-            "lmax": case.simulated_multipoles[1] if scenario.sky.band_limit else 0,
-            "templates": case.templates,
-        }
-        footprint = {"mask": scenario.mask.model_dump(mode="json"), "nside": case.nside}
+        sky, mask = case.foreground_settings, case.footprint_settings
+        sky_key, mask_key = (digest(s.model_dump(mode="json")) for s in (sky, mask))
+        self.foregrounds[sky_key], self.footprints[mask_key] = sky, mask
         return {
             "spectra": f"{self.results}/shared/spectra.txt",
-            "foregrounds": f"{self.results}/shared/foregrounds/{self._register(foregrounds)}.npz",
-            "footprint": f"{self.results}/shared/footprints/{self._register(footprint)}.fits",
-            "user_files": self.case_files(scenario),
+            "foregrounds": f"{self.results}/shared/foregrounds/{sky_key}.npz",
+            "footprint": f"{self.results}/shared/footprints/{mask_key}.fits",
+            "user_files": _literal(*map(locate, case.setting_files)),
         }
 
-    def case_files(self, scenario: Scenario) -> list[str]:
-        names = (*scenario.case.label_files, *scenario.case.extra_spectra.values())
-        return _literal(*(str(locate(name)) for name in names))
-
     def template_files(self, key: str) -> list[str]:
-        specification = self.specifications[key]
-        presets = specification["sky"]["presets"] if specification["templates"] == "pysm" else []
-        return _literal(*(str(path) for preset in presets for path in local_templates(preset)))
+        settings = self.foregrounds[key]
+        presets = settings.sky.presets if settings.templates == "pysm" else ()
+        return _literal(*(path for preset in presets for path in local_templates(preset)))
 
-    def scenario(self, run: str) -> dict[str, Any]:
-        return _dump(self.runs[run])
+    def mask_file(self, key: str) -> list[str]:
+        """The mask's file in the data folder, or else its download; none if it is built in."""
+        mask = self.footprints[key].mask
+        local = local_mask_file(mask, Path(self.config.data)) if mask.source else None
+        if local or not (mask.source and mask.download):
+            return _literal(local) if local else []
+        return [f"{self.results}/shared/downloads/{mask.download.file}"]
+
+    @property
+    def downloads(self) -> dict[str, Download]:
+        found = (settings.mask.download for settings in self.footprints.values())
+        return {download.file: download for download in found if download}
 
     def cores(self, run: str | None, available: int | None) -> int:
         """One core a chain; but a figure's runs come many at once, and pack best one to a core."""
@@ -141,59 +160,29 @@ class Project:
         crowded = in_figure and (available or _MANY_CORES) < _MANY_CORES
         return self.config.threads or (1 if crowded else MAX_CHAINS)
 
-    def mask_file(self, key: str) -> list[str]:
-        """The mask's file in the data folder, under either of its names; else its download."""
-        mask, data = self.specifications[key]["mask"], Path(self.config.data)
-        if mask["builtin"]:
-            return []
-        local = [locate(mask[key]["file"], data) for key in ("source", "download") if mask[key]]
-        present = [path for path in local if path.is_file()]
-        if present or not mask["download"]:
-            return _literal(str((present or local)[0]))
-        return [f"{self.results}/shared/downloads/{mask['download']['file']}"]
-
-    @property
-    def downloads(self) -> dict[str, dict[str, Any]]:
-        found = (mask.download for mask in self.config.masks.values() if mask.download)
-        return {
-            download.file: download.model_dump(exclude={"file", "column"}) for download in found
-        }
-
     def analysis_files(self, name: str) -> list[str]:
-        return _literal(*map(str, read_analysis(locate(self.config.analyses[name])).files.values()))
+        return _literal(*read_analysis(locate(self.config.analyses[name])).files.values())
 
-    def batches(self, point: Point, count: int) -> list[str]:
+    def _batches(self, case: Case, count: int) -> list[str]:
         """The files of a point's jobs. Small problems share a job, to spread its start-up."""
-        case = point.scenario.case
-        specification = _dump(point.scenario)
-        identity = departures(point.scenario)
-        for settings in specification, identity:
-            settings["case"].pop("seed", None)
         size, end = max(1, min(50, 20_480 // case.nside**2)), case.seed + count
-        folder = f"{self.results}/points/{self._register(specification, identity)}"
+        folder = f"{self.results}/points/{_point_key(case)}"
         return [
             f"{folder}/seeds_{first}_{min(first + size, end) - 1}.npz"
             for first in range(case.seed, end, size)
         ]
 
-    def point(self, key: str) -> Scenario:
-        return Scenario.model_validate(self.specifications[key])
-
     def survey_batches(self, kind: str, name: str) -> list[str]:
         return [file for point in self.survey_layout(kind, name) for file in point["batches"]]
 
-    def survey_layout(self, kind: str, name: str) -> list[dict[str, Any]]:
-        planned = self.surveys[kind, name]
+    def survey_layout(self, kind: str, name: str) -> list[PointFiles]:
+        _, points, count = self.surveys[kind, name]
         return [
-            {
-                "name": point.name,
-                "axes": point.axes,
-                "batches": self.batches(point, planned.realisations),
-            }
-            for point in planned.points
+            {"name": point.name, "axes": point.axes, "batches": self._batches(point.case, count)}
+            for point in points
         ]
 
-    def survey_plotting(self, kind: str, name: str) -> dict[str, Any]:
+    def survey_axes(self, kind: str, name: str) -> SurveyAxes:
         survey, points, _ = self.surveys[kind, name]
         axes = list(dict.fromkeys(key for point in points for key in point.axes))
         if all("label" in point.axes for point in points):  # it stands for the rest of its row
@@ -212,15 +201,16 @@ class Project:
             Series(run=c.run, method=m) for c in self.config.claims for m in ("pixel", c.method)
         ]
 
-    def outcomes(self, series: list[Series]) -> list[str]:
-        """The summary and the residuals of each run and method."""
+    def result_files(self, series: list[Series]) -> list[str]:
+        """What is read of each run and method."""
         folders = dict.fromkeys(f"{self.results}/runs/{s.run}/{s.method}" for s in series)
-        return [f"{folder}/{file}" for folder in folders for file in ("summary.json", "truth.json")]
+        names = ("summary.json", "chains.nc", "truth.json", "residuals.csv")
+        return [f"{folder}/{name}" for folder in folders for name in names]
 
     def run_targets(self, run: str) -> list[str]:
         if run not in self.runs:
             raise InputError(f"the config has no run named {run!r}")
-        return [f"{self.results}/runs/{run}/{self.runs[run].case.method}/plots"]
+        return [f"{self.results}/runs/{run}/{self.runs[run].method}/plots"]
 
     def figure_targets(self, group: str) -> list[str]:
         names = [name for name, figure in self.config.figures.items() if figure.group == group]

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from micmac.config.case import Scenario
+from micmac.config.case import Case
 from micmac.config.settings import Settings
-from micmac.io.analysis import read_analysis
+from micmac.io.analysis_file import read_analysis
 from micmac.io.fits import open_table
 from micmac.io.text import locate
 
@@ -29,9 +29,8 @@ def needs(settings: Settings, nside: int, n_channels: int, cores: int, repeats: 
     return Needs(threads, int(memory * (threads + (threads > 1))), int(10 + minutes))
 
 
-def scenario_needs(scenario: Scenario, cores: int = 1, repeats: int = 1) -> Needs:
-    case = scenario.case
-    return needs(case.settings, case.nside, len(scenario.experiment.frequencies), cores, repeats)
+def case_needs(case: Case, cores: int = 1, repeats: int = 1) -> Needs:
+    return needs(case.settings, case.nside, len(case.experiment.frequencies), cores, repeats)
 
 
 def analysis_needs(path: str, cores: int) -> Needs:

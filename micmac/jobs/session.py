@@ -1,19 +1,26 @@
-"""What the Snakefile does before and after its jobs."""
+"""What the Snakefile does before and after its jobs, and what every job's script does first."""
 
+import logging
+import os
 import sys
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
+from micmac.config.project import Overrides
 from micmac.errors import MicmacError
-from micmac.io.storage import locked
+from micmac.io.storage import locked, write_csv
 from micmac.jobs.project import Project
+from micmac.jobs.surveys import survey_tables
+from micmac.progress import log
 
 _held = ExitStack()
 
 
-def open_project(folder: Path, overrides: Mapping[str, Any]) -> Project:
+def open_project(folder: Path, overrides: Overrides) -> Project:
     """The project, or one line about what is wrong with its config."""
     try:
         return Project.load(folder, overrides)
@@ -30,7 +37,39 @@ def hold_results(project: Project) -> None:
 
 
 def explain_failure(project: Project) -> None:
-    from micmac.jobs.surveys import report_failed_points
+    """Name each point that was tried and is missing, and tabulate the rest of its survey."""
+    for kind, name in project.surveys:
+        finished, lines = [], []
+        for point in project.survey_layout(kind, name):
+            missing = [Path(file) for file in point["batches"] if not Path(file).exists()]
+            if not missing:
+                finished.append(point)
+            elif logs := [m.with_suffix(".log") for m in missing if m.with_suffix(".log").exists()]:
+                lines.append(f"FAILED at {point['name']}; see {logs[0]}")
+        if lines and finished:
+            partial = Path(project.results, kind, name, "partial.csv")
+            write_csv(partial, survey_tables(finished).realisations)
+            lines.append(f"the {len(finished)} finished points are in {partial}")
+        for line in lines:
+            print(f"{kind}: {name}: {line}", file=sys.stderr)
 
-    for line in report_failed_points(project):
-        print(line, file=sys.stderr)
+
+@contextmanager
+def job(snakemake: Any, *, quiet: bool = False) -> Iterator[None]:
+    """Send messages and any failure to the job's log, and to the terminal unless `quiet`."""
+    os.environ.setdefault("MPLBACKEND", "agg")
+    prefix = " ".join(map(str, snakemake.wildcards)).replace("%", "%%") or snakemake.rule
+    terminal = logging.StreamHandler()
+    terminal.setFormatter(logging.Formatter(f"[{prefix}] %(message)s"))
+    terminal.setLevel(logging.ERROR if quiet else logging.INFO)
+    log.handlers, log.propagate = [logging.FileHandler(snakemake.log[0], "w"), terminal], False
+    log.setLevel(logging.INFO)
+    try:
+        with threadpool_limits(1):
+            yield
+    except MicmacError as error:
+        log.error("error: %s", error)
+        sys.exit(1)
+    except Exception:
+        log.exception("the job failed")
+        sys.exit(1)

@@ -8,22 +8,23 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from micmac.arrays import digest
 from micmac.config.baseline import departures
-from micmac.config.case import Scenario
-from micmac.io.analysis import read_analysis
-from micmac.io.storage import content_stamp, digest
+from micmac.config.case import Case
+from micmac.io.analysis_file import read_analysis
+from micmac.io.storage import content_stamp
 from micmac.io.text import locate
 from micmac.model.planck import PLANCK_2018
 from micmac.provenance import package_version, revised
 
-Stamp = dict[str, Any]
+Stamp = dict[str, Any]  # a rule's `made_by` parameter
 
 
 def _contents(files: Iterable[str | Path]) -> Stamp:
     return {"files": digest([content_stamp(Path(file)) for file in files])}
 
 
-def fitter_version(method: str) -> Stamp:
+def _fitter(method: str) -> Stamp:
     return {"fgbuster": package_version("fgbuster")} if method == "parametric" else {}
 
 
@@ -41,22 +42,21 @@ def of_footprint(files: list[str], results: str) -> Stamp:
     return revised("reading", "simulation") | _contents(own)
 
 
-def of_simulation(scenario: Scenario) -> Stamp:
-    case = scenario.case
-    settings = {"settings": digest(departures(scenario), departures(case.settings))}
-    files = map(locate, (*case.label_files, *case.extra_spectra.values()))
+def of_simulation(case: Case) -> Stamp:
+    settings = {"settings": digest(departures(case), departures(case.settings))}
+    files = map(locate, case.setting_files)
     return revised("simulation") | settings | _contents(files)
 
 
 def of_inference(method: str) -> Stamp:
-    return revised("reading", "inference", "summary") | fitter_version(method)
+    return revised("reading", "inference", "summary") | _fitter(method)
 
 
-def of_point(scenario: Scenario) -> Stamp:
-    return of_simulation(scenario) | of_inference(scenario.case.method)
+def of_point(case: Case) -> Stamp:
+    return of_simulation(case) | of_inference(case.method)
 
 
 def of_analysis(path: str) -> Stamp:
     analysis, files, _ = read_analysis(locate(path))
     settings = {"settings": digest(departures(analysis.settings))}
-    return of_spectra() | of_inference("pixel") | settings | _contents(files.values())
+    return of_spectra() | of_inference(analysis.method) | settings | _contents(files.values())

@@ -1,72 +1,93 @@
-"""The tables of a sweep or ensemble."""
+"""A sweep, ensemble or study: its points, and the tables of their realisations."""
 
 import json
-from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
 
+from micmac.config.case import Case
+from micmac.config.project import Overrides, ProjectConfig, Survey
 from micmac.diagnostics.ensemble import ensemble_statistics, ran_away, trust_statistics
-from micmac.diagnostics.residuals import split_residuals
-from micmac.io.storage import read_arrays, write_bytes
-from micmac.jobs.project import Project
+from micmac.errors import InputError
+from micmac.io.records import read_points
+from micmac.io.storage import read_arrays
+from micmac.io.text import locate
+from micmac.progress import log
+from micmac.simulation.cases import resolve
+from micmac.simulation.truth import split_residuals
 
-Layout = list[dict[str, Any]]  # each point's name, axes and batch files
+MAX_POINTS = 10_000
+_SMALL_REALISATIONS = 3
 
 
-def write_csv(path: Path, table: pd.DataFrame) -> None:
-    write_bytes(path, table.to_csv(index=False, float_format="%.8g").encode())
+class Point(NamedTuple):
+    axes: Overrides  # what sets it apart within its survey
+    case: Case
+
+    @property
+    def name(self) -> str:
+        return ", ".join(f"{key}={value}" for key, value in self.axes.items()) or "the only point"
+
+
+class PointFiles(TypedDict):
+    name: str
+    axes: Overrides
+    batches: list[str]
+
+
+class Tables(NamedTuple):
+    realisations: pd.DataFrame  # a row for each
+    statistics: pd.DataFrame  # a row for each point
+    residuals: pd.DataFrame  # a row for each point and multipole
+
+
+def survey_points(config: ProjectConfig, survey: Survey, source: str) -> list[Point]:
+    rows = list(survey.points)
+    if survey.table:
+        tabled, notes = read_points(locate(survey.table), {*Case.model_fields, "label"} - {"names"})
+        rows += tabled
+        for note in notes:
+            log.warning(note)
+    rows = rows or [{}]
+    if len(rows) * np.prod([len(values) for values in survey.grid.values()]) > MAX_POINTS:
+        raise InputError(f"{source}: more than {MAX_POINTS} points")
+    grid = [
+        dict(zip(survey.grid, values, strict=True)) for values in product(*survey.grid.values())
+    ]
+    axes = [row | cell for row in rows for cell in grid]
+    return [Point(a, resolve(config, survey.base, a, source=f"{source}, point {a}")) for a in axes]
+
+
+def realisations(config: ProjectConfig, survey: Survey) -> int:
+    return min(survey.realisations, _SMALL_REALISATIONS) if config.small else survey.realisations
 
 
 def _cell(value: Any) -> Any:
     return json.dumps(value) if isinstance(value, list | dict) else value
 
 
-def _tables(layout: Layout) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
-    """One row a realisation; one row a point; and one row a point and multipole."""
-    rows, statistics, spectra = [], [], []
+def survey_tables(layout: list[PointFiles]) -> Tables:
+    tables, statistics, spectra = [], [], []
     for index, point in enumerate(layout):
         batches = [read_arrays(Path(file)) for file in point["batches"]]
         values = {key: np.concatenate([batch[key] for batch in batches]) for key in batches[0]}
         axes = {"point": index} | {key: _cell(value) for key, value in point["axes"].items()}
-        rows.append(pd.DataFrame([axes | json.loads(row) for row in values["row"]]))
-        common = axes | {"templates": rows[-1].templates[0]}
-        if "rank" in rows[-1]:
-            rows[-1]["runaway"] = ran_away(rows[-1].r_q50, rows[-1].good_fit)
-            patches = {"n_patches": rows[-1].n_patches.mean()}
-            statistics.append(
-                common | patches | ensemble_statistics(rows[-1]) | trust_statistics(rows[-1])
-            )
+        rows = pd.DataFrame([axes | json.loads(row) for row in values["row"]])
+        common = axes | {"templates": rows.templates[0]}
+        if "rank" in rows:
+            rows["runaway"] = ran_away(rows.r_q50, rows.good_fit)
+            patches = {"n_patches": rows.n_patches.mean()}
+            statistics.append(common | patches | ensemble_statistics(rows) | trust_statistics(rows))
         systematic, statistical = split_residuals(values["foreground"].astype(float))
         residuals = {
+            "ell": 2 + np.arange(len(systematic)),
             "systematic": systematic,
             "statistical": statistical,
             "total": values["total"].mean(axis=0),
         }
-        spectra.append(pd.DataFrame(common | {"ell": 2 + np.arange(len(systematic))} | residuals))
-    return pd.concat(rows), pd.DataFrame(statistics), pd.concat(spectra)
-
-
-def tabulate_survey(table: Path, statistics: Path, residuals: Path, layout: Layout) -> None:
-    for path, values in zip((table, statistics, residuals), _tables(layout), strict=True):
-        write_csv(path, values)
-    table.with_name("partial.csv").unlink(missing_ok=True)
-
-
-def report_failed_points(project: Project) -> Iterator[str]:
-    """After a failed workflow: name each point that was tried and is missing; tabulate the rest."""
-    for kind, name in project.surveys:
-        finished, failed = [], False
-        for point in project.survey_layout(kind, name):
-            missing = [Path(file) for file in point["batches"] if not Path(file).exists()]
-            if not missing:
-                finished.append(point)
-            elif logs := [m.with_suffix(".log") for m in missing if m.with_suffix(".log").exists()]:
-                failed = True
-                yield f"{kind}: {name}: FAILED at {point['name']}; see {logs[0]}"
-        if failed and finished:
-            partial = Path(project.results, kind, name, "partial.csv")
-            write_csv(partial, _tables(finished)[0])
-            yield f"{kind}: {name}: the {len(finished)} finished points are in {partial}"
+        tables.append(rows)
+        spectra.append(pd.DataFrame(common | residuals))
+    return Tables(pd.concat(tables), pd.DataFrame(statistics), pd.concat(spectra))

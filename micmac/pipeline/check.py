@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from micmac.config.analysis import FRAME_NAMES
+from micmac.model.observation import channel_names, describe_channels
 from micmac.model.planck import planck_yardstick
 from micmac.model.problem import Problem
 from micmac.model.spectra import multipole_ranges
@@ -14,17 +15,21 @@ from micmac.pipeline.checkpoints import fingerprint
 _SHOWN_MULTIPOLES = 5
 
 
-def describe_input(problem: Problem, channels: list[dict[str, Any]]) -> str:
+def describe_input(
+    problem: Problem,
+) -> str:
     observation, harmonics = problem.observation, problem.spectrum.harmonics
     lmin, lmax = multipole_ranges(observation.nside, problem.settings)[0]
-    table = pd.DataFrame(channels).rename(columns={"frequency": "GHz", "depth": "uK arcmin"})
+    table = pd.DataFrame(describe_channels(observation)).rename(
+        columns={"frequency": "GHz", "depth": "uK arcmin"}
+    )
     frame = FRAME_NAMES.get(observation.frame or "", "not stated")
     return "\n".join(
         [
             *problem.notes,
-            f"channels: {', '.join(observation.channel_names)} GHz",
+            f"channels: {', '.join(channel_names(observation))} GHz",
             table.to_string(index=False, float_format="{:.4g}".format),
-            f"nside {observation.nside}, sky fraction {observation.observed.mean():.3f}",
+            f"nside {observation.nside}, sky fraction {observation.mask.mean():.3f}",
             f"frame: {frame}",
             f"multipoles modelled: {harmonics.lmin} to {harmonics.lmax}",
             f"multipoles that inform the amplitudes: {lmin} to {lmax}",
@@ -48,6 +53,5 @@ def _spectra(problem: Problem) -> pd.DataFrame:
             columns[f"{part} {name}"] = [f"{ours[i]:.3e} ({ours[i] / theirs[i]:.2f})" for i in ell]
     for name, template in theory.extra.items():
         columns[f"{name} EE, BB"] = [f"{ee:.3e}, {bb:.3e}" for ee, bb in template.T[ell]]
-    if (transfer := problem.observation.transfer) is not None:
-        columns["beam"] = [f"{value:.4f}" for value in transfer[ell]]
+    columns["beam"] = [f"{value:.4f}" for value in problem.transfer[ell]]
     return pd.DataFrame(columns)

@@ -1,6 +1,6 @@
 """Checkpoints, in a folder named after everything that decides the draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -8,17 +8,19 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from micmac.arrays import Array
+from micmac.arrays import Array, digest
 from micmac.config.baseline import departures
 from micmac.inference.gibbs.cmb import RoughCoupling
 from micmac.inference.gibbs.reference import Metric, Reference
 from micmac.inference.gibbs.transport import Transport
-from micmac.io.storage import DamagedFileError, digest, read_arrays_and_maker, write_arrays
+from micmac.io.storage import DamagedFileError, read_arrays_and_maker, write_arrays
 from micmac.model.problem import Problem
 from micmac.provenance import maker, revised
+from micmac.records import Maker
 
 # Settings that change how many draws there are, but not the draws.
 _LENGTH = {"chains", "draws", "until_converged", "convergence", "max_solver_steps"}
+Stored = dict[str, Any]  # arrays by name; text and numbers come back as arrays
 _SPARSE_PARTS = ("data", "indices", "indptr", "shape")
 
 
@@ -30,7 +32,7 @@ def fingerprint(problem: Problem) -> str:
 def fingerprints(problem: Problem) -> list[str]:
     """The fingerprint, and any other that release 0.1.0 gave to the same draws."""
     observation, spectrum = problem.observation, problem.spectrum
-    observed, settings = observation.observed, departures(problem.settings)
+    observed, settings = observation.mask, departures(problem.settings)
     sampler = {k: v for k, v in settings.pop("sampler", {}).items() if k not in _LENGTH}
     settings |= revised("inference")
     data = (
@@ -49,7 +51,7 @@ def fingerprints(problem: Problem) -> list[str]:
 @dataclass(frozen=True)
 class Checkpoints:
     folder: Path | None  # None keeps nothing
-    makers: list[dict[str, Any]] = field(default_factory=list)  # of all that was loaded or saved
+    makers: list[Maker] = field(default_factory=list)  # of all that was loaded or saved
 
     @classmethod
     def of(cls, problem: Problem, out: Path | None, method: str = "pixel") -> "Checkpoints":
@@ -58,18 +60,23 @@ class Checkpoints:
         folders = [out / "checkpoints" / f"{method}-{name}" for name in fingerprints(problem)]
         return cls(next((folder for folder in folders if folder.is_dir()), folders[0]))
 
-    def holding(self, elements: Array) -> "Checkpoints":
-        """For chains with B held at a fit. A fit that comes out otherwise gets another folder."""
-        first = Checkpoints(self.folder).cached("held", lambda: {"elements": elements})["elements"]
-        if self.folder is None or np.allclose(first, elements, rtol=1e-9, atol=0):
+    def following(self, name: str, given: Mapping[str, Any]) -> "Checkpoints":
+        """For chains that follow from a given start or B. Another one gets a subfolder."""
+        first = Checkpoints(self.folder).cached(name, lambda: dict(given))
+        numbers = {key: v for key, v in given.items() if np.asarray(v).dtype.kind in "if"}
+        same = (
+            first[k].shape == v.shape and np.allclose(first[k], v, 1e-7, 0)
+            for k, v in numbers.items()
+        )
+        if self.folder is None or all(same):
             return self
-        return Checkpoints(self.folder / digest(elements))
+        return Checkpoints(self.folder / digest(*numbers.values()))
 
-    def _record(self, made_by: dict[str, Any]) -> None:
+    def _record(self, made_by: Maker) -> None:
         if made_by not in self.makers:
             self.makers.append(made_by)
 
-    def load(self, name: str) -> dict[str, Array] | None:
+    def load(self, name: str) -> Stored | None:
         """None if it is absent or damaged; it is then made again, exactly."""
         if self.folder is None:
             return None
@@ -80,12 +87,12 @@ class Checkpoints:
         self._record(made_by)
         return arrays
 
-    def save(self, name: str, arrays: dict[str, Array]) -> None:
+    def save(self, name: str, arrays: Stored) -> None:
         self._record(maker())
         if self.folder:
             write_arrays(self.folder / f"{name}.npz", arrays)
 
-    def cached(self, name: str, compute: Callable[[], dict[str, Array]]) -> dict[str, Array]:
+    def cached(self, name: str, compute: Callable[[], Stored]) -> Stored:
         arrays = self.load(name)
         if arrays is None:
             arrays = compute()

@@ -1,39 +1,113 @@
-"""`micmac run`, as a function."""
+"""An analysis from end to end: of arrays, of files, or of a problem that either has given."""
 
-import logging
 from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from micmac.config.project import PlotStyle
-from micmac.diagnostics.outcome import Outcome
+from micmac.config.settings import Method
+from micmac.diagnostics.causes import best_repair
 from micmac.errors import InputError
-from micmac.io.analysis import load_problem
-from micmac.io.ledger import clear, require_free
-from micmac.io.storage import DamagedFileError, locked, read_json
+from micmac.inference.start import Start
+from micmac.io.analysis_file import load_problem
+from micmac.io.keywords import problem_of_keywords
+from micmac.io.result_folder import Extent, require_no_loss, require_room, stored_summary
+from micmac.io.storage import locked
 from micmac.io.text import locate
-from micmac.model.problem import Problem
+from micmac.model.observation import Observation
+from micmac.model.problem import Problem, require_method
 from micmac.pipeline.assemble import assemble
 from micmac.pipeline.checkpoints import fingerprints
-from micmac.pipeline.methods import Inferred, infer
-from micmac.pipeline.result import FILES, PLOTS, SUMMARY, Result, adopt_unlisted_result, save_result
-from micmac.provenance import REVISIONS, UNRECORDED, package_version
+from micmac.pipeline.methods import METHODS
+from micmac.pipeline.starting import starting_point
+from micmac.progress import log, reporting
+from micmac.records import InputRecord
+from micmac.result import Result, write_result
 
-log = logging.getLogger("micmac")
+
+def analyse_problem(
+    problem: Problem,
+    method: Method,
+    record: InputRecord,
+    checkpoints: Path | None = None,
+    cores: int | None = None,
+    start: Start | None = None,
+) -> Result:
+    """The one path to a result. BLAS gets one thread, so the draws do not depend on the cores."""
+    require_method(problem, method)
+    if cores is not None and not (isinstance(cores, int) and cores > 0):
+        raise InputError(f"cores: expected a positive whole number, not {cores!r}")
+    with threadpool_limits(1):
+        start = start or starting_point(problem, checkpoints)
+        for warning in start.warnings:
+            log.warning(warning)
+        posterior = start.posterior(problem)
+        repair = best_repair(problem.observation, posterior)
+        if repair and repair.kind != "depth":
+            log.warning("It looks as if %s. Sampling anyway.", repair.advice)
+        chains = METHODS[method](problem, posterior, start, checkpoints, cores)
+        return assemble(problem, posterior, method, start, chains, repair, record)
 
 
 def analyse(
-    problem: Problem,
-    method: str,
-    record: dict[str, Any],
-    checkpoints: Path | None,
-    cores: int | None,
-) -> tuple[Result, Inferred]:
-    """BLAS gets one thread, so that the draws do not depend on the machine's cores."""
-    with threadpool_limits(1):
-        start, inferred = infer(problem, method, checkpoints, cores)
-        return assemble(problem, method, start, inferred, record), inferred
+    observation: Observation,
+    *,
+    cores: int | None = None,
+    checkpoints: str | Path | None = None,
+    progress: bool = True,
+    **settings: Any,
+) -> Result:
+    """Clean the foregrounds from an observation, and sample the posterior of r.
+
+    Parameters
+    ----------
+    observation : Observation
+        The maps and their noise.
+    cores : int, optional
+        The most processes to use; by default, one a chain. The draws do not depend on it.
+    checkpoints : str or Path, optional
+        A folder to keep the chains in as they go, so that the same call resumes or extends them.
+        By default nothing is written.
+    progress : bool
+        Whether to show notes and progress.
+    **settings
+        The keys of analysis.yaml, such as ``lmax=64``, ``patches=1``, ``method="harmonic"`` or
+        ``sampler={"draws": 400}``. Where a key names a file, an array will do:
+
+        - `patches`: whole-number labels, shape (12 nside^2,), RING, negative where there is none.
+        - `spectra`: ``{"scalar": ..., "tensor": ...}``, each EE and BB from ell = 0, shape
+          (2, lmax + 1), or CAMB's (lmax + 1, 4). They are C_ell in uK^2, or are recognised as
+          files are. The tensors are at r = 1 unless `tensor_r` is given, and may be left out.
+        - `extra_spectra`: by name, C_ell of EE and BB in uK^2, shape (2, lmax + 1).
+        - `mask` cuts the observed sky further; `beam`, `pixel_window` and `labels` replace the
+          observation's.
+
+    Returns
+    -------
+    Result
+        Read its warnings before its r.
+
+    Raises
+    ------
+    InputError
+        If a setting cannot be used; nothing was sampled.
+    SolverError
+        If a linear solve does not converge.
+
+    Examples
+    --------
+    >>> sky = micmac.simulate("litebird", templates="synthetic", nside=16, r=0.01)
+    >>> result = micmac.analyse(sky.observation, sampler={"draws": 400})
+    >>> result.summary["r"]["mean"]  # doctest: +SKIP
+    """
+    problem, record = problem_of_keywords(observation, settings)
+    with reporting(progress):
+        for note in problem.notes:
+            log.info(note)
+        if checkpoints is None:
+            return analyse_problem(problem, record["config"]["method"], record, None, cores)
+        with locked(folder := locate(checkpoints)):
+            return analyse_problem(problem, record["config"]["method"], record, folder, cores)
 
 
 def run(
@@ -43,73 +117,51 @@ def run(
     cores: int | None = None,
     overwrite: bool = False,
     plots: bool = True,
+    progress: bool = True,
 ) -> Result:
-    """Analyse the maps that an analysis.yaml names, and write the result into the folder `out`.
+    """Analyse the maps that an analysis.yaml names, and write the result; as ``micmac run`` does.
 
-    An interrupted run resumes, and a run with more draws extends the chains. A finished result
-    that is longer, or from other inputs, is replaced only with `overwrite`; a file that micmac did
-    not write, never. `cores` is the most processes to use.
-    Raises InputError for bad input, and MicmacError for any other failure with a known cause.
+    An interrupted run resumes, and a run with more draws extends the chains.
+
+    Parameters
+    ----------
+    analysis : str or Path
+        The YAML file.
+    out : str or Path
+        The result's folder. A file there that micmac did not write is never replaced.
+    cores : int, optional
+        The most processes to use; by default, one a chain. The draws do not depend on it.
+    overwrite : bool
+        Whether to replace a finished result that is longer, or from other inputs.
+    plots : bool
+        Whether to draw the plots.
+    progress : bool
+        Whether to show notes and progress.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    InputError
+        For bad input, or a folder that holds something that would be lost.
+    MicmacError
+        For any other failure with a known cause.
     """
     out = locate(out)
     problem, record = load_problem(locate(analysis))
-    for note in problem.notes:
-        log.info(note)
-    with locked(out):
-        _require_room(problem, out, plots=plots)
-        stored = _stored_summary(out)
-        kept = None if overwrite else stored
-        sampler = problem.settings.sampler
-        _require_no_loss(kept, problem, out, sampler.chains, sampler.draws)
-        result, _ = analyse(problem, "pixel", record, out, cores)
-        _require_no_loss(kept, problem, out, sampler.chains, result.summary["sampler"]["draws"])
-        same = stored and all(stored[k] == result.summary[k] for k in ("fingerprint", "sampler"))
-        if not same and (out / "plots").is_dir():
-            clear(out / "plots")
-        save_result(result, out)
-        if plots:
-            from micmac.plots.figures import plot_run  # matplotlib is slow to import
-
-            outcome = Outcome("", result.summary, result.posterior, result.maps, {})
-            plot_run(outcome, out / "plots", PlotStyle())
+    settings, method = problem.settings, record["config"]["method"]
+    with reporting(progress), locked(out):
+        for note in problem.notes:
+            log.info(note)
+        require_room(out, plots=plots, patched=bool(settings.patches or settings.element_patches))
+        kept = None if overwrite else stored_summary(out)
+        extent = Extent(
+            fingerprints(problem), method, settings.sampler.chains, settings.sampler.draws
+        )
+        require_no_loss(out, kept, extent)
+        result = analyse_problem(problem, method, record, out, cores)
+        require_no_loss(out, kept, extent._replace(draws=result.posterior.sizes["draw"]))
+        write_result(result, out, plots=plots)
     return result
-
-
-def _require_room(problem: Problem, out: Path, *, plots: bool) -> None:
-    """Find any file of the user's that is in the way now, and not after the sampling."""
-    adopt_unlisted_result(out)
-    require_free(out, FILES)
-    patched = problem.settings.patches or problem.settings.element_patches
-    if plots:
-        names = PLOTS if patched else PLOTS[:-1]
-        require_free(out / "plots", [f"{name}.{form}" for name in names for form in ("png", "pdf")])
-
-
-def _stored_summary(out: Path) -> dict[str, Any] | None:
-    try:
-        return read_json(out / SUMMARY) if (out / SUMMARY).exists() else None
-    except DamagedFileError:
-        return None
-
-
-def _require_no_loss(
-    stored: dict[str, Any] | None, problem: Problem, out: Path, chains: int, draws: int
-) -> None:
-    """A finished result may be replaced only by one that holds all its draws."""
-    if stored is None:
-        return
-    had = stored["sampler"]
-    if stored.get("revisions", UNRECORDED["revisions"])["inference"] != REVISIONS["inference"]:
-        reason = "from another revision of the sampler, whose draws cannot be extended"
-    elif stored["fingerprint"] not in fingerprints(problem):
-        reason = "from other inputs or settings"
-        if (camb := stored["versions"].get("camb")) != package_version("camb"):
-            reason += f", or from the spectra of CAMB {camb}"
-    elif chains < had["chains"] or draws < had["draws"]:
-        reason = f"of {had['chains']} x {had['draws']} draws, and this has {chains} x {draws}"
-    else:
-        return
-    raise InputError(
-        f"{out} holds a finished result {reason}; "
-        "choose another folder, or replace it with --overwrite"
-    )

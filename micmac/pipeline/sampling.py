@@ -3,14 +3,12 @@
 Blocks run here or in worker processes. Workers compute and never write.
 """
 
-import logging
 import os
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
 
 import numpy as np
 from loky import BrokenProcessPool, ProcessPoolExecutor, cpu_count
@@ -22,10 +20,12 @@ from micmac.errors import MicmacError
 from micmac.inference.gibbs.chain import BLOCK, Draws, run_block
 from micmac.inference.gibbs.search import find_reference
 from micmac.inference.gibbs.state import Sampler, State
-from micmac.inference.start import Start, initialise
 from micmac.model.posterior import Posterior
 from micmac.model.problem import Problem
 from micmac.pipeline.checkpoints import Checkpoints, reference_from_arrays, reference_to_arrays
+from micmac.progress import Progress, log
+
+MIN_DRAWS = 100  # a shorter chain can look converged by chance
 
 Task = tuple[int, int, State | None]  # chain, block, state
 Runner = Callable[[list[Task]], Iterator[tuple[State, Draws]]]
@@ -67,20 +67,6 @@ def block_runner(sampler: Sampler, cores: int | None) -> Iterator[Runner]:
         pool.shutdown(kill_workers=True)
 
 
-log = logging.getLogger("micmac")
-
-MIN_DRAWS = 100  # a shorter chain can look converged by chance
-_SECONDS_BETWEEN_REPORTS = 5
-
-
-def starting_point(problem: Problem, checkpoints: Checkpoints) -> Start:
-    def compute() -> dict[str, Array]:
-        log.info("Initialising: parametric fit, then the harmonic maximum")
-        return asdict(initialise(problem))
-
-    return Start(**checkpoints.cached("start", compute))
-
-
 def prepare_sampler(
     problem: Problem,
     posterior: Posterior,
@@ -106,25 +92,25 @@ def run_chains(sampler: Sampler, checkpoints: Checkpoints, cores: int | None) ->
     settings = sampler.settings
     states: list[State | None] = [None] * settings.chains
     blocks: list[list[Draws]] = []
-    reported = time.monotonic()
     log.info("Sampling %d chains", settings.chains)
-    with block_runner(sampler, cores) as runner:
-        for block in range(-(-settings.draws // BLOCK)):
-            blocks.append(_advance(runner, checkpoints, states, block))
-            count = min(BLOCK * len(blocks), settings.draws)
-            if time.monotonic() - reported > _SECONDS_BETWEEN_REPORTS:
-                reported = time.monotonic()
-                limit = "at most " * settings.until_converged
-                log.info("  %d of %s%d draws a chain", count, limit, settings.draws)
-            if settings.until_converged and count >= MIN_DRAWS and _converged(sampler, blocks):
+    what = "draws until converged" if settings.until_converged else "draws"
+    with block_runner(sampler, cores) as runner, Progress(what, settings.draws) as progress:
+        for block, done in enumerate(range(0, settings.draws, BLOCK)):
+            draws, stored = _advance(runner, checkpoints, states, block)
+            blocks.append(draws)
+            count, expected = min(done + BLOCK, settings.draws), settings.draws
+            if settings.until_converged and count >= MIN_DRAWS:
+                expected = min(_draws_needed(sampler, blocks), expected)
+            progress.advance(count - done, total=expected, stored=stored)
+            if count >= expected:
                 break
     return {name: _stack(blocks, name)[:, : settings.draws] for name in blocks[0][0]}
 
 
 def _advance(
     runner: Runner, checkpoints: Checkpoints, states: list[State | None], block: int
-) -> list[Draws]:
-    """One block of every chain, from its checkpoint if there is one. Updates `states`."""
+) -> tuple[list[Draws], bool]:
+    """One block of every chain, and whether checkpoints had all of it. Updates `states`."""
     names = [f"chain{chain}-{block:05d}" for chain in range(len(states))]
     saved = {
         chain: arrays for chain, name in enumerate(names) if (arrays := checkpoints.load(name))
@@ -135,17 +121,25 @@ def _advance(
         checkpoints.save(names[chain], saved[chain])
     for chain, arrays in saved.items():
         states[chain] = State(*(arrays.pop(f"state_{key}") for key in State._fields))
-    return [saved[chain] for chain in range(len(states))]
+    return [saved[chain] for chain in range(len(states))], not tasks
 
 
 def _stack(blocks: list[list[Draws]], name: str) -> Array:
     return np.concatenate([[chain[name] for chain in block] for block in blocks], axis=1)
 
 
-def _converged(sampler: Sampler, blocks: list[list[Draws]]) -> bool:
-    """The many elements are slow to diagnose, so they wait until the amplitudes pass."""
+def _draws_needed(sampler: Sampler, blocks: list[list[Draws]]) -> int:
+    """Those so far if the chains have converged; else a guess from the ESS, a block more at least.
+
+    The many elements are slow to diagnose, so they wait until the amplitudes pass.
+    """
     names, wanted = sampler.posterior.spectrum.names, sampler.settings.convergence
     amplitudes, elements = diagnose(_stack(blocks, "amplitudes")), _stack(blocks, "elements")
-    if shortfalls(names, amplitudes, diagnose(elements[..., :0]), wanted):
-        return False
-    return not shortfalls(names, amplitudes, diagnose(elements), wanted)
+    mixed = diagnose(elements[..., :0])
+    if not shortfalls(names, amplitudes, mixed, wanted):
+        mixed = diagnose(elements)
+        if not shortfalls(names, amplitudes, mixed, wanted):
+            return BLOCK * len(blocks)
+    weakest = min(amplitudes.ess.min(), amplitudes.ess_tail.min()) / wanted.ess
+    weakest = min(weakest, mixed.ess.min(initial=np.inf) / wanted.element_ess)
+    return BLOCK * max(int(len(blocks) / max(weakest, 1e-3)), len(blocks) + 1)

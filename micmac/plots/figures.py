@@ -1,46 +1,96 @@
-"""Whole figures: those that every result gets, and those that the config describes."""
+"""Whole figures: those that every result has, and those that the config describes."""
 
 import os
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 from matplotlib.figure import Figure
 
 from micmac.config import project
 from micmac.config.project import PlotStyle
-from micmac.diagnostics.outcome import Outcome
 from micmac.errors import InputError
 from micmac.io.ledger import replacing
 from micmac.io.storage import atomic_path
 from micmac.model.observation import Observation
 from micmac.plots.maps import cleaned_maps, element_maps, input_maps
-from micmac.plots.posteriors import amplitude_histogram, corner, element_histograms, traces
+from micmac.plots.posteriors import (
+    amplitude_histogram,
+    corner,
+    element_histograms,
+    fitted_seds,
+    traces,
+)
 from micmac.plots.power import band_powers, residual_spectra
-from micmac.plots.style import grid, house_style, plain, save
+from micmac.plots.style import Figures, add_footer, grid, house_style, plain, save
+
+if TYPE_CHECKING:
+    from micmac.result import Result
 
 _MARK = "micmac check --plot"
 
 
-def plot_run(outcome: Outcome, folder: Path, style: PlotStyle, *, adopting: bool = False) -> None:
-    summary = outcome.summary
-    outcome = outcome._replace(label=summary["method"])
+class Panel(NamedTuple):
+    title: str
+    results: list["Result"]
+    labels: list[str]
+
+
+def _posterior(result: "Result", style: PlotStyle) -> Figure:
+    summary = result.summary
+    if "bands" in summary:
+        figure = band_powers(result)
+    else:
+        figure, axes = grid(1, len(summary["amplitudes"]))
+        for panel, name in zip(axes.flat, summary["amplitudes"], strict=True):
+            amplitude_histogram(panel, [result], [summary["method"]], style.bins, name)
+    doubts = {"NOT CONVERGED": summary["converged"], "POOR FIT": summary["fit"]["good"]}
+    if not all(doubts.values()):
+        figure.suptitle(", ".join(doubt for doubt, good in doubts.items() if not good), color="red")
+    return figure
+
+
+def _residuals(result: "Result") -> Figure:
+    figure, axes = grid(1, 1, (5.4, 4.8))
+    residual_spectra(axes[0, 0], [result], [result.summary["method"]])
+    return figure
+
+
+def _drawings(result: "Result", style: PlotStyle) -> dict[str, Callable[[], Figure]]:
+    """Each figure that this result has, not yet drawn."""
+    drawings = {
+        "posterior": lambda: _posterior(result, style),
+        "traces": lambda: traces(result),
+        "maps": lambda: cleaned_maps(result),
+        "seds": lambda: fitted_seds(result),
+    }
+    if len(result.summary["mixing"]["mean"]) > 1:
+        drawings["elements"] = lambda: element_maps(result)
+    if result.truth:
+        drawings["residuals"] = lambda: _residuals(result)
+    return drawings
+
+
+def result_figures(result: "Result", style: PlotStyle, names: Sequence[str] = ()) -> Figures:
+    """Those named, or else all."""
+    drawings = _drawings(result, style)
+    if unknown := [name for name in names if name not in drawings]:
+        raise InputError(
+            f"no plot named {unknown[0]!r}; this result has {', '.join(drawings)}. "
+            "`elements` needs patches, and `residuals` needs `truth=`"
+        )
     with house_style(style):
-        figures = {"traces": traces(outcome), "maps": cleaned_maps(outcome)}
-        if "bands" in summary:
-            figures["posterior"] = band_powers(outcome)
-        else:
-            figures["posterior"], axes = grid(1, len(summary["amplitudes"]))
-            for panel, name in zip(axes.flat, summary["amplitudes"], strict=True):
-                amplitude_histogram(panel, [outcome], style.bins, name)
-        if not summary["converged"]:
-            figures["posterior"].suptitle("NOT CONVERGED", color="red")
-        if len(summary["mixing"]["mean"]) > 1:
-            figures["elements"] = element_maps(outcome)
-        if outcome.truth:
-            figures["residuals"], axes = grid(1, 1, (5.4, 4.8))
-            residual_spectra(axes[0, 0], [outcome])
-        with replacing(folder, adopting=adopting) as new:
-            for name, figure in figures.items():
-                save(figure, new / f"{name}.png", [summary["labels"]])
+        labels = [result.summary["labels"]]
+        return Figures((name, add_footer(drawings[name](), labels)) for name in names or drawings)
+
+
+def save_result_plots(
+    result: "Result", folder: Path, style: PlotStyle, *, adopting: bool = False
+) -> None:
+    names = [name for name in _drawings(result, style) if name != "seds"]
+    with house_style(style), replacing(folder, adopting=adopting) as new:
+        for name, figure in result_figures(result, style, names).items():
+            save(figure, new / f"{name}.png")
 
 
 def plot_input(observation: Observation, png: Path) -> None:
@@ -53,26 +103,26 @@ def plot_input(observation: Observation, png: Path) -> None:
         input_maps(observation).savefig(partial, metadata={"Software": _MARK})
 
 
-def draw_figure(
-    specification: project.Figure, panels: list[tuple[str, list[Outcome]]], style: project.PlotStyle
-) -> Figure:
-    """From each panel's title and outcomes. Only histograms and residuals have several panels."""
-    kind, (title, outcomes) = specification.kind, panels[0]
+def draw_figure(specification: project.Figure, panels: list[Panel], style: PlotStyle) -> Figure:
+    """Only histograms and residuals have several panels."""
+    kind, (title, results, labels) = specification.kind, panels[0]
     if kind in ("histogram", "residuals"):
         figure, axes = grid(1, len(panels), (5.4, 3.6 if kind == "histogram" else 4.8), sharey=True)
-        for panel, (title, outcomes) in zip(axes.flat, panels, strict=True):
+        for panel, (title, results, labels) in zip(axes.flat, panels, strict=True):
             if kind == "histogram":
-                amplitude_histogram(panel, outcomes, style.bins)
+                amplitude_histogram(panel, results, labels, style.bins)
             else:
-                residual_spectra(panel, outcomes)
+                residual_spectra(panel, results, labels)
             panel.set_title(plain(title))
             panel.label_outer()
-        return figure
-    if kind == "corner":
-        figure = corner(outcomes)
-    elif kind == "elements":
-        figure = element_histograms(outcomes, specification.column, style.bins)
     else:
-        figure = (band_powers if kind == "bands" else element_maps)(outcomes[0])
-    figure.suptitle(plain(title), y=1.025)
-    return figure
+        if kind == "corner":
+            figure = corner(results, labels)
+        elif kind == "elements":
+            figure = element_histograms(results, labels, specification.column, style.bins)
+        else:
+            figure = (band_powers if kind == "bands" else element_maps)(results[0])
+        figure.suptitle(plain(title), y=1.025)
+    return add_footer(
+        figure, [result.summary["labels"] for panel in panels for result in panel.results]
+    )

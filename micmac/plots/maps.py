@@ -1,6 +1,6 @@
 """Maps, in Mollweide projection."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import healpy as hp
 import matplotlib as mpl
@@ -9,9 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from micmac.arrays import Array
-from micmac.diagnostics.outcome import Outcome
-from micmac.model.observation import Observation
+from micmac.model.observation import Observation, channel_names
 from micmac.plots.style import grid
+
+if TYPE_CHECKING:
+    from micmac.result import Result
 
 
 def show_map(axes: Axes, values: Array, title: str, colours: str, **limits: Any) -> None:
@@ -31,14 +33,14 @@ def show_map(axes: Axes, values: Array, title: str, colours: str, **limits: Any)
     axes.set_axis_off()
 
 
-def cleaned_maps(outcome: Outcome) -> Figure:
+def cleaned_maps(result: "Result") -> Figure:
     figure, axes = grid(1, 3, (4.2, 3.0))
-    limit = np.nanquantile(np.abs(outcome.maps["cmb"]), 0.995)
-    for panel, name, values in zip(axes.flat, "QU", outcome.maps["cmb"], strict=False):
+    limit = np.nanquantile(np.abs(result.maps["cmb"]), 0.995)
+    for panel, name, values in zip(axes.flat, "QU", result.maps["cmb"], strict=False):
         show_map(
             panel, values, rf"cleaned CMB, ${name}$ [$\mu$K]", "RdBu_r", vmin=-limit, vmax=limit
         )
-    chi2 = outcome.maps["chi2"][0]
+    chi2 = result.maps["chi2"][0]
     show_map(
         axes.flat[2],
         chi2,
@@ -50,9 +52,9 @@ def cleaned_maps(outcome: Outcome) -> Figure:
     return figure
 
 
-def element_maps(outcome: Outcome) -> Figure:
+def element_maps(result: "Result") -> Figure:
     """For each pivot, the mean and the error of the element at the channel nearest to it."""
-    mixing, regions = outcome.summary["mixing"], outcome.maps["regions"][0]
+    mixing, regions = result.summary["mixing"], result.maps["regions"][0]
     figure, axes = grid(2, len(mixing["pivots"]), (4.6, 3.1))
     for column, pivot in enumerate(mixing["pivots"]):
         row = int(np.argmin(np.abs(np.log(np.array(mixing["channels"]) / pivot))))
@@ -60,7 +62,7 @@ def element_maps(outcome: Outcome) -> Figure:
         for panel, key, colours in zip(
             axes[:, column], ("mean", "sd"), ("viridis", "magma"), strict=True
         ):
-            by_region = np.array(mixing[key])[:, row, column]
+            by_region = np.array(mixing["mean"] if key == "mean" else mixing["sd"])[:, row, column]
             values = np.where(
                 np.isnan(regions), np.nan, by_region[np.nan_to_num(regions).astype(int)]
             )
@@ -71,7 +73,7 @@ def element_maps(outcome: Outcome) -> Figure:
 
 def input_maps(observation: Observation) -> Figure:
     """The mask and the first channel's depth; then each channel's Q and U as they are analysed."""
-    observed, names = observation.observed, observation.channel_names
+    observed, names = observation.mask, channel_names(observation)
     figure, axes = grid(len(names) // 2 + 1, 4, (3.4, 2.5))
     panels = iter(axes.flat)
     show_map(next(panels), observed.astype(float), "observed pixels", "cividis", vmin=0, vmax=1)

@@ -1,17 +1,21 @@
-"""Histograms, traces and corner plots of draws."""
+"""Plots of the draws: histograms, traces, corner plots and the fitted SEDs."""
 
 import contextlib
 import io
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogFormatter
 
 from micmac.arrays import Array
-from micmac.diagnostics.outcome import Outcome
 from micmac.plots.style import TRUTH, colour, grid, plain
+from micmac.simulation.truth import known
+
+if TYPE_CHECKING:
+    from micmac.result import Result
 
 _SYMBOLS = {"r": "r", "A_lens": r"A_\mathrm{lens}"}
 _MAX_CORNER_ELEMENTS = 8
@@ -21,13 +25,11 @@ def symbol(name: str) -> str:
     return _SYMBOLS.get(name, rf"\mathrm{{{name.replace('_', '-')}}}")
 
 
-def element_symbols(outcome: Outcome) -> list[str]:
+def element_symbols(result: "Result") -> list[str]:
     """B with the channel above; below, s and d for two pivots, or else the pivot."""
-    pivots = outcome.summary["mixing"]["pivots"]
+    pivots = result.summary["mixing"]["pivots"]
     names = dict(zip(pivots, "sd" if len(pivots) == 2 else [f"{p:g}" for p in pivots], strict=True))
-    pairs = zip(
-        outcome.posterior["frequency"].values, outcome.posterior["pivot"].values, strict=True
-    )
+    pairs = zip(result.posterior["frequency"].values, result.posterior["pivot"].values, strict=True)
     return [rf"B_\mathrm{{{names[pivot]}}}^{{{frequency:g}}}" for frequency, pivot in pairs]
 
 
@@ -40,30 +42,34 @@ def _histogram(axes: Axes, values: Array, index: int, label: str, bins: int) -> 
     )
 
 
-def amplitude_histogram(axes: Axes, outcomes: list[Outcome], bins: int, name: str = "r") -> None:
-    for index, outcome in enumerate(outcomes):
-        _histogram(axes, outcome.draws(name), index, outcome.label, bins)
-    for index, value in enumerate({o.truth[name] for o in outcomes if name in o.truth}):
+def amplitude_histogram(
+    axes: Axes, results: list["Result"], labels: list[str], bins: int, name: str = "r"
+) -> None:
+    for index, (result, label) in enumerate(zip(results, labels, strict=True)):
+        _histogram(axes, result.draws(name), index, label, bins)
+    for index, value in enumerate({one.truth.r for one in results if one.truth and name == "r"}):
         axes.axvline(value, **TRUTH, label=None if index else "input")
     axes.set(xlabel=f"${symbol(name)}$", ylabel="posterior / peak", ylim=(0, 1.32))
     axes.legend(ncols=2, loc="upper right", frameon=True, edgecolor="none", framealpha=0.9)
 
 
-def element_histograms(outcomes: list[Outcome], column: int, bins: int) -> Figure:
+def element_histograms(
+    results: list["Result"], labels: list[str], column: int, bins: int
+) -> Figure:
     """One column of B, for runs with one patch."""
-    first = outcomes[0]
+    first = results[0]
     chosen = np.flatnonzero(
         first.posterior["pivot"].values == first.summary["mixing"]["pivots"][column]
     )
     figure, axes = grid(len(chosen) // 3 + 1, 3, (2.7, 1.75), sharey=True)
     for panel, element in zip(axes.flat, chosen, strict=False):
-        truth = first.truth["elements"][element]
-        for index, outcome in enumerate(outcomes):
+        truth = known(first.truth).elements[element]
+        for index, (result, label) in enumerate(zip(results, labels, strict=True)):
             _histogram(
                 panel,
-                1e4 * (outcome.draws("mixing")[:, element] - truth),
+                1e4 * (result.draws("mixing")[:, element] - truth),
                 index,
-                outcome.label,
+                label,
                 bins,
             )
         panel.axvline(0, **TRUTH, label="input")
@@ -78,12 +84,12 @@ def element_histograms(outcomes: list[Outcome], column: int, bins: int) -> Figur
     return figure
 
 
-def traces(outcome: Outcome) -> Figure:
+def traces(result: "Result") -> Figure:
     """The amplitudes and two elements, chain by chain."""
-    posterior = outcome.posterior
+    posterior = result.posterior
     names = [str(name) for name in posterior.data_vars if posterior[name].ndim == 2][:4]
     series = {symbol(name): posterior[name].values for name in names}
-    symbols = element_symbols(outcome)
+    symbols = element_symbols(result)
     series |= {symbols[i]: posterior["mixing"].values[..., i] for i in (0, -1) if symbols}
     figure, axes = grid(len(series), 1, (7, 1.6), sharex=True)
     for panel, (name, chains) in zip(axes.flat, series.items(), strict=True):
@@ -94,28 +100,28 @@ def traces(outcome: Outcome) -> Figure:
     return figure
 
 
-def corner(outcomes: list[Outcome]) -> Figure:
+def corner(results: list["Result"], labels: list[str]) -> Figure:
     """The amplitudes, after the elements if those are few. Parametric runs get no contours."""
     from getdist import MCSamples, plots
 
-    first = outcomes[0]
+    first = results[0]
     amplitudes, elements = list(first.summary["amplitudes"]), element_symbols(first)
     elements = elements if len(elements) <= _MAX_CORNER_ELEMENTS else []
     symbols = [rf"10^4\,\Delta {s}" for s in elements]
     symbols += [r"10^3\,r" if name == "r" else symbol(name) for name in amplitudes]
-    origin = np.array([*first.truth["elements"][: len(elements)], *[0] * len(amplitudes)])
+    origin = np.array([*known(first.truth).elements[: len(elements)], *[0] * len(amplitudes)])
     scale = np.array([1e4] * len(elements) + [1e3 if name == "r" else 1 for name in amplitudes])
     truth = [0.0] * len(elements) + [
-        1e3 * first.truth["r"] if name == "r" else 1 for name in amplitudes
+        1e3 * known(first.truth).r if name == "r" else 1 for name in amplitudes
     ]
     names = [f"p{i}" for i in range(len(symbols))]
 
-    def table(outcome: Outcome) -> Array:
-        columns = [outcome.draws("mixing")[:, : len(elements)], *map(outcome.draws, amplitudes)]
+    def table(result: "Result") -> Array:
+        columns = [result.draws("mixing")[:, : len(elements)], *map(result.draws, amplitudes)]
         return (np.column_stack(columns) - origin) * scale
 
-    def samples(outcome: Outcome) -> Any:
-        values, ranges = table(outcome), {}
+    def samples(result: "Result") -> Any:
+        values, ranges = table(result), {}
         for name, column in [*zip(names, values.T, strict=True)][len(elements) :]:
             if column.min() > column.mean() - 2 * column.std():  # it leans on the prior's edge
                 ranges[name] = (column.min(), None)
@@ -124,14 +130,14 @@ def corner(outcomes: list[Outcome]) -> Figure:
             samples=values, names=names, labels=symbols, ranges=ranges, settings=smoothing
         )
 
-    contoured = [o for o in outcomes if o.summary["method"] != "parametric"]
+    contoured = [o for o in results if o.summary["method"] != "parametric"]
     plotter = plots.get_subplot_plotter(
         width_inch=max(5, 1.15 * len(names)), rc_sizes=True, scaling=False
     )
     colours = [colour(i) for i in range(len(contoured))]
     with contextlib.redirect_stdout(io.StringIO()):  # GetDist reports on every set of samples
         plotter.triangle_plot(
-            [samples(outcome) for outcome in contoured],
+            [samples(result) for result in contoured],
             filled=[True] + [False] * (len(contoured) - 1),
             contour_colors=colours,
             contour_lws=1.3,
@@ -139,13 +145,13 @@ def corner(outcomes: list[Outcome]) -> Figure:
             markers=dict(zip(names, truth, strict=True)),
             marker_args={"color": TRUTH["color"], "ls": "--", "lw": 0.9},
         )
-    for index, outcome in enumerate(outcomes[len(contoured) :], len(contoured)):
-        for panel, values in zip(np.diag(plotter.subplots), table(outcome).T, strict=True):
+    for index, result in enumerate(results[len(contoured) :], len(contoured)):
+        for panel, values in zip(np.diag(plotter.subplots), table(result).T, strict=True):
             limits = panel.get_xlim()
             _histogram(panel, values, index, "", 20)
             panel.set_xlim(limits)
     handles = [
-        Line2D([], [], color=colour(i), label=plain(o.label)) for i, o in enumerate(outcomes)
+        Line2D([], [], color=colour(i), label=plain(label)) for i, label in enumerate(labels)
     ]
     title = r"$\Delta B$ is $B$ minus its input value" if elements else None
     handles.append(Line2D([], [], **TRUTH, label="input"))
@@ -158,3 +164,76 @@ def corner(outcomes: list[Outcome]) -> Figure:
     )
     figure: Figure = plotter.fig
     return figure
+
+
+def fitted_seds(result: "Result") -> Figure:
+    """Each foreground's elements over the parametric fit's; below, their difference in sd."""
+    table = result.seds()
+    pivots, compared = result.summary["mixing"]["pivots"], table.parametric.notna().all()
+    figure, axes = grid(1 + compared, len(pivots), (4.4, 2.6), sharex=True)
+    for column, pivot in enumerate(pivots):
+        top, bottom = axes[0, column], axes[-1, column]
+        for index, (_, rows) in enumerate(table[table["pivot"] == pivot].groupby("region")):
+            look: dict[str, Any] = {
+                "color": colour(index),
+                "marker": "o",
+                "markersize": 3,
+                "linestyle": "",
+            }
+            top.errorbar(
+                rows.frequency, rows["mean"], rows.sd, label=None if index else "fitted", **look
+            )
+            if compared:
+                line: dict[str, Any] = {
+                    "color": colour(index),
+                    "linewidth": 0.8,
+                    "label": None if index else "parametric",
+                }
+                top.plot(rows.frequency, rows.parametric, **line)
+                bottom.plot(
+                    rows.frequency,
+                    (rows["mean"] - rows.parametric) / rows.sd.where(rows.sd > 0),
+                    **look,
+                )
+        top.set(
+            xscale="log",
+            title=f"the foreground that is 1 at {pivot:g} GHz",
+            ylabel="mixing element",
+        )
+        if (table["mean"][table["pivot"] == pivot] > 0).all():
+            top.set_yscale("log")
+        if compared:
+            bottom.axhspan(-1, 1, color="0.9", zorder=0)
+            bottom.set_ylabel("(fitted $-$ parametric) / sd")
+        bottom.set_xlabel("frequency [GHz]")
+        bottom.xaxis.set(
+            major_formatter=LogFormatter(), minor_formatter=LogFormatter(minor_thresholds=(2, 0.5))
+        )
+    axes[0, 0].legend()
+    return figure
+
+
+def getdist_samples(result: "Result") -> Any:
+    from getdist import MCSamples
+
+    posterior, config = result.posterior, result.summary["config"]
+    amplitudes = [str(name) for name in posterior.data_vars if posterior[name].ndim == 2]
+    elements = element_symbols(result)
+    if len(set(elements)) < len(elements):
+        elements = [
+            f"{s}({patch})" for s, patch in zip(elements, posterior["patch"].values, strict=True)
+        ]
+    values = np.dstack(
+        [*(posterior[name].values for name in amplitudes), posterior["mixing"].values]
+    )
+    ranges = {name: (0, None) for name in amplitudes if "bands" not in result.summary}
+    if "r" in ranges:
+        ranges["r"] = (0 if config["r_prior"] == "non_negative" else None, config["r_max"])  # type: ignore[assignment]
+    with contextlib.redirect_stdout(io.StringIO()):  # GetDist reports on every set of samples
+        return MCSamples(
+            samples=list(values),
+            names=[*amplitudes, *(f"B{index}" for index in range(len(elements)))],
+            labels=[*map(symbol, amplitudes), *elements],
+            ranges=ranges,
+            label=result.summary["method"],
+        )

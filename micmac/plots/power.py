@@ -1,6 +1,6 @@
 """Residual spectra and band powers."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,9 +8,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from micmac.arrays import Array
-from micmac.diagnostics.outcome import Outcome
 from micmac.model.spectra import BAND_SPECTRA
 from micmac.plots.style import D_ELL, TRUTH, colour, grid, label_multipoles, plain
+from micmac.simulation.truth import known
+
+if TYPE_CHECKING:
+    from micmac.result import Result
 
 SHOWN_R = 0.01  # the primordial spectrum drawn for comparison
 
@@ -19,17 +22,19 @@ def d_ell(ell: Array, c_ell: Array) -> Array:
     return np.asarray(c_ell) * ell * (ell + 1) / (2 * np.pi)
 
 
-def residual_spectra(axes: Axes, outcomes: list[Outcome]) -> None:
-    truth = outcomes[0].truth
-    ell = np.array(truth["ell"])
-    axes.plot(ell, d_ell(ell, truth["lensing"]), color="black", linewidth=1.6, label="lensing")
-    primordial = SHOWN_R * d_ell(ell, truth["primordial"])
+def residual_spectra(axes: Axes, results: list["Result"], labels: list[str]) -> None:
+    truth = known(results[0].truth)
+    ell = truth.ell
+    axes.plot(ell, d_ell(ell, truth.lensing), color="black", linewidth=1.6, label="lensing")
+    primordial = SHOWN_R * d_ell(ell, truth.primordial)
     axes.plot(ell, primordial, color="0.55", linewidth=1.6, label=f"primordial, $r = {SHOWN_R}$")
-    for index, outcome in enumerate(outcomes):
-        ell = np.array(outcome.truth["ell"])
+    for index, (result, label) in enumerate(zip(results, labels, strict=True)):
+        ell = known(result.truth).ell
         shared: dict[str, Any] = {"color": colour(index), "linewidth": 1.2}
-        axes.plot(ell, d_ell(ell, outcome.truth["total"]), label=plain(outcome.label), **shared)
-        axes.plot(ell, d_ell(ell, outcome.truth["foreground"]), linestyle=(0, (3, 1.5)), **shared)
+        axes.plot(ell, d_ell(ell, known(result.truth).total), label=plain(label), **shared)
+        axes.plot(
+            ell, d_ell(ell, known(result.truth).foreground), linestyle=(0, (3, 1.5)), **shared
+        )
     kinds: dict[str, Any] = {"total residual": "-", "foreground residual": (0, (3, 1.5))}
     handles = [
         Line2D([], [], color="0.25", linewidth=1.2, linestyle=s, label=k) for k, s in kinds.items()
@@ -50,11 +55,11 @@ def residual_spectra(axes: Axes, outcomes: list[Outcome]) -> None:
     label_multipoles(axes)
 
 
-def band_powers(outcome: Outcome) -> Figure:
+def band_powers(result: "Result") -> Figure:
     """Medians with central 68% intervals, over the input spectra if those are known."""
     figure, axes = grid(3, 1, (6.5, 2.3), sharex=True)
     for panel, name in zip(axes.flat, BAND_SPECTRA, strict=True):
-        bands = [band for band in outcome.summary["bands"] if band["spectrum"] == name]
+        bands = [band for band in result.summary["bands"] if band["spectrum"] == name]
         first, last, low, mid, high = (
             np.array([b[k] for b in bands]) for k in ("first", "last", "q16", "q50", "q84")
         )
@@ -68,14 +73,14 @@ def band_powers(outcome: Outcome) -> Figure:
             color=colour(0),
             label="median, 68%",
         )
-        if truth := outcome.truth:
+        if truth := result.truth:
             ell, bb = (
-                np.array(truth["ell"]),
-                truth["lensing"] + truth["r"] * np.array(truth["primordial"]),
+                truth.ell,
+                truth.lensing + truth.r * truth.primordial,
             )
             panel.plot(
                 ell,
-                d_ell(ell, {"EE": truth["ee"], "BB": bb, "EB": 0 * bb}[name]),
+                d_ell(ell, {"EE": truth.ee, "BB": bb, "EB": 0 * bb}[name]),
                 **TRUTH,
                 label="input",
             )

@@ -1,5 +1,6 @@
-"""The one style, and saving a figure with its provenance."""
+"""The one style, and a figure's footer, display and files."""
 
+import io
 from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -28,9 +29,27 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+class ShownFigure(Figure):
+    """A figure that a notebook displays, though pyplot does not know of it."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        with house_style(PlotStyle(dpi=100)):
+            self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
+class Figures(dict[str, Figure]):
+    """Figures by name, which a notebook displays one after another."""
+
+    def _ipython_display_(self) -> None:
+        from IPython.display import display
+
+        display(*self.values())
+
+
 def house_style(style: PlotStyle) -> AbstractContextManager[None]:
     settings: Any = {
-        "backend": "agg",
         "font.family": "STIXGeneral",
         "mathtext.fontset": "stix",
         "font.size": style.font_size * 1.1,
@@ -52,7 +71,7 @@ def grid(
     rows: int, columns: int, size: tuple[float, float] = (5.0, 3.6), **shared: Any
 ) -> tuple[Figure, Any]:
     """A figure and its axes (rows, columns); `size` is one panel's, in inches."""
-    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    figure = ShownFigure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **shared)
 
 
@@ -63,12 +82,17 @@ def label_multipoles(axes: Axes) -> None:
         axes.xaxis.set(major_formatter=LogFormatter(), minor_formatter=LogFormatter())
 
 
-def save(figure: Figure, png: Path, labels: Iterable[dict[str, str]]) -> None:
-    """As PNG and PDF, with a footer that says which templates made it."""
+def add_footer(figure: Figure, labels: Iterable[dict[str, str]]) -> Figure:
+    """One line that says which templates made it."""
     items = dict.fromkeys(f"{key}: {value}" for group in labels for key, value in group.items())
     figure.text(
         1, -0.005, plain("   ".join(items)), ha="right", va="top", size="x-small", color="0.45"
     )
+    return figure
+
+
+def save(figure: Figure, png: Path) -> None:
+    """As PNG and PDF."""
     for path in png, png.with_suffix(".pdf"):
         with atomic_path(path) as partial:
             figure.savefig(partial)

@@ -14,7 +14,17 @@ from scipy import stats
 
 from micmac.diagnostics.ensemble import RANK_BINS, rank_counts
 from micmac.plots.power import d_ell
-from micmac.plots.style import COLOURS, D_ELL, TRUTH, colour, grid, label_multipoles, plain, save
+from micmac.plots.style import (
+    COLOURS,
+    D_ELL,
+    TRUTH,
+    add_footer,
+    colour,
+    grid,
+    label_multipoles,
+    plain,
+    save,
+)
 
 _ENSEMBLE = 10  # realisations, from which their distribution is worth a plot
 _MAX_PANELS = 12
@@ -38,7 +48,8 @@ def plot_survey(
     varied = [axis for axis in axes if statistics[axis].nunique(dropna=False) > 1]
     figures = {}
     for axis in [against] if against else varied:
-        others = [name for name in varied if name not in (axis, against and "patches")]
+        follows = "patches" if against == "n_patches" else axis  # so it draws no line of its own
+        others = [name for name in varied if name not in (axis, follows)]
         figures["along_" + re.sub(r"\W", "_", axis)] = _along(statistics, axis, others)
     if statistics.realisations.min() >= _ENSEMBLE:
         shown = statistics.head(_MAX_PANELS)
@@ -48,7 +59,7 @@ def plot_survey(
         figures["residuals"] = _residuals(residuals, titles)
     labels = [{"templates": name} for name in table.templates.unique()]
     for name, figure in figures.items():
-        save(figure, folder / f"{name}.png", labels)
+        save(add_footer(figure, labels), folder / f"{name}.png")
 
 
 def _describe(row: Any, keys: list[str]) -> str:

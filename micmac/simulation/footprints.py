@@ -1,8 +1,10 @@
 """Where an experiment looks, in Galactic coordinates: relative hits, zero outside its mask."""
 
+import os
 import shutil
 from http.client import HTTPException
 from pathlib import Path
+from typing import Any
 from urllib.request import urlopen
 
 import healpy as hp
@@ -10,12 +12,53 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.analysis import MaskFile
+from micmac.config.case import Download, FootprintSettings, Mask
 from micmac.errors import InputError, MicmacError
 from micmac.io.fits import open_table
 from micmac.io.maps import Grid
 from micmac.io.noise import read_hits
 from micmac.io.storage import atomic_path, file_hash
+from micmac.io.text import locate
+from micmac.model.channels import relative_hits
+from micmac.model.given_arrays import one_map
 from micmac.model.observation import MIN_PIXELS
+from micmac.sphere.regrid import resample
+
+_TIMEOUT = 60  # seconds without data
+
+
+def local_mask_file(mask: Mask, data: Path) -> Path | None:
+    """Its file in the data folder, under either of its names; None if it has to be downloaded."""
+    named = [locate(entry.file, data) for entry in (mask.source, mask.download) if entry]
+    return next((path for path in named if path.is_file()), None if mask.download else named[0])
+
+
+def make_footprint(settings: FootprintSettings, file: Path | None) -> Array:
+    """Relative hits (npix,). `file` is the mask's, unless it is built in."""
+    mask = settings.mask
+    if mask.source is None or file is None:
+        return widened(builtin_footprint(str(mask.builtin), settings.nside), mask.widen)
+    source = mask.source.model_copy(update={"file": file.name})
+    if mask.download and file.name == mask.download.file:
+        source = source.model_copy(update={"column": mask.download.column})
+    return widened(file_footprint(source, file.parent, settings.nside), mask.widen)
+
+
+def footprint_on_disk(settings: FootprintSettings, data: Path, *, download: bool) -> Array:
+    """Outside the workflow, a download is kept in the user's cache folder."""
+    mask = settings.mask
+    file = local_mask_file(mask, data) if mask.source else None
+    if file is None and mask.source and mask.download:
+        file = Path(
+            os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "micmac", mask.download.file
+        )
+        if not file.is_file():
+            fetch_mask(mask.download, file, allowed=download)
+    return make_footprint(settings, file)
+
+
+def footprint_of_array(mask: Any, nside: int) -> Array:
+    return _cut(resample(relative_hits(one_map(mask, "mask"), "mask"), nside), 0.0, "mask")
 
 
 def builtin_footprint(name: str, nside: int) -> Array:
@@ -33,9 +76,13 @@ def builtin_footprint(name: str, nside: int) -> Array:
 def file_footprint(source: MaskFile, folder: Path, nside: int) -> Array:
     """A mask or a hits map, cut where it falls under `threshold` of its peak."""
     hits = read_hits(source, Grid(folder, nside, "G")).values
-    hits = np.where(hits >= source.threshold * hits.max(), hits / hits.max(), 0.0)
+    return _cut(hits, source.threshold, folder / source.file)
+
+
+def _cut(hits: Array, threshold: float, source: object) -> Array:
+    hits = np.where(hits >= threshold * hits.max(), hits / hits.max(), 0.0)
     if np.count_nonzero(hits) < MIN_PIXELS:
-        raise InputError(f"{folder / source.file}: leaves too few pixels at nside {nside}")
+        raise InputError(f"{source}: leaves too few pixels at nside {hp.npix2nside(hits.size)}")
     return hits
 
 
@@ -52,7 +99,12 @@ def widened(hits: Array, share: float) -> Array:
     return wider
 
 
-_TIMEOUT = 60  # seconds without data
+def fetch_mask(source: Download, path: Path, *, allowed: bool) -> None:
+    if not allowed:
+        raise InputError(
+            f"{path.name} is not in the data folder and `download` is off; it is at {source.url}"
+        )
+    download_map(source.url, path, source.sha256)
 
 
 def download_map(url: str, path: Path, sha256: str | None) -> None:

@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+import sys
 import tomllib
 import zlib
 from collections.abc import Iterator
@@ -14,15 +15,20 @@ from typing import Any
 
 import numpy as np
 from astropy.utils import data as astropy_data
+from numba.extending import is_jitted
 
 from micmac.arrays import Array
-from micmac.config.case import Sky, Templates
+from micmac.config.case import ForegroundSettings, Sky, Templates
 from micmac.errors import InputError
 from micmac.model.units import rj_to_cmb
+from micmac.progress import Progress
+from micmac.records import Json
 from micmac.simulation import synthetic
 from micmac.sphere.regrid import healpix_patches
 from micmac.sphere.transforms import Harmonics
 
+TOY_CO = "toyco"  # built in, whichever templates are asked for
+_SPECTRAL_PARAMETERS = ("mbb_index", "mbb_temperature", "pl_index", "uval")
 _SEEDS = {"ModifiedBlackBodyRealization": 3, "PowerLawRealization": 2}  # how many each takes
 _UNLISTED_FILES = {  # named in the class, and not in the preset
     "HensleyDraine2017": ("pysm_2/sil_fe*.dat", "pysm_2/car_*.dat", "pysm_2/COM_CompMap_dust-*"),
@@ -30,7 +36,7 @@ _UNLISTED_FILES = {  # named in the class, and not in the preset
 
 
 @cache
-def pysm_presets() -> dict[str, dict[str, Any]]:
+def pysm_presets() -> dict[str, Json]:
     """Read from PySM's own list without importing it, which is slow."""
     return tomllib.loads(distribution("pysm3").locate_file("pysm3/data/presets.cfg").read_text())
 
@@ -38,7 +44,7 @@ def pysm_presets() -> dict[str, dict[str, Any]]:
 def local_templates(preset: str) -> list[Path]:
     """The preset's files under PYSM_LOCAL_DATA. Those that PySM downloads go with its version."""
 
-    def patterns(settings: dict[str, Any]) -> Iterator[str]:
+    def patterns(settings: Json) -> Iterator[str]:
         yield from _UNLISTED_FILES.get(settings.get("class", ""), ())
         for value in settings.values():
             if isinstance(value, dict):
@@ -67,6 +73,22 @@ def seeded(*key: object) -> Iterator[None]:
         np.random.set_state(state)  # noqa: NPY002
 
 
+@contextmanager
+def _uncompiled() -> Iterator[None]:
+    """Run PySM's few array formulas as plain Python: compiling them takes longer than they run."""
+    import pysm3
+
+    modules = [module for name, module in sys.modules.items() if name.startswith(pysm3.__name__)]
+    compiled = [(m, name, f) for m in modules for name, f in vars(m).items() if is_jitted(f)]
+    try:
+        for module, name, function in compiled:
+            setattr(module, name, function.py_func)
+        yield
+    finally:
+        for module, name, function in compiled:
+            setattr(module, name, function)
+
+
 def pysm_model(preset: str, nside: int, seed: int, *, download: bool) -> Any:
     import pysm3
 
@@ -86,39 +108,31 @@ def pysm_model(preset: str, nside: int, seed: int, *, download: bool) -> Any:
         ) from None
 
 
-TOY_CO = "toyco"  # built in, whichever templates are asked for
-_SPECTRAL_PARAMETERS = ("mbb_index", "mbb_temperature", "pl_index", "uval")
-
-
 def describe_templates(sky: Sky, templates: Templates) -> str:
     """The label that every output carries."""
-    notes = [synthetic.D7_STAND_IN] * (templates == "synthetic" and "d7" in sky.presets)
-    notes += ["the CO is a toy"] * (TOY_CO in sky.presets)
+    notes = []
+    if templates == "synthetic" and "d7" in sky.presets:
+        notes.append(synthetic.D7_STAND_IN)
+    if TOY_CO in sky.presets:
+        notes.append("the CO is a toy")
     return templates + (f" ({'; '.join(notes)})" if notes else "")
 
 
-def foreground_maps(
-    sky: Sky,
-    frequencies: Array,
-    nside: int,
-    lmax: int,
-    templates: Templates,
-    *,
-    download: bool = False,
-) -> Array:
+@_uncompiled()
+def foreground_maps(settings: ForegroundSettings, *, download: bool = False) -> Array:
     """Q and U (n_channels, 2, npix) in uK_CMB and Galactic coordinates, at single frequencies."""
+    sky, nside, frequencies = settings.sky, settings.nside, np.array(settings.frequencies)
     total = np.zeros((len(frequencies), 2, 12 * nside**2))
     for preset in sky.presets:
         if preset == TOY_CO:
             total += synthetic.carbon_monoxide(frequencies, nside)
-        elif templates == "synthetic":
-            maps = _emission(
-                synthetic.synthetic_model(preset, nside), preset, sky, frequencies, lmax
-            )
+        elif settings.templates == "synthetic":
+            model = synthetic.synthetic_model(preset, nside)
+            maps = _emission(model, preset, sky, frequencies, settings.lmax)
             total += maps * synthetic.ripple(preset)(frequencies)[:, None, None]
         else:
             model = pysm_model(preset, nside, sky.seed, download=download)
-            total += _emission(model, preset, sky, frequencies, lmax)
+            total += _emission(model, preset, sky, frequencies, settings.lmax)
     return total
 
 
@@ -128,9 +142,11 @@ def _emission(model: Any, preset: str, sky: Sky, frequencies: Array, lmax: int) 
 
     def evaluate() -> Array:
         maps = []
-        for frequency in frequencies:
-            with seeded(sky.seed, preset, float(frequency)):  # d6 draws at each frequency
-                maps.append(model.get_emission(frequency * u.GHz).to_value(u.uK_RJ)[1:])
+        with Progress(f"foregrounds, {preset}", len(frequencies)) as progress:
+            for frequency in frequencies:
+                with seeded(sky.seed, preset, float(frequency)):  # d6 draws at each frequency
+                    maps.append(model.get_emission(frequency * u.GHz).to_value(u.uK_RJ)[1:])
+                progress.advance()
         return np.array(maps, float) * rj_to_cmb(frequencies)[:, None, None]
 
     if not hasattr(model, "Q_ref"):

@@ -1,10 +1,11 @@
 """The few lines that end a run."""
 
 from pathlib import Path
-from typing import Any
+
+from micmac.records import Summary
 
 
-def report(summary: dict[str, Any], folder: Path | None = None) -> str:
+def report(summary: Summary, folder: Path | None = None) -> str:
     """The amplitudes with their intervals, convergence, fit, warnings and where the files are."""
     lines = [f"{key}: {value}" for key, value in summary["labels"].items()]
     for name, a in summary.get("amplitudes", {}).items():
@@ -13,7 +14,7 @@ def report(summary: dict[str, Any], folder: Path | None = None) -> str:
             f"{a['q95']:.3g}]   ESS {a['ess']:.0f}, R-hat {_rhat(a['rhat'])}"
         )
     if "bands" in summary:
-        lines.append(f"{len(summary['bands'])} band powers: see summary.json")
+        lines.append(f"{len(summary['bands'])} band powers: see `bands` in the summary")
     mixing, sampler, fit = summary["mixing"], summary["sampler"], summary["fit"]
     if mixing["ess_min"] is not None:
         lines.append(
@@ -23,6 +24,8 @@ def report(summary: dict[str, Any], folder: Path | None = None) -> str:
     parts += [f"{k.replace('_', ' ')} {v:.2f}" for k, v in sampler.items() if "acceptance" in k]
     if "solver_steps_mean" in sampler:
         parts.append(f"{sampler['solver_steps_mean']:.0f} CG steps a draw")
+    if start := summary.get("start"):
+        parts.append(f"started from the {start['fitter'].replace('fgbuster', 'FGBuster')} fit")
     lines += [
         ", ".join(parts),
         f"chi2/dof {fit['chi2_per_dof']:.3f}, E modes {fit['e_modes']['amplitude']:.2f} x model",

@@ -1,0 +1,63 @@
+"""The files that many simulations share: spectra, foregrounds and footprints."""
+
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import healpy as hp
+
+from micmac.arrays import Array
+from micmac.config.analysis import SpectraFiles
+from micmac.config.case import FootprintSettings, ForegroundSettings
+from micmac.io.fits import write_healpix
+from micmac.io.storage import file_hash, read_arrays, write_arrays
+from micmac.io.theory_files import read_theory, write_theory
+from micmac.model.spectra import Theory
+from micmac.provenance import package_version
+from micmac.simulation.footprints import make_footprint
+from micmac.simulation.foregrounds import describe_templates, foreground_maps
+from micmac.simulation.simulate import THEORY_LMAX, simulation_theory
+
+
+class Ingredients(NamedTuple):
+    """What `simulate_case` takes, after the case."""
+
+    theory: Theory
+    foregrounds: Array
+    footprint: Array
+
+
+def write_spectra(path: Path) -> None:
+    origin = f"Planck 2018 from CAMB {package_version('camb')}; C_ell in uK^2"
+    write_theory(path, simulation_theory(), origin)
+
+
+def write_foregrounds(
+    path: Path, settings: ForegroundSettings, templates: list[str], *, download: bool
+) -> None:
+    """`templates` are the files that PySM reads, for the record."""
+    arrays = {
+        "maps": foreground_maps(settings, download=download),
+        "frequencies": settings.frequencies,
+        "templates": describe_templates(settings.sky, settings.templates),
+        "inputs": json.dumps({Path(file).name: file_hash(Path(file)) for file in templates}),
+    }
+    write_arrays(path, arrays)
+
+
+def write_footprint(path: Path, settings: FootprintSettings, files: list[str]) -> None:
+    """`files` holds the mask's one file, unless it is built in."""
+    file = Path(files[0]) if files else None
+    origin = {"mask": f"built-in {settings.mask.builtin}"}
+    if file:
+        origin = {"mask": file.name, "sha256": file_hash(file)}
+    write_healpix(path, make_footprint(settings, file)[None], ["HITS"], "", origin, "G")
+
+
+def read_ingredients(files: Any) -> Ingredients:
+    """From a job's inputs, which are named as `Project.ingredients` names them."""
+    theory = read_theory(SpectraFiles(file=str(files["spectra"])), Path(), 2, THEORY_LMAX)
+    foregrounds = read_arrays(Path(files["foregrounds"]))["maps"]
+    return Ingredients(
+        Theory(theory.scalar, theory.tensor), foregrounds, hp.read_map(files["footprint"])
+    )

@@ -1,0 +1,95 @@
+"""Realisations of one case: each is simulated, analysed, and compared with its truth."""
+
+import json
+import shutil
+import time
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from micmac.arrays import Array, digest
+from micmac.io.analysis_file import input_record, theory_for
+from micmac.io.maps import Grid, read_labels
+from micmac.io.storage import DamagedFileError, locked, read_arrays, write_arrays
+from micmac.model.problem import Problem, build_problem
+from micmac.pipeline.checkpoints import Stored, fingerprint
+from micmac.pipeline.run import analyse_problem
+from micmac.provenance import package_version, revised
+from micmac.records import Json
+from micmac.result import Result
+from micmac.simulation.simulate import Simulation
+from micmac.simulation.truth import b_modes, power, residual_maps
+
+
+def problem_of(simulation: Simulation) -> Problem:
+    """With the case's settings and the spectra that it was drawn from, and nothing of its truth."""
+    case = simulation.case
+    labels = {name: read_labels(name, Grid(Path(), case.nside, "G")) for name in case.label_files}
+    theory = theory_for(case, case.nside, Path(), simulation.theory)
+    return build_problem(simulation.observation, theory, case.settings, labels)
+
+
+def evaluate(simulations: Iterable[Simulation], folder: Path) -> dict[str, Array]:
+    """Each realisation's values, stacked. A run that is stopped keeps those that it finished."""
+    found = []
+    for simulation in simulations:
+        problem, home = problem_of(simulation), folder / f"seed_{simulation.case.seed}"
+        saved = home / f"{_name(problem, simulation.case.method)}.npz"
+        with locked(home, wait=True):  # another survey's job may share this seed
+            try:
+                found.append(read_arrays(saved))
+            except (FileNotFoundError, DamagedFileError):
+                write_arrays(saved, _evaluate(simulation, problem, home))
+                shutil.rmtree(home / "checkpoints")
+                found.append(read_arrays(saved))
+    return {key: np.array([values[key] for values in found]) for key in found[0]}
+
+
+def _name(problem: Problem, method: str) -> str:
+    """The fingerprint, and whatever else decides a row: the summary's revision and the fitter."""
+    rest: Json = revised("summary")
+    if method == "parametric":
+        rest["fgbuster"] = package_version("fgbuster")
+    return fingerprint(problem) + (f"-{digest(rest)}" if rest else "")
+
+
+def _evaluate(simulation: Simulation, problem: Problem, folder: Path) -> Stored:
+    """A row of the survey's table, and the B modes of the residuals."""
+    started, case, observed = time.perf_counter(), simulation.case, problem.observation.mask
+    record = input_record(problem, case.settings, {})
+    result = analyse_problem(problem, case.method, record, folder, cores=1)
+    row = _row(simulation, result) | {"seconds": time.perf_counter() - started}
+    residuals, lmax = (
+        residual_maps(result.summary, result.maps, simulation),
+        record["config"]["lmax"],
+    )
+    return {
+        "row": json.dumps(row),
+        "foreground": b_modes(residuals.foreground, observed, lmax).astype(np.float32),
+        "total": power(b_modes(residuals.total, observed, lmax)),
+    }
+
+
+def _row(simulation: Simulation, result: Result) -> Json:
+    summary, mixing = result.summary, result.summary["mixing"]
+    row: Json = {"seed": simulation.case.seed, "r_true": simulation.r}
+    for name, described in summary.get("amplitudes", {}).items():
+        row |= {f"{name}_{key}": value for key, value in described.items()}
+    if summary["r"]:
+        row["rank"] = (np.sum(result.draws("r") < simulation.r) + 0.5) / (
+            result.draws("r").size + 1
+        )
+    labels = np.reshape(mixing["patches"], (len(mixing["mean"]), -1))
+    return row | {
+        "converged": summary["converged"],
+        "element_ess": mixing["ess_min"],
+        "element_rhat": mixing["rhat_max"],
+        "n_patches": max(len(set(of_element)) for of_element in labels.T),
+        "chi2_per_dof": summary["fit"]["chi2_per_dof"],
+        "good_fit": summary["fit"]["good"],
+        "cmb_noise_uk_arcmin": summary["cmb_noise_uk_arcmin"],
+        "warnings": " ".join(summary["warnings"]),
+        "fitter": summary.get("parametric", summary["start"])["fitter"],
+        "templates": summary["labels"]["templates"],
+    }

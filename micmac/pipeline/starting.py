@@ -1,0 +1,73 @@
+"""The two steps before the chains: kept as a checkpoint, or as the files that rules hand on."""
+
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from micmac.errors import InputError
+from micmac.inference.parametric import PARAMETERS, SpectralFit
+from micmac.inference.start import Start, find_start, fit_whole_sky
+from micmac.io.fits import open_table, write_healpix
+from micmac.io.storage import read_json, write_json
+from micmac.model.problem import Problem
+from micmac.pipeline.checkpoints import Checkpoints, Stored
+from micmac.progress import log
+from micmac.provenance import maker
+
+
+def starting_point(problem: Problem, out: Path | None) -> Start:
+    """Both steps, unless `out` has their checkpoint. BLAS gets one thread, as for the chains."""
+
+    def compute() -> Stored:
+        log.info("Starting: the parametric fit, then the harmonic maximum")
+        with threadpool_limits(1):
+            return dict(vars(find_start(problem, fit_whole_sky(problem))))
+
+    arrays = Checkpoints.of(problem, out).cached("start", compute)
+    arrays["fitter"] = str(arrays.get("fitter", Start.fitter))
+    return Start(**arrays)
+
+
+def start_from(problem: Problem, fit: SpectralFit, out: Path) -> Start:
+    """The start that follows from a fit; but chains from release 0.1.0 keep the one they have."""
+    stored = Checkpoints.of(problem, out).load("start")
+    if stored and "fitter" not in stored:
+        log.info("Keeping the start of the stored chains, which was the built-in fit's")
+        return starting_point(problem, out)
+    return find_start(problem, fit)
+
+
+def write_fit(path: Path, fit: SpectralFit) -> None:
+    write_json(path, {"names": PARAMETERS} | fit._asdict() | dict(maker()))
+
+
+def read_fit(path: Path) -> SpectralFit:
+    values = read_json(path)
+    parameters, covariance = (np.array(values[key], float) for key in SpectralFit._fields[:2])
+    return SpectralFit(parameters, covariance, values["failure"], values["fitter"])
+
+
+def write_start(path: Path, patches: Path, start: Start, problem: Problem) -> None:
+    """The label maps go into `patches`, a FITS file, and the rest into `path`, as JSON."""
+    labels, frame = problem.observation.labels, problem.observation.frame
+    names = [f"PATCH_{index}" for index in range(len(start.label_maps))]
+    write_healpix(patches, start.label_maps.astype(float), names, "", labels, frame)
+    values = {key: value for key, value in vars(start).items() if key != "label_maps"}
+    write_json(path, values | {"labels": labels} | dict(maker()))
+
+
+def read_start(path: Path, patches: Path) -> Start:
+    values, table = read_json(path), open_table(patches)
+    label_maps = np.array([table.read(name, None) for name in table.columns]).astype(int)
+    kinds = {
+        "map_of_slot": int,
+        "spectral_parameters": float,
+        "elements": float,
+        "amplitudes": float,
+        "warnings": str,
+    }
+    if missing := [key for key in (*kinds, "fitter") if key not in values]:
+        raise InputError(f"{path}: has no {missing[0]!r}; delete it to have it made again")
+    arrays: Stored = {key: np.array(values[key], kind) for key, kind in kinds.items()}
+    return Start(label_maps, **arrays, fitter=values["fitter"])

@@ -1,0 +1,241 @@
+"""A finished analysis."""
+
+import html
+from dataclasses import dataclass, field, replace
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, overload
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from micmac.arrays import Array
+from micmac.config.project import PlotStyle
+from micmac.diagnostics.report import report
+from micmac.errors import InputError
+from micmac.io import result_folder
+from micmac.io.ledger import clear
+from micmac.io.storage import locked
+from micmac.io.text import locate
+from micmac.records import Summary
+from micmac.simulation.simulate import Simulation
+from micmac.simulation.truth import Truth, compare, residual_table
+
+if TYPE_CHECKING:
+    from getdist import MCSamples
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """What an analysis found. Printing it shows r, the convergence, the fit and any warnings.
+
+    `analyse`, `run` and `load_result` return one.
+
+    Attributes
+    ----------
+    summary : dict
+        The numbers, as in summary.json: ``summary["r"]["mean"]``, ``summary["warnings"]`` and
+        the rest. docs/outputs.md lists them.
+    chains : xarray.DataTree
+        The groups `posterior` and `sample_stats`, with dimensions (chain, draw, ...).
+    maps : dict of ndarray, shape (n_columns, npix)
+        RING maps, NaN where unobserved: `cmb` and `cmb_wiener` (Q and U, uK_CMB), `cmb_variance`
+        (uK_CMB^2), `chi2` (per degree of freedom) and `regions` (which mixing matrix holds).
+    """
+
+    summary: Summary
+    chains: xr.DataTree
+    maps: dict[str, Array]
+    truth: Truth | None = field(default=None, kw_only=True)  # of a simulation, for its plots
+
+    def __repr__(self) -> str:
+        return report(self.summary)
+
+    def _repr_html_(self) -> str:
+        return f'<pre style="white-space: pre-wrap">{html.escape(repr(self))}</pre>'
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        """xarray.Dataset: Each amplitude (chain, draw), and `mixing` (chain, draw, element)."""
+        return self.chains.children["posterior"].to_dataset()
+
+    def draws(self, name: str = "r") -> Array:
+        """The draws of one parameter, with the chains joined end to end.
+
+        Parameters
+        ----------
+        name : str
+            An amplitude, such as "r" or "A_lens", or "mixing".
+
+        Returns
+        -------
+        ndarray, shape (n_draws,), or (n_draws, n_elements) for "mixing"
+        """
+        if name not in self.posterior.data_vars:
+            raise InputError(
+                f"no draws of {name!r}; there are {', '.join(map(str, self.posterior))}"
+            )
+        values = self.posterior[name].values
+        return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+
+    def seds(self) -> pd.DataFrame:
+        """The fitted foreground SEDs, beside those of the parametric fit.
+
+        Each foreground is 1 at its own pivot channel and 0 at the others, in CMB units.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `region`, `pivot` (GHz) and `frequency` (GHz) that is not a pivot, with
+            the element's posterior `mean` and `sd`. `parametric` is the same element for a power
+            law and a modified black body; it is NaN unless there are two foregrounds.
+        """
+        mixing, start = self.summary["mixing"], self.summary.get("start")
+        axes = [range(len(mixing["mean"])), mixing["channels"], mixing["pivots"]]
+        index = pd.MultiIndex.from_product(axes, names=["region", "frequency", "pivot"])
+        parametric = np.ravel(start["mixing"]) if start and start["mixing"] else np.nan
+        columns = {"mean": np.ravel(mixing["mean"]), "sd": np.ravel(mixing["sd"])}
+        table = pd.DataFrame(columns | {"parametric": parametric}, index).reset_index()
+        return table.sort_values(["region", "pivot"], kind="stable", ignore_index=True)
+
+    def residuals(self, truth: Simulation) -> pd.DataFrame:
+        """The B-mode spectra of what cleaning left in the CMB map.
+
+        Parameters
+        ----------
+        truth : Simulation
+            The simulation whose maps were analysed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `ell` from lmin to lmax. The columns are C_ell in uK^2: `total`, of the
+            cleaned map minus the true CMB; `foreground`, of the foregrounds that leaked into it;
+            and for comparison `lensing`, and `primordial` at r = 1. The first two keep any beam.
+        """
+        return residual_table(compare(self.summary, self.maps, truth))
+
+    @overload
+    def plot(self, name: str, *, truth: Simulation | None = None) -> "Figure": ...
+
+    @overload
+    def plot(
+        self, name: None = None, *, truth: Simulation | None = None
+    ) -> "dict[str, Figure]": ...
+
+    def plot(self, name: str | None = None, *, truth: Simulation | None = None) -> Any:
+        """Draw the result. A notebook shows what this returns; elsewhere, use `savefig`.
+
+        Neither pyplot nor the backend is touched.
+
+        Parameters
+        ----------
+        name : str, optional
+            One of "posterior", "traces", "maps" and "seds"; with patches, "elements"; with
+            `truth`, "residuals". By default, all of them.
+        truth : Simulation, optional
+            The simulation whose maps were analysed, to mark the input values.
+
+        Returns
+        -------
+        matplotlib.figure.Figure, or a dict of them by name
+        """
+        from micmac.plots.figures import result_figures  # matplotlib is slow to import
+
+        shown = replace(self, truth=compare(self.summary, self.maps, truth)) if truth else self
+        return (
+            result_figures(shown, PlotStyle(), [name])[name]
+            if name
+            else result_figures(shown, PlotStyle())
+        )
+
+    def save(self, folder: str | Path, *, overwrite: bool = False, plots: bool = True) -> None:
+        """Write the files that ``micmac run`` writes, for `load_result` to open.
+
+        Parameters
+        ----------
+        folder : str or Path
+            It is made if need be. A file there that micmac did not write is never replaced.
+        overwrite : bool
+            Whether to replace a result that is longer, or from other inputs.
+        plots : bool
+            Whether to draw the plots too.
+
+        Raises
+        ------
+        InputError
+            If the folder holds something that would be lost.
+        """
+        with locked(folder := locate(folder)):
+            result_folder.require_room(
+                folder, plots=plots, patched=len(self.summary["mixing"]["mean"]) > 1
+            )
+            if not overwrite:
+                sizes, summary = self.posterior.sizes, self.summary
+                extent = result_folder.Extent(
+                    [summary["fingerprint"]], summary["method"], sizes["chain"], sizes["draw"]
+                )
+                result_folder.require_no_loss(folder, result_folder.stored_summary(folder), extent)
+            write_result(self, folder, plots=plots)
+
+    def to_arviz(self) -> Any:
+        """The chains, for ArviZ's functions.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            The first under ArviZ 0.x; the second, which ArviZ 1 works on, otherwise.
+        """
+        if find_spec("arviz"):
+            import arviz
+
+            if arviz.__version__.startswith("0."):
+                return arviz.InferenceData.from_datatree(self.chains.copy(deep=True))
+        return self.chains.copy(deep=True)
+
+    def to_getdist(self) -> "MCSamples":
+        """The chains, for GetDist's plots and statistics.
+
+        Returns
+        -------
+        getdist.MCSamples
+            The amplitudes under their own names, then the mixing elements as `B0`, `B1` and so on,
+            with LaTeX labels and the prior's limits on r.
+        """
+        from micmac.plots.posteriors import getdist_samples
+
+        return getdist_samples(self)
+
+
+def write_result(result: Result, folder: Path, *, plots: bool) -> None:
+    """Into a folder that is locked and has been checked. Plots of another result are removed."""
+    stored = result_folder.stored_summary(folder)
+    kept = ("fingerprint", "method", "sampler")
+    if not (stored and all(stored.get(key) == result.summary.get(key) for key in kept)):
+        clear(folder / "plots")
+    result_folder.write_files(folder, result.summary, result.chains, result.maps)
+    if plots:
+        from micmac.plots.figures import save_result_plots  # matplotlib is slow to import
+
+        save_result_plots(result, folder / "plots", PlotStyle())
+
+
+def load_result(folder: str | Path) -> Result:
+    """Open the folder that a run, or `Result.save`, wrote.
+
+    Parameters
+    ----------
+    folder : str or Path
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    InputError
+        If a file is missing or damaged, or is from a newer release.
+    """
+    return Result(*result_folder.read_files(locate(folder)))

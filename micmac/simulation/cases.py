@@ -1,0 +1,105 @@
+"""From settings, with the config's names in them, to a validated case."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.config.base import validate
+from micmac.config.case import Case, Sky
+from micmac.config.project import Overrides, ProjectConfig
+from micmac.errors import InputError
+from micmac.io.layers import merged, stock_definitions, undotted
+from micmac.io.text import locate, require_file
+from micmac.model.mixing import channels_at
+from micmac.model.problem import check_layout
+from micmac.simulation import synthetic
+from micmac.simulation.foregrounds import TOY_CO, pysm_presets
+
+_UNNAMED = "custom"
+
+
+def resolve(config: ProjectConfig, *layers: Overrides, source: str) -> Case:
+    """The case of the defaults and then each layer; raises InputError naming `source`."""
+    values = {"sky": "d0s0", "mask": "full"} | undotted(config.defaults)
+    for layer in layers:
+        values = merged(values, undotted({k: v for k, v in layer.items() if k != "label"}))
+    try:
+        case = _look_up(config, values)
+        if config.small:
+            case = _look_up(config, _shrunk(config, case, values))
+        _check(case)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    return case
+
+
+def case_of_keywords(keywords: Overrides) -> Case:
+    """With the stock experiments, skies and masks."""
+
+    def listed(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {key: listed(item) for key, item in value.items()}
+        return (
+            value.tolist() if type(value) is np.ndarray or isinstance(value, np.generic) else value
+        )
+
+    return resolve(stock_definitions(), listed(keywords), source="simulate")
+
+
+def _look_up(config: ProjectConfig, values: Overrides) -> Case:
+    """Put definitions in place of names. An undefined sky may be a run of presets, such as d1s1."""
+    tables: dict[str, Mapping[str, Any]] = {
+        "experiment": {
+            k: e.model_copy(update={"source": ""}) for k, e in config.experiments.items()
+        },
+        "sky": config.skies,
+        "mask": config.masks,
+    }
+    found, names = {}, dict.fromkeys(tables, _UNNAMED)
+    for kind, table in tables.items():
+        if not isinstance(name := values.get(kind), str | int):
+            continue
+        names[kind] = name = str(name)
+        if name in table:
+            found[kind] = table[name]
+        elif kind == "sky" and re.fullmatch(r"([a-z]{1,3}\d+)+", name):
+            found[kind] = Sky(presets=tuple(re.findall(r"[a-z]+\d+", name)), band_limit=False)
+        else:
+            raise InputError(f"no {kind} named {name!r}; there are {', '.join(table)}")
+    return validate(Case, values | found | {"names": names}, "")
+
+
+def _shrunk(config: ProjectConfig, case: Case, values: Overrides) -> Overrides:
+    """The small workflow's version: multipoles scale with nside, and masks become stand-ins."""
+    values = merged(values, undotted(config.small_settings))
+    scale = int(values.get("nside", case.nside)) / case.nside
+    values["lmin"] = max(2, int(case.lmin * scale))
+    values["lmax"] = case.lmax and max(values["lmin"], int(case.lmax * scale))
+    if isinstance(case.bands, tuple):
+        values["bands"] = sorted({max(values["lmin"], int(first * scale)) for first in case.bands})
+    values["mask"] = case.mask.stand_in or values["mask"]
+    return values
+
+
+def _check(case: Case) -> None:
+    known = synthetic.PRESETS if case.templates == "synthetic" else pysm_presets()
+    if unknown := [preset for preset in case.sky.presets if preset not in (*known, TOY_CO)]:
+        raise InputError(
+            f"the {case.templates} templates have no {unknown[0]!r}; they have {', '.join(known)}"
+        )
+    if case.sky.average and case.sky.average_nside > case.nside:
+        raise InputError(f"sky {case.names.sky}: average_nside is finer than nside {case.nside}")
+    check_layout(np.array(case.experiment.frequencies)[kept_channels(case)], case.nside, case)
+    for file in case.setting_files:
+        require_file(locate(file))
+
+
+def kept_channels(case: Case) -> Array:
+    """Positions in the experiment of the channels not dropped, by frequency and then depth."""
+    frequencies = np.array(case.experiment.frequencies)
+    dropped = {c for f in case.drop for c in channels_at(frequencies, f, "drop")}
+    order = np.lexsort([np.array(case.experiment.depths), frequencies])
+    return np.array([channel for channel in order if channel not in dropped], int)
