@@ -4,7 +4,8 @@ import re
 from pathlib import Path
 
 from micmac.jobs import staleness
-from micmac.jobs.resources import analysis_needs, map_memory, scenario_needs
+from micmac.jobs.project import as_param
+from micmac.jobs.resources import analysis_needs, case_needs, map_memory
 from micmac.jobs.session import explain_failure, hold_results, open_project
 
 project = open_project(Path(workflow.basedir) / "config", config)

@@ -21,18 +21,24 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from micmac.config.case import Scenario
+from micmac.config.case import Case
 from micmac.diagnostics.summary import diagnose
 from micmac.inference.gibbs import cmb
 from micmac.inference.gibbs.chain import iterate, warm_up
 from micmac.inference.gibbs.search import find_reference
 from micmac.inference.gibbs.state import Sampler
-from micmac.inference.start import initialise
-from micmac.jobs import shared
 from micmac.jobs.figures import markdown_table
-from micmac.jobs.points import simulate_problem
-from micmac.jobs.project import Project
-from micmac.jobs.scenarios import resolve
+from micmac.jobs.ingredients import (
+    read_ingredients,
+    write_footprint,
+    write_foregrounds,
+    write_spectra,
+)
+from micmac.jobs.project import IngredientFiles, Project
+from micmac.pipeline.realisations import problem_of
+from micmac.pipeline.starting import starting_point
+from micmac.simulation.cases import resolve
+from micmac.simulation.simulate import simulate_case
 from micmac.sphere import coupling
 from micmac.sphere.transforms import Harmonics
 
@@ -52,15 +58,14 @@ CASES: dict[str, tuple[dict[str, Any], int]] = {
 }
 
 
-def prepare(project: Project, scenario: Scenario) -> dict[str, Path]:
+def prepare(project: Project, case: Case) -> IngredientFiles:
     """Build the files that the simulation starts from."""
-    files = {k: Path(v) for k, v in project.ingredients(scenario).items() if isinstance(v, str)}
-    if not files["spectra"].exists():
-        shared.compute_spectra(files["spectra"])
-    foregrounds, footprint = files["foregrounds"], files["footprint"]
-    shared.simulate_foregrounds([], foregrounds, project.specifications[foregrounds.stem], False)
-    masks = [Path(file) for file in project.mask_file(footprint.stem)]
-    shared.build_footprint(masks, footprint, project.specifications[footprint.stem])
+    files = project.ingredients(case)
+    if not Path(files["spectra"]).exists():
+        write_spectra(Path(files["spectra"]))
+    write_foregrounds(Path(files["foregrounds"]), case.foreground_settings, [], download=False)
+    footprint = Path(files["footprint"])
+    write_footprint(footprint, case.footprint_settings, project.mask_file(footprint.stem))
     return files
 
 
@@ -89,15 +94,13 @@ def bare_transform(harmonics: Harmonics) -> float:
     return float(np.median(times))
 
 
-def measure(scenario: Scenario, files: dict[str, Path], n_draws: int) -> dict[str, Any]:
+def measure(case: Case, files: IngredientFiles, n_draws: int) -> dict[str, Any]:
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     threadpool_limits(1)
-    problem, _ = simulate_problem(
-        scenario, files["spectra"], files["foregrounds"], hp.read_map(files["footprint"])
-    )
+    problem = problem_of(simulate_case(case, *read_ingredients(files)))
     started, settings = time.perf_counter(), problem.settings.sampler
-    start = initialise(problem)
+    start = starting_point(problem, None)
     posterior = start.posterior(problem)
     sampler = Sampler(
         posterior, find_reference(posterior, start.elements, start.amplitudes, settings), settings
@@ -167,11 +170,9 @@ def main() -> None:
                     "templates": "synthetic",
                     "mask": project.config.masks[mask].stand_in or mask,
                 }
-            scenario = resolve(project.config, settings, source=name)
-            row = in_new_process(
-                measure, scenario, in_new_process(prepare, project, scenario), n_draws
-            )
-            rows.append({"case": name, "templates": scenario.case.templates} | row)
+            case = resolve(project.config, settings, source=name)
+            row = in_new_process(measure, case, in_new_process(prepare, project, case), n_draws)
+            rows.append({"case": name, "templates": case.templates} | row)
             print(f"{name}: {row['s / iteration']:.3g} s an iteration", flush=True)
     table = pd.DataFrame(rows).map(lambda v: f"{v:.3g}" if isinstance(v, float) else v)
     print(markdown_table(table))

@@ -2,6 +2,8 @@ rule plot_posterior:
     """A run's own plots."""
     input:
         summary="<results>/runs/{run}/{method}/summary.json",
+        chains="<results>/runs/{run}/{method}/chains.nc",
+        residuals="<results>/runs/{run}/{method}/residuals.csv",
         truth="<results>/runs/{run}/{method}/truth.json",
     output:
         plots=report(
@@ -16,16 +18,16 @@ rule plot_posterior:
     params:
         style=STYLE,
     resources:
-        mem_mb=lambda w: scenario_needs(project.runs[w.run]).mem_mb,
+        mem_mb=lambda w: case_needs(project.runs[w.run]).mem_mb,
         runtime=15,
     script:
-        "../scripts/stage.py"
+        "../scripts/plot_posterior.py"
 
 
 rule plot_figure:
     """One entry of `figures`."""
     input:
-        outcomes=lambda w: project.outcomes(project.series(w.name)),
+        results=lambda w: project.result_files(project.series(w.name)),
     output:
         png=report(
             "<results>/figures/{name}.png",
@@ -43,13 +45,13 @@ rule plot_figure:
         mem_mb=3000,
         runtime=15,
     script:
-        "../scripts/stage.py"
+        "../scripts/plot_figure.py"
 
 
 rule validate_claims:
     """Each claim of the paper beside our value."""
     input:
-        outcomes=project.outcomes(project.claimed()),
+        results=project.result_files(project.claimed()),
     output:
         csv=report(
             "<results>/validation.csv",
@@ -65,4 +67,4 @@ rule validate_claims:
         mem_mb=3000,
         runtime=15,
     script:
-        "../scripts/stage.py"
+        "../scripts/validate_claims.py"

@@ -10,7 +10,7 @@ rule compute_spectra:
         mem_mb=2000,
         runtime=10,
     script:
-        "../scripts/stage.py"
+        "../scripts/compute_spectra.py"
 
 
 rule simulate_foregrounds:
@@ -23,12 +23,12 @@ rule simulate_foregrounds:
         "<results>/logs/foregrounds/{key}.log",
     params:
         made_by=lambda w: staleness.of_foregrounds(project.template_files(w.key)),
-        specification=lambda w: project.specifications[w.key],
+        settings=lambda w: as_param(project.foregrounds[w.key]),
     resources:
-        mem_mb=lambda w: 2000 + map_memory(project.specifications[w.key]["nside"], 64),
+        mem_mb=lambda w: 2000 + map_memory(project.foregrounds[w.key].nside, 64),
         runtime=30,
     script:
-        "../scripts/stage.py"
+        "../scripts/simulate_foregrounds.py"
 
 
 rule download_mask:
@@ -40,12 +40,12 @@ rule download_mask:
     log:
         "<results>/logs/downloads/{name}.log",
     params:
-        source=lambda w: project.downloads[w.name],
+        source=lambda w: as_param(project.downloads[w.name]),
     resources:
         mem_mb=2000,
         runtime=60,
     script:
-        "../scripts/stage.py"
+        "../scripts/download_mask.py"
 
 
 rule build_footprint:
@@ -58,9 +58,9 @@ rule build_footprint:
         "<results>/logs/footprints/{key}.log",
     params:
         made_by=lambda w: staleness.of_footprint(project.mask_file(w.key), project.results),
-        specification=lambda w: project.specifications[w.key],
+        settings=lambda w: as_param(project.footprints[w.key]),
     resources:
         mem_mb=6000,
         runtime=15,
     script:
-        "../scripts/stage.py"
+        "../scripts/build_footprint.py"

@@ -8,36 +8,56 @@ rule simulate_maps:
         "<results>/logs/{run}/simulate.log",
     params:
         made_by=lambda w: staleness.of_simulation(project.runs[w.run]),
-        scenario=lambda w: project.scenario(w.run),
+        case=lambda w: as_param(project.runs[w.run]),
     resources:
-        mem_mb=lambda w: scenario_needs(project.runs[w.run]).mem_mb,
+        mem_mb=lambda w: case_needs(project.runs[w.run]).mem_mb,
         runtime=15,
     script:
-        "../scripts/stage.py"
+        "../scripts/simulate_maps.py"
 
 
-rule initialise_run:
-    """The parametric fit, the harmonic maximum and the patches."""
+rule fit_parametric:
+    """A power law and a modified black body for the whole sky, by FGBuster where it is installed."""
     input:
         maps="<results>/runs/{run}/maps",
     output:
+        fit="<results>/runs/{run}/parametric_fit.json",
+    log:
+        "<results>/logs/{run}/parametric_fit.log",
+    params:
+        made_by=staleness.of_inference("parametric"),
+    resources:
+        mem_mb=lambda w: case_needs(project.runs[w.run]).mem_mb,
+        runtime=15,
+    script:
+        "../scripts/fit_parametric.py"
+
+
+rule find_harmonic_maximum:
+    """The maximum of the harmonic likelihood, and the patches: where the chains start."""
+    input:
+        maps="<results>/runs/{run}/maps",
+        fit="<results>/runs/{run}/parametric_fit.json",
+    output:
         start="<results>/runs/{run}/start.json",
+        patches="<results>/runs/{run}/patches.fits",
     log:
         "<results>/logs/{run}/initialise.log",
     params:
         made_by=staleness.of_inference("pixel"),
     resources:
-        mem_mb=lambda w: scenario_needs(project.runs[w.run]).mem_mb,
+        mem_mb=lambda w: case_needs(project.runs[w.run]).mem_mb,
         runtime=30,
     script:
-        "../scripts/stage.py"
+        "../scripts/find_harmonic_maximum.py"
 
 
 rule infer_posterior:
-    """The chains and their summary. Checkpoints are not outputs, so they outlive a failed job."""
+    """Pixel Gibbs, or another method. Checkpoints are not outputs, so they outlive a failed job."""
     input:
         maps="<results>/runs/{run}/maps",
         start="<results>/runs/{run}/start.json",
+        patches="<results>/runs/{run}/patches.fits",
     output:
         summary="<results>/runs/{run}/{method}/summary.json",
         chains="<results>/runs/{run}/{method}/chains.nc",
@@ -46,32 +66,33 @@ rule infer_posterior:
         "<results>/logs/{run}/{method}.log",
     params:
         made_by=lambda w: staleness.of_inference(w.method),
-    threads: lambda w: scenario_needs(project.runs[w.run], project.cores(w.run, CORES)).threads if w.method == "pixel" else 1
+    threads: lambda w: case_needs(project.runs[w.run], project.cores(w.run, CORES)).threads if w.method == "pixel" else 1
     priority: 1
     resources:
-        mem_mb=lambda w: scenario_needs(project.runs[w.run], project.cores(w.run, CORES)).mem_mb,
-        runtime=lambda w: scenario_needs(project.runs[w.run], project.cores(w.run, CORES)).runtime,
+        mem_mb=lambda w: case_needs(project.runs[w.run], project.cores(w.run, CORES)).mem_mb,
+        runtime=lambda w: case_needs(project.runs[w.run], project.cores(w.run, CORES)).runtime,
     script:
-        "../scripts/stage.py"
+        "../scripts/infer_posterior.py"
 
 
-rule compare_with_truth:
+rule compute_residual_spectra:
     """Residual spectra, and the input values."""
     input:
         unpack(lambda w: project.ingredients(project.runs[w.run])),
-        maps="<results>/runs/{run}/maps",
         summary="<results>/runs/{run}/{method}/summary.json",
+        cmb="<results>/runs/{run}/{method}/cmb.fits",
     output:
+        residuals="<results>/runs/{run}/{method}/residuals.csv",
         truth="<results>/runs/{run}/{method}/truth.json",
     log:
         "<results>/logs/{run}/{method}_truth.log",
     params:
-        scenario=lambda w: project.scenario(w.run),
+        case=lambda w: as_param(project.runs[w.run]),
     resources:
-        mem_mb=lambda w: scenario_needs(project.runs[w.run]).mem_mb,
+        mem_mb=lambda w: case_needs(project.runs[w.run]).mem_mb,
         runtime=15,
     script:
-        "../scripts/stage.py"
+        "../scripts/compute_residual_spectra.py"
 
 
 rule analyse_maps:
@@ -90,4 +111,4 @@ rule analyse_maps:
         mem_mb=lambda w: analysis_needs(project.config.analyses[w.name], project.cores(None, CORES)).mem_mb,
         runtime=lambda w: analysis_needs(project.config.analyses[w.name], project.cores(None, CORES)).runtime,
     script:
-        "../scripts/stage.py"
+        "../scripts/analyse_maps.py"

@@ -1,21 +1,21 @@
 rule evaluate_point:
     """Simulate and analyse some seeds of one point."""
     input:
-        unpack(lambda w: project.ingredients(project.point(w.key))),
+        unpack(lambda w: project.ingredients(project.points[w.key])),
     output:
         batch="<results>/points/{key}/seeds_{first}_{last}.npz",
     log:
         "<results>/points/{key}/seeds_{first}_{last}.log",
     params:
-        made_by=lambda w: staleness.of_point(project.point(w.key)),
-        scenario=lambda w: project.specifications[w.key],
+        made_by=lambda w: staleness.of_point(project.points[w.key]),
+        case=lambda w: as_param(project.points[w.key]),
     resources:
-        mem_mb=lambda w: scenario_needs(project.point(w.key)).mem_mb,
-        runtime=lambda w: scenario_needs(
-            project.point(w.key), repeats=int(w.last) - int(w.first) + 1
+        mem_mb=lambda w: case_needs(project.points[w.key]).mem_mb,
+        runtime=lambda w: case_needs(
+            project.points[w.key], repeats=int(w.last) - int(w.first) + 1
         ).runtime,
     script:
-        "../scripts/stage.py"
+        "../scripts/evaluate_point.py"
 
 
 rule tabulate_survey:
@@ -34,7 +34,7 @@ rule tabulate_survey:
         mem_mb=4000,
         runtime=15,
     script:
-        "../scripts/stage.py"
+        "../scripts/tabulate_survey.py"
 
 
 rule plot_survey_tables:
@@ -54,10 +54,10 @@ rule plot_survey_tables:
     log:
         "<results>/logs/{kind}/{name}_plots.log",
     params:
-        survey=lambda w: project.survey_plotting(w.kind, w.name),
+        survey=lambda w: project.survey_axes(w.kind, w.name),
         style=STYLE,
     resources:
         mem_mb=2000,
         runtime=15,
     script:
-        "../scripts/stage.py"
+        "../scripts/plot_survey_tables.py"

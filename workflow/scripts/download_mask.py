@@ -1,0 +1,11 @@
+"""A mask that is not in the data folder."""
+
+from pathlib import Path
+
+from micmac.config.case import Download
+from micmac.jobs.session import job
+from micmac.simulation.footprints import fetch_mask
+
+with job(snakemake):
+    source = Download(**snakemake.params.source)
+    fetch_mask(source, Path(snakemake.output.file), allowed=snakemake.config["download"])

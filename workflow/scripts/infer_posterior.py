@@ -1,0 +1,22 @@
+"""From the start to the chains, by pixel Gibbs or one of the other two methods."""
+
+from pathlib import Path
+
+from micmac.io.analysis_file import load_problem
+from micmac.io.result_folder import write_files
+from micmac.io.storage import locked
+from micmac.jobs.session import job
+from micmac.pipeline.run import analyse_problem
+from micmac.pipeline.starting import read_start
+from micmac.progress import log
+
+with job(snakemake):
+    maps, folder = Path(snakemake.input.maps), Path(snakemake.output.summary).parent
+    problem, record = load_problem(maps / "analysis.yaml")
+    start = read_start(Path(snakemake.input.start), Path(snakemake.input.patches))
+    with locked(folder):
+        result = analyse_problem(
+            problem, snakemake.wildcards.method, record, maps.parent, snakemake.threads, start
+        )
+        write_files(folder, result.summary, result.chains, result.maps, adopting=True)
+    log.info(result)
