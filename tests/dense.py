@@ -32,7 +32,7 @@ class Dense:
 
     def __init__(self, problem, index, constant):
         observation, settings = problem.observation, problem.settings
-        seen = observation.observed
+        seen = observation.mask
         self.lmin, self.lmax = settings.lmin, settings.lmax
         self.y = synthesis_matrix(observation.nside, self.lmin, self.lmax)[np.tile(seen, 2)]
         self.data = observation.maps[:, :, seen].transpose(2, 0, 1)

@@ -1,16 +1,18 @@
 """Small skies for tests, made with healpy and closed-form SEDs rather than by the package."""
 
-from dataclasses import replace
-
 import healpy as hp
 import numpy as np
 import yaml
 from dense import Dense, per_mode, synthesis_matrix
 
 from micmac.config.settings import Settings
-from micmac.model.observation import Observation
-from micmac.model.problem import Problem
+from micmac.io.analysis_file import input_record
+from micmac.model.observation import Observation, changed
+from micmac.model.problem import build_problem
 from micmac.model.spectra import Theory
+from micmac.pipeline.methods import METHODS
+from micmac.pipeline.run import analyse_problem
+from micmac.pipeline.starting import starting_point
 
 FREQUENCIES = np.array([27.0, 39.0, 93.0, 145.0, 225.0, 280.0])
 DEPTHS = np.array([49.5, 29.7, 3.7, 4.7, 8.9, 22.6])
@@ -74,12 +76,29 @@ def sky(
     variance = (np.array(depths)[:, None] / hp.nside2resol(nside, arcmin=True)) ** 2 / hits
     maps = cmb + np.einsum("cfp,fsp->csp", scalings, amplitudes)
     maps += np.sqrt(variance)[:, None] * rng.normal(size=maps.shape)
-    return Observation(np.array(frequencies), maps, variance, np.abs(z + 0.1 * x) >= cut)
+    observation = Observation(maps, frequencies, variance=variance, mask=np.abs(z + 0.1 * x) >= cut)
+    return changed(observation, maps=maps, variance=variance)  # files have values under the mask
 
 
 def problem_of(observation, theory=None, label_maps=None, **settings):
+    settings.setdefault("fitter", "built-in")
     settings.setdefault("lmax", 2 * observation.nside)
-    return Problem(observation, theory or toy_theory(), Settings(**settings), label_maps or {})
+    return build_problem(
+        observation, theory or toy_theory(), Settings(**settings), label_maps or {}
+    )
+
+
+def start_of(problem):
+    return starting_point(problem, None)
+
+
+def chains_of(problem, method="pixel", out=None):
+    start = starting_point(problem, out)
+    return METHODS[method](problem, start.posterior(problem), start, out, 1)
+
+
+def result_of(problem):
+    return analyse_problem(problem, "pixel", input_record(problem, problem.settings, {}), cores=1)
 
 
 def hard_problem(brightness=0.13, noise_shapes=True, **sampler):
@@ -97,7 +116,7 @@ def hard_problem(brightness=0.13, noise_shapes=True, **sampler):
     labels = {"north": np.where(z > 0, 7, 3)}
     rules = [{"pivot": 280, "patches": "north"}]
     return problem_of(
-        replace(observation, variance=variance),
+        changed(observation, variance=variance),
         label_maps=labels,
         element_patches=rules,
         sampler=sampler,
@@ -138,7 +157,7 @@ def write_analysis(folder, observation, depths=DEPTHS, **changes):
         entries.append(
             {"frequency": float(frequency), "file": f"map{i}.fits", "depth": float(depths[i])}
         )
-    write_map(folder / "mask.fits", observation.observed.astype(float), unit=None)
+    write_map(folder / "mask.fits", observation.mask.astype(float), unit=None)
     write_theory(folder / "spectra.txt", toy_theory())
     config = {"maps": entries, "mask": "mask.fits", "spectra": "spectra.txt"} | changes
     (folder / "analysis.yaml").write_text(yaml.safe_dump(config))

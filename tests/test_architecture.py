@@ -1,42 +1,73 @@
 """Imports run one way, so inference cannot see a simulation's truth."""
 
 import ast
+import inspect
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
 import micmac
 
-BASE = {"arrays", "errors", "provenance", "config"}
-MAY_IMPORT = {
-    "sphere": set(),
-    "model": {"sphere"},
-    "io": {"sphere", "model"},
-    "simulation": {"sphere", "model", "io"},
-    "inference": {"sphere", "model"},
-    "diagnostics": {"sphere", "model", "inference"},
-    "plots": {"model", "io", "diagnostics"},
-    "pipeline": {"sphere", "model", "io", "inference", "diagnostics", "plots"},
-}
+PACKAGE = Path(micmac.__file__).parent
+# From the bottom up. Each may import only those before it.
+LAYERS = [
+    *("errors", "arrays", "records", "provenance", "progress", "config", "sphere", "model", "io"),
+    *("inference", "simulation", "diagnostics", "plots", "result", "pipeline", "jobs"),
+    *("scaffold", "cli"),
+]
 
 
-@pytest.mark.parametrize("package", MAY_IMPORT)
-def test_imports_run_one_way(package):
-    files = list((Path(micmac.__file__).parent / package).rglob("*.py"))
-    nodes = [node for file in files for node in ast.walk(ast.parse(file.read_text()))]
+def imported_by(layer):
+    """At run time: what is imported only to name a type does not count."""
+    files = [*PACKAGE.glob(f"{layer}.py"), *(PACKAGE / layer).rglob("*.py")]
+    assert files
+    statements = [
+        node
+        for file in files
+        for node in ast.parse(file.read_text()).body
+        if not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING")
+    ]
+    nodes = [node for statement in statements for node in ast.walk(statement)]
     modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-    imported = {name.split(".")[1] for name in modules if name.startswith("micmac.")}
-    assert imported
-    assert imported <= MAY_IMPORT[package] | BASE | {package}
+    return {name.split(".")[1] for name in modules if name.startswith("micmac.")}
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_run_one_way(layer):
+    assert imported_by(layer) <= set(LAYERS[: LAYERS.index(layer) + 1])
+
+
+def test_inference_reads_no_file():
+    assert "io" not in imported_by("inference")
 
 
 def test_the_public_api():
-    assert micmac.__all__ == [
-        "InputError",
-        "MicmacError",
-        "Result",
-        "SolverError",
-        "load_result",
-        "run",
-    ]
-    assert all(callable(getattr(micmac, name)) for name in micmac.__all__)
+    released = {"InputError", "MicmacError", "Result", "SolverError", "load_result", "run"}
+    assert set(micmac.__all__) == released | {"Observation", "Simulation", "analyse", "simulate"}
+    assert (PACKAGE / "py.typed").exists()
+
+
+def public_functions():
+    for thing in (getattr(micmac, name) for name in micmac.__all__):
+        if inspect.isfunction(thing) or thing is micmac.Observation:
+            yield thing
+        if inspect.isclass(thing):
+            methods = (
+                f for name, f in vars(thing).items() if inspect.isfunction(f) and name[0] != "_"
+            )
+            yield from methods
+
+
+@pytest.mark.parametrize("function", list(public_functions()), ids=lambda f: f.__qualname__)
+def test_every_public_argument_is_documented(function):
+    lines = inspect.getdoc(function).splitlines()
+    described = {line.split(" : ")[0].lstrip("*") for line in lines}
+    assert set(inspect.signature(function).parameters) - {"self"} <= described
+
+
+def test_a_snakefile_from_release_0_1_is_told_how_to_upgrade():
+    code = "from micmac.workflow.resources import analysis_needs"
+    error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
+    assert "micmac init --upgrade" in error.splitlines()[-1]

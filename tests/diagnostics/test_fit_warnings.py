@@ -1,15 +1,15 @@
 """A model that does not fit gets a warning with the right cause; one that fits gets none."""
 
 import re
-from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy import stats
-from skies import problem_of, sky
+from skies import problem_of, result_of, sky
 
+from micmac.model.beam import Beam
+from micmac.model.observation import changed
 from micmac.model.units import rj_to_cmb
-from micmac.pipeline.run import analyse
 from micmac.sphere.regrid import healpix_patches
 
 BRIEF = {"chains": 1, "draws": 25, "warmup": 5, "eta_draws": 4}
@@ -18,7 +18,7 @@ VARIED = sky(16, beta_dust=np.linspace(1.5, 1.58, 12)[healpix_patches(1, 16)])
 
 
 def fitted(observation, **settings):
-    return analyse(problem_of(observation, sampler=BRIEF, **settings), "pixel", {}, None, 1)[0]
+    return result_of(problem_of(observation, sampler=BRIEF, **settings))
 
 
 def misfits(result):
@@ -28,14 +28,14 @@ def misfits(result):
 def scaled(q, u=None, channel=slice(None)):
     maps = CLEAN.maps.copy()
     maps[channel] *= np.array([[q], [q if u is None else u]])
-    return replace(CLEAN, maps=maps)
+    return changed(CLEAN, maps=maps)
 
 
 @pytest.mark.parametrize(
     ("observation", "cause"),
     [
         (
-            replace(CLEAN, variance=CLEAN.variance * np.c_[[1, 1, 1, 1, 0.8**2, 1]]),
+            changed(CLEAN, variance=CLEAN.variance * np.c_[[1, 1, 1, 1, 0.8**2, 1]]),
             "noise at 225 GHz is 1.2",
         ),
         (scaled(1e-3, channel=2), "93 GHz map has the wrong unit (it fits if scaled by 1000)"),
@@ -59,15 +59,15 @@ def test_a_fault_is_named(observation, cause):
 
 @pytest.mark.parametrize("depth", [0.8, 1.2])
 def test_wrong_depths_are_measured(depth):
-    (warning,) = misfits(fitted(replace(CLEAN, variance=CLEAN.variance * depth**2)))
-    error = (2 * 2 * 3 * CLEAN.observed.sum()) ** -0.5  # of an rms, from Q and U in 6 - 3 channels
+    (warning,) = misfits(fitted(changed(CLEAN, variance=CLEAN.variance * depth**2)))
+    error = (2 * 2 * 3 * CLEAN.mask.sum()) ** -0.5  # of an rms, from Q and U in 6 - 3 channels
     level = float(re.search(r"the noise is (\S+) times what the depths say", warning)[1])
     assert level == pytest.approx(1 / depth, rel=4 * error)
 
 
 def test_a_wrong_beam_shows_in_the_e_modes():
-    (warning,) = misfits(fitted(replace(CLEAN, transfer=np.full(33, 0.8))))
-    error = np.sqrt(2 / (33**2 * CLEAN.observed.mean()))
+    (warning,) = misfits(fitted(changed(CLEAN, beams=[Beam(table=np.full(33, 0.8))] * 6)))
+    error = np.sqrt(2 / (33**2 * CLEAN.mask.mean()))
     power = float(re.search(r"E modes have (\S+) times", warning)[1])
     assert power == pytest.approx(0.8**-2, rel=4 * error)
 

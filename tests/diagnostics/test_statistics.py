@@ -5,8 +5,8 @@ from scipy import signal, stats
 
 from micmac.config.settings import Convergence
 from micmac.diagnostics.ensemble import ensemble_statistics
-from micmac.diagnostics.residuals import b_modes, power, split_residuals
 from micmac.diagnostics.summary import diagnose, shortfalls
+from micmac.simulation.truth import b_modes, power, split_residuals
 from micmac.sphere.transforms import Harmonics
 
 

@@ -9,18 +9,18 @@ from pydantic import ValidationError
 from micmac.config.project import Claim
 from micmac.diagnostics.claims import judge
 from micmac.diagnostics.ensemble import trust_statistics
-from micmac.diagnostics.outcome import Outcome
 from micmac.diagnostics.summary import describe
-from micmac.io.layers import load_config
+from micmac.io.layers import load_config, shipped_workflow
 from micmac.jobs.figures import validation_page
 from micmac.plots.surveys import _along
-from micmac.scaffold import shipped_workflow
+from micmac.result import Result
+from micmac.simulation.truth import Truth
 
 UNIT = np.random.default_rng(0).normal(size=(2, 500))
 UNIT = (UNIT - UNIT.mean()) / UNIT.std(ddof=1)
 
 
-def outcome(mean=0.01, sd=0.001, *, converged=True, good=True, foreground=0.01):
+def result_with(mean=0.01, sd=0.001, *, converged=True, good=True, foreground=0.01):
     r = mean + sd * UNIT
     summary = {
         "r": describe(r) | {"ess": 500, "rhat": 1.0},
@@ -30,8 +30,9 @@ def outcome(mean=0.01, sd=0.001, *, converged=True, good=True, foreground=0.01):
         "labels": {"templates": "none"},
     } | {method: {} for method in ("pixel", "harmonic", "parametric")}
     draws = xr.Dataset({"r": (("chain", "draw"), r), "mixing": (("chain", "draw"), UNIT)})
-    truth = {"r": 0.01, "ell": [2, 3], "foreground": [foreground] * 2, "total": [1, 1]}
-    return Outcome("", summary, draws, {}, truth)
+    ell, ones = np.array([2, 3]), np.ones(2)
+    truth = Truth(0.01, ones, ell, ones, ones, ones, foreground * ones, ones)
+    return Result(summary, xr.DataTree.from_dict({"posterior": draws}), {}, truth=truth)
 
 
 def row(result, pixel=None, **claim):
@@ -58,7 +59,7 @@ CASES = [
 @pytest.mark.parametrize(("claim", "inside", "outside"), CASES)
 def test_each_criterion_has_its_edge(claim, inside, outside):
     def verdict(**result):
-        return row(outcome(**result), outcome(), **claim)["verdict"]
+        return row(result_with(**result), result_with(), **claim)["verdict"]
 
     assert (verdict(**inside), verdict(**outside)) == ("holds", "differs")
     assert verdict(**inside, good=False) == "poor fit"
@@ -66,10 +67,10 @@ def test_each_criterion_has_its_edge(claim, inside, outside):
 
 
 def test_a_claim_about_a_wrong_model_may_have_a_poor_fit():
-    biased = row(outcome(0.016, good=False), check="biased", limit=5)
+    biased = row(result_with(0.016, good=False), check="biased", limit=5)
     assert (biased["verdict"], biased["fit"]) == ("holds", "poor")
-    assert row(outcome(0.004), check="biased", limit=5)["verdict"] == "differs"
-    assert row(outcome(good=False), **FACTOR, expect_poor_fit=True)["verdict"] == "holds"
+    assert row(result_with(0.004), check="biased", limit=5)["verdict"] == "differs"
+    assert row(result_with(good=False), **FACTOR, expect_poor_fit=True)["verdict"] == "holds"
 
 
 @pytest.mark.parametrize(
@@ -82,11 +83,11 @@ def test_a_claim_about_a_wrong_model_may_have_a_poor_fit():
 )
 def test_a_claim_that_tests_nothing_is_refused(claim, message):
     with pytest.raises(ValidationError, match=message):
-        row(outcome(), **claim)
+        row(result_with(), **claim)
 
 
 def test_our_readings_are_not_counted_as_the_papers():
-    rows = [row(outcome(0.02), **WITHIN), row(outcome(), **FACTOR, source="ours")]
+    rows = [row(result_with(0.02), **WITHIN), row(result_with(), **FACTOR, source="ours")]
     page = validation_page(pd.DataFrame(rows))
     assert "The paper's claims: 0 of 1 hold" in page
     assert "Our own readings of the paper: 1 of 1 hold" in page

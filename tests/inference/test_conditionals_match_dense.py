@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from scipy import stats
-from skies import dense_twin, hard_problem
+from skies import dense_twin, hard_problem, start_of
 
 from micmac.errors import SolverError
 from micmac.inference.gibbs.amplitudes import Carried, centred_action
@@ -16,7 +16,6 @@ from micmac.inference.gibbs.elements import carried_action
 from micmac.inference.gibbs.reference import cmb_conditional
 from micmac.inference.gibbs.search import find_reference
 from micmac.inference.gibbs.state import Sampler
-from micmac.inference.start import initialise
 from micmac.model.posterior import no_correction
 from micmac.sphere.coupling import ExactCoupling
 
@@ -24,7 +23,7 @@ from micmac.sphere.coupling import ExactCoupling
 @pytest.fixture(scope="module")
 def case():
     problem = hard_problem()
-    start = initialise(problem)
+    start = start_of(problem)
     posterior, settings = start.posterior(problem), problem.settings.sampler
     reference = find_reference(posterior, start.elements, start.amplitudes, settings)
     sampler, dense = Sampler(posterior, reference, settings), dense_twin(problem)
@@ -42,7 +41,7 @@ def case():
 
 
 def test_cleaned_map_and_weight(case):
-    seen = case.problem.observation.observed
+    seen = case.problem.observation.mask
     np.testing.assert_allclose(case.cleaned.cmb[:, seen].ravel(), case.cleaned_map, atol=1e-10)
     np.testing.assert_allclose(np.tile(case.cleaned.weight[seen], 2), case.weight, rtol=1e-10)
     assert not case.cleaned.weight[~seen].any()
@@ -165,7 +164,7 @@ def test_eta_has_the_papers_covariance(case, etas):
 
 def test_eta_gives_the_slopes_of_the_log_determinant(case, etas):
     slopes = np.array([draw.slopes for draw in etas])
-    cell = np.tile(case.posterior.cells.cell[case.problem.observation.observed], 2)
+    cell = np.tile(case.posterior.cells.cell[case.problem.observation.mask], 2)
     assert slopes.shape[1] == 4  # two patches, two noise shapes
     for index, estimates in enumerate(slopes.T):
         changed = case.weight * np.exp(1e-5 * (cell == index))

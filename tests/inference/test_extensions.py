@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from dense import Dense, per_mode, synthesis_matrix
 from scipy import stats
-from skies import DEPTHS, FREQUENCIES, problem_of, seds, sky, toy_theory
+from skies import DEPTHS, FREQUENCIES, chains_of, problem_of, seds, sky, toy_theory
 
 from micmac.diagnostics.summary import diagnose
 from micmac.inference.gibbs.amplitudes import draw_bands
+from micmac.model.observation import changed
 from micmac.model.spectra import Theory
-from micmac.pipeline.methods import infer
 
 ELEMENTS = (seds(FREQUENCIES) @ np.linalg.inv(seds(FREQUENCIES)[[0, 5]]))[1:5]
 ALL_FIXED = [
@@ -23,7 +23,7 @@ ALL_FIXED = [
 
 def dense_with_fixed_mixing(problem):
     mixing = np.column_stack([np.ones(6), np.vstack([[1, 0], ELEMENTS, [0, 1]])])
-    return Dense(problem, np.full((problem.observation.observed.size, 6, 3), -1), mixing)
+    return Dense(problem, np.full((problem.observation.mask.size, 6, 3), -1), mixing)
 
 
 def assert_quantiles(draws, quantiles, levels=(0.16, 0.5, 0.84)):
@@ -53,7 +53,7 @@ def test_free_spectra_match_the_analytic_posterior_and_mix_at_low_signal_to_nois
     observation = sky(8, cut=0, r=0, lmax=12, depths=4 * DEPTHS, theory=theory)
     options = {"theory": theory, "lmax": 12, "bands": [2, 8], "fixed": ALL_FIXED}
     problem = problem_of(observation, sampler={"draws": 600}, **options)
-    draws = infer(problem, "pixel", None, 1)[1].draws["amplitudes"]
+    draws = chains_of(problem).draws["amplitudes"]
 
     _, cmb, weight = dense_with_fixed_mixing(problem).separate(np.zeros(0))
     modes = np.linalg.lstsq(synthesis_matrix(8, 2, 12), cmb)[0].reshape(2, -1)
@@ -89,7 +89,7 @@ def test_two_amplitudes_match_a_dense_grid(second):
     problem = problem_of(
         sky(4, r=0.002, theory=delensed), theory, r_max=0.012, sampler={"draws": 400}, **settings
     )
-    draws = infer(problem, "pixel", None, 1)[1].draws["amplitudes"]
+    draws = chains_of(problem).draws["amplitudes"]
 
     dense = dense_with_fixed_mixing(problem)
     _, cmb, weight = dense.separate(np.zeros(0))
@@ -134,8 +134,8 @@ def test_a_third_foreground_needs_a_third_component(settings, biased):
     observation = sky(8, r=0)
     line = np.array([LINE.get(frequency, 0) for frequency in FREQUENCIES])[:, None, None]
     maps = observation.maps + 0.1 * line * np.random.default_rng(1).normal(size=(2, 768))
-    problem = problem_of(replace(observation, maps=maps), sampler={"draws": 100}, **settings)
-    r = infer(problem, "pixel", None, 1)[1].draws["amplitudes"]
+    problem = problem_of(changed(observation, maps=maps), sampler={"draws": 100}, **settings)
+    r = chains_of(problem).draws["amplitudes"]
     assert (r.mean() > 3 * r.std()) == biased
 
 
@@ -145,6 +145,6 @@ def test_one_foreground():
     maps = observation.maps + dust[:, None, None] * 10 * np.random.default_rng(1).normal(
         size=(2, 768)
     )
-    problem = problem_of(replace(observation, maps=maps), foregrounds=1, sampler={"draws": 50})
-    elements = infer(problem, "pixel", None, 1)[1].draws["elements"]
+    problem = problem_of(changed(observation, maps=maps), foregrounds=1, sampler={"draws": 50})
+    elements = chains_of(problem).draws["elements"]
     assert np.all(np.abs(elements.mean(axis=(0, 1)) - dust[:5]) < 4 * elements.std(axis=(0, 1)))

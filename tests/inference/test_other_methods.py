@@ -2,17 +2,16 @@
 
 import re
 import sys
-from dataclasses import replace
 
 import numpy as np
 import pytest
 from dense import per_mode, synthesis_matrix
 from scipy import stats
-from skies import FREQUENCIES, problem_of, seds, sky
+from skies import FREQUENCIES, chains_of, problem_of, result_of, seds, sky, start_of
 
 from micmac.diagnostics.summary import diagnose
 from micmac.errors import MicmacError
-from micmac.inference import harmonic
+from micmac.inference import harmonic, parametric
 from micmac.inference.gibbs import search
 from micmac.inference.parametric import (
     fgbuster_is_installed,
@@ -20,9 +19,8 @@ from micmac.inference.parametric import (
     fit_with_fgbuster,
 )
 from micmac.inference.solvers import descend
-from micmac.inference.start import initialise
+from micmac.model.observation import changed
 from micmac.model.separation import group_into_cells
-from micmac.pipeline.methods import infer
 from micmac.sphere.regrid import healpix_patches
 
 TRUE_PARAMETERS = np.array([1.54, 20, -3])
@@ -33,7 +31,7 @@ def test_the_harmonic_action_is_the_likelihood_of_the_modes():
     """The maps are made from known modes; the foregrounds are marginalised by a null space."""
     observation, y, rng = sky(8, cut=0), synthesis_matrix(8, 2, 6), np.random.default_rng(0)
     modes = 3e-3 * rng.normal(size=(6, y.shape[1]))
-    problem = problem_of(replace(observation, maps=(modes @ y.T).reshape(6, 2, -1)), lmax=6)
+    problem = problem_of(changed(observation, maps=(modes @ y.T).reshape(6, 2, -1)), lmax=6)
     noise = np.diag(observation.variance[:, 0] * 4 * np.pi / 768)
 
     def exact(elements, r):
@@ -57,8 +55,8 @@ def test_the_three_methods_agree_on_the_full_sky():
     observation, y = sky(8, cut=0, brightness=0), synthesis_matrix(8, 2, 16)
     amplitudes = (np.random.default_rng(1).normal(size=(2, y.shape[1])) @ y.T).reshape(2, 2, -1)
     maps = observation.maps + np.einsum("cf,fsp->csp", seds(FREQUENCIES), amplitudes)
-    problem = problem_of(replace(observation, maps=maps), sampler={"draws": 300})
-    runs = {name: infer(problem, name, None, 1)[1] for name in ("pixel", "harmonic", "parametric")}
+    problem = problem_of(changed(observation, maps=maps), sampler={"draws": 300})
+    runs = {name: chains_of(problem, name) for name in ("pixel", "harmonic", "parametric")}
     a, b = (
         np.concatenate([runs[n].draws["elements"], runs[n].draws["amplitudes"]], -1)
         for n in ("pixel", "harmonic")
@@ -73,14 +71,14 @@ def test_the_three_methods_agree_on_the_full_sky():
         np.sqrt(np.diag(np.linalg.inv(details["fisher"])))[:8], sd[:8], rtol=4 / np.sqrt(300)
     )
     assert np.all(np.abs(details["maximum"] - a.mean(axis=(0, 1))) < sd)
-    parametric = runs["parametric"].draws
-    assert abs(parametric["amplitudes"].mean() - a[..., -1].mean()) < sd[-1]
-    spread = parametric["elements"].std(axis=(0, 1))
+    held = runs["parametric"].draws
+    assert abs(held["amplitudes"].mean() - a[..., -1].mean()) < sd[-1]
+    spread = held["elements"].std(axis=(0, 1))
     assert np.all(np.abs(runs["parametric"].elements - TRUE_ELEMENTS) < 4 * spread)
 
 
 def built_in_fit(observation):
-    cells = group_into_cells(observation, np.where(observation.observed, 0, -1))
+    cells = group_into_cells(observation, np.where(observation.mask, 0, -1))
     return fit_spectral_parameters(
         FREQUENCIES, cells, cells.region == 0, np.zeros((6, 0)), guided=False
     )
@@ -88,7 +86,7 @@ def built_in_fit(observation):
 
 def test_parametric_errors_match_the_scatter():
     fits = [built_in_fit(sky(8, seed=seed)) for seed in range(60)]
-    chi2 = sum((p - TRUE_PARAMETERS) @ np.linalg.solve(c, p - TRUE_PARAMETERS) for p, c, _ in fits)
+    chi2 = sum((p - TRUE_PARAMETERS) @ np.linalg.solve(c, p - TRUE_PARAMETERS) for p, c, *_ in fits)
     assert 1e-3 < stats.chi2.cdf(chi2, 180) < 1 - 1e-3
 
 
@@ -96,7 +94,11 @@ def test_parametric_errors_match_the_scatter():
 @pytest.mark.parametrize("uneven", [False, True])
 def test_fgbuster_agrees_on_parameters_and_errors(uneven):
     observation = sky(16, uneven=uneven)
-    ours, theirs = built_in_fit(observation), fit_with_fgbuster(observation, observation.observed)
+    cells = group_into_cells(observation, np.where(observation.mask, 0, -1))
+    ours, theirs = (
+        built_in_fit(observation),
+        fit_with_fgbuster(FREQUENCIES, cells, cells.region == 0),
+    )
     sd = np.sqrt(np.diag(ours.covariance))
     assert ours.failure is theirs.failure is None
     assert np.all(np.abs(ours.parameters - theirs.parameters) < 0.02 * sd)
@@ -106,7 +108,7 @@ def test_fgbuster_agrees_on_parameters_and_errors(uneven):
 def test_the_start_follows_each_patch():
     beta = np.where(np.arange(3072) < 1536, 1.45, 1.65)
     problem = problem_of(sky(16, beta_dust=beta), label_maps={"m": (beta > 1.5) * 4}, patches="m")
-    start = initialise(problem)
+    start = start_of(problem)
     np.testing.assert_allclose(start.spectral_parameters[:, 0], [1.45, 1.65], atol=0.03)
     assert start.posterior(problem).mixing.labels[:, 0].tolist() == [0, 4]
 
@@ -114,10 +116,8 @@ def test_the_start_follows_each_patch():
 def test_unobserved_small_and_faint_patches():
     pixels = np.arange(768)
     observation = sky(8, brightness=np.where(pixels >= 700, 0, 1))
-    labels = np.select(
-        [pixels < 3, ~observation.observed, pixels >= 700], [11, 12, 13], pixels // 384
-    )
-    start = initialise(problem_of(observation, label_maps={"m": labels}, patches="m"))
+    labels = np.select([pixels < 3, ~observation.mask, pixels >= 700], [11, 12, 13], pixels // 384)
+    start = start_of(problem_of(observation, label_maps={"m": labels}, patches="m"))
     assert np.unique(start.label_maps).tolist() == [-1, 0, 1]
     (warning,) = start.warnings
     assert "patch 11 (3 pixels) joined 0" in warning
@@ -129,10 +129,10 @@ def test_adaptive_patches_split_only_where_the_sky_varies():
     parent, child = healpix_patches(1, 16), healpix_patches(2, 16)
     beta = np.where(parent == 2, 1.4 + 0.01 * child, 1.54)
     varied, uniform = (sky(16, cut=0, brightness=20, beta_dust=b) for b in (beta, 1.54))
-    (labels,) = initialise(problem_of(varied, patches="adaptive")).label_maps
+    (labels,) = start_of(problem_of(varied, patches="adaptive")).label_maps
     expected = np.where(parent == 2, 100 + child, parent)
     assert len(set(labels)) == len(set(zip(labels, expected, strict=True))) == 15
-    assert not initialise(problem_of(uniform, patches="adaptive")).label_maps.any()
+    assert not start_of(problem_of(uniform, patches="adaptive")).label_maps.any()
 
 
 BRIEF = {"draws": 10, "warmup": 2, "chains": 1}
@@ -145,7 +145,7 @@ def test_a_broken_fgbuster_is_named(tmp_path, monkeypatch):
     for name in [name for name in sys.modules if name.startswith("fgbuster")]:
         monkeypatch.delitem(sys.modules, name)
     with pytest.raises(MicmacError, match=r"cannot be imported.*pip install six_and_more"):
-        infer(problem_of(sky(8), sampler=BRIEF), "parametric", None, 1)
+        start_of(problem_of(sky(8), fitter="auto"))
 
 
 @pytest.mark.parametrize(
@@ -172,9 +172,9 @@ def test_optimisers_that_stop_short_are_reported(monkeypatch):
     problem = problem_of(sky(8, brightness=30), sampler=BRIEF)
     monkeypatch.setattr(harmonic, "descend", lambda *a, **k: descend(*a, **k | {"max_steps": 0}))
     monkeypatch.setattr(search, "_best_elements", lambda s: (s.reference.transport.elements, 99))
-    start, inferred = infer(problem, "pixel", None, 1)
+    start, chains = start_of(problem), chains_of(problem)
     assert "OPTIMISER FAILED: the search for the harmonic maximum" in start.warnings[0]
-    assert "OPTIMISER FAILED: the search for the reference point" in inferred.warnings[0]
+    assert "OPTIMISER FAILED: the search for the reference point" in chains.warnings[0]
 
 
 def test_mixing_from_one_base_pixel_ignores_the_others():
@@ -182,7 +182,31 @@ def test_mixing_from_one_base_pixel_ignores_the_others():
     problem = problem_of(
         sky(16, beta_dust=beta), mixing_from_pixel=0, sampler=BRIEF | {"draws": 50}
     )
-    inferred = infer(problem, "pixel", None, 1)[1]
-    sd = inferred.draws["elements"].std(axis=(0, 1))
-    assert np.all(np.abs(inferred.elements - TRUE_ELEMENTS) < 4 * sd)
-    assert np.any(np.abs(initialise(problem).elements - TRUE_ELEMENTS) > 8 * sd)
+    chains = chains_of(problem)
+    sd = chains.draws["elements"].std(axis=(0, 1))
+    assert np.all(np.abs(chains.elements - TRUE_ELEMENTS) < 4 * sd)
+    assert np.any(np.abs(start_of(problem).elements - TRUE_ELEMENTS) > 8 * sd)
+
+
+@pytest.mark.skipif(not fgbuster_is_installed(), reason="FGBuster is optional and not installed")
+def test_fgbuster_makes_the_start_unless_told_not_to():
+    theirs, ours = (start_of(problem_of(sky(16), fitter=name)) for name in ("auto", "built-in"))
+    assert (theirs.fitter, ours.fitter) == ("fgbuster", "built-in")
+    assert np.all(theirs.spectral_parameters != ours.spectral_parameters)
+    np.testing.assert_allclose(theirs.elements, ours.elements, rtol=1e-3)
+
+
+def test_the_fitter_is_chosen_and_recorded(monkeypatch):
+    """With a stand-in for FGBuster, so that this runs everywhere."""
+    monkeypatch.setattr(parametric, "fgbuster_is_installed", lambda: False)
+    assert start_of(problem_of(sky(8), fitter="auto")).fitter == "built-in"
+    with pytest.raises(MicmacError, match="FGBuster is not installed"):
+        start_of(problem_of(sky(8), fitter="fgbuster"))
+
+    monkeypatch.setattr("micmac.inference.start.choose_fitter", lambda setting: "fgbuster")
+    for failure, fitter in (None, "fgbuster"), ("it got lost", "built-in"):
+        fit = parametric.SpectralFit(TRUE_PARAMETERS, np.eye(3), failure, "fgbuster")
+        monkeypatch.setattr("micmac.inference.start.fit_with_fgbuster", lambda *_, fit=fit: fit)
+        start = result_of(problem_of(sky(8), sampler=BRIEF)).summary["start"]
+        assert start["fitter"] == fitter
+        assert (start["spectral_parameters"] == [TRUE_PARAMETERS.tolist()]) == (not failure)

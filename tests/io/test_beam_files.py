@@ -1,5 +1,7 @@
 """A beam is found among a file's columns, and channels are compared by its values."""
 
+from types import SimpleNamespace
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -8,8 +10,8 @@ from skies import edit
 
 from micmac.config.analysis import BeamFile
 from micmac.errors import InputError
-from micmac.io.analysis import load_problem
-from micmac.io.beams import read_transfer
+from micmac.io.analysis_file import load_problem
+from micmac.io.beams import read_beam
 
 ELL = np.arange(41)
 BEAM = np.exp(-(ELL * (ELL + 1) - 4) * np.radians(5) ** 2 / (16 * np.log(2)))
@@ -17,7 +19,8 @@ OTHER, ERROR = BEAM**1.2, 1e-3 + 1e-5 * ELL
 
 
 def read(folder, file="b", frequency=30, **entry):
-    return read_transfer(BeamFile(file=file, **entry), folder, frequency, 2, 20)
+    beam, notes = read_beam(BeamFile(file=file, **entry), folder, frequency)
+    return SimpleNamespace(values=beam.transfer(2, 20), notes=notes)
 
 
 def write(folder, header, *columns):
@@ -62,8 +65,8 @@ def test_an_ascii_fits_table(tmp_path):
 @pytest.mark.parametrize("scale", [0.0153, 100])
 def test_a_beam_that_was_never_normalised(tmp_path, scale):
     write(tmp_path, "", ELL, scale * BEAM)
-    values, _, (note,) = read(tmp_path)
-    np.testing.assert_allclose(values, BEAM[:21] / BEAM[1])
+    (note,) = read(tmp_path).notes
+    np.testing.assert_allclose(read(tmp_path).values, BEAM[:21] / BEAM[1])
     assert "scaled to one" in note
 
 
@@ -85,7 +88,7 @@ def test_a_high_pass_filter_is_kept(tmp_path):
 def test_one_beam_written_two_ways(analysis, beam):
     write(analysis.parent, "", ELL, BEAM.round(6))
     problem, _ = load_problem(edit(analysis, {"beam": beam}, beam=300))
-    np.testing.assert_allclose(problem.observation.transfer[2:], BEAM[2:17], rtol=1e-5)
+    np.testing.assert_allclose(problem.transfer[2:], BEAM[2:17], rtol=1e-5)
     with pytest.raises(InputError, match="different beams"):
         load_problem(edit(analysis, beam=290))
 

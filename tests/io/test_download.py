@@ -9,9 +9,10 @@ import pytest
 from projects import configure, new_project, snakemake
 from skies import write_map
 
+from micmac.config.case import FootprintSettings
 from micmac.errors import MicmacError
-from micmac.jobs.shared import build_footprint
-from micmac.simulation.footprints import download_map
+from micmac.jobs.ingredients import write_footprint
+from micmac.simulation.footprints import download_map, footprint_on_disk
 
 
 @pytest.fixture
@@ -45,10 +46,21 @@ def test_a_whole_download_becomes_a_footprint(server, tmp_path):
         "source": {"file": "local.fits"},
         "download": {"url": url, "file": path.name, "column": "B"},
     }
-    build_footprint([path], tmp_path / "footprint.fits", {"mask": mask, "nside": 8})
+    write_footprint(tmp_path / "footprint.fits", FootprintSettings(mask=mask, nside=8), [path])
     np.testing.assert_array_equal(hp.read_map(tmp_path / "footprint.fits"), np.arange(768) < 300)
 
 
+def test_a_notebook_downloads_a_mask_once_into_the_cache(server, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    download = {"url": f"{server[0]}/whole", "file": "masks.fits", "column": "B"}
+    settings = FootprintSettings(mask={"source": {"file": "a.fits"}, "download": download}, nside=8)
+    for allowed in True, False:
+        footprint = footprint_on_disk(settings, tmp_path / "data", download=allowed)
+        np.testing.assert_array_equal(footprint, np.arange(768) < 300)
+    assert not (tmp_path / "data").exists()
+
+
+@pytest.mark.slow
 def test_the_workflow_downloads_a_mask_and_never_touches_the_data_folder(server, tmp_path):
     url, content = server
     download = {"url": f"{url}/whole", "file": "masks.fits", "column": "B"}

@@ -12,14 +12,15 @@ from astropy.io import fits
 from skies import DEPTHS, FREQUENCIES, edit, sky, toy_theory, write_analysis, write_map
 
 from micmac.errors import InputError
-from micmac.io.analysis import load_problem
+from micmac.io.analysis_file import load_problem
 from micmac.model.beam import pixel_window
+from micmac.model.observation import channel_names
 from micmac.pipeline.checkpoints import fingerprint
 from micmac.sphere.transforms import Harmonics
 
 CLEAN = sky(8)
 QU = CLEAN.maps[0]
-MASK = CLEAN.observed.astype(float)
+MASK = CLEAN.mask.astype(float)
 
 
 def load(path):
@@ -28,10 +29,10 @@ def load(path):
 
 def assert_clean(path, rtol=1e-12):
     observation = load(path).observation
-    np.testing.assert_array_equal(observation.observed, CLEAN.observed)
+    np.testing.assert_array_equal(observation.mask, CLEAN.mask)
     np.testing.assert_array_equal(observation.frequencies, FREQUENCIES)
     for name in "maps", "variance":
-        ours, clean = (getattr(o, name)[..., CLEAN.observed] for o in (observation, CLEAN))
+        ours, clean = (getattr(o, name)[..., CLEAN.mask] for o in (observation, CLEAN))
         np.testing.assert_allclose(ours, clean, rtol=rtol)
 
 
@@ -99,7 +100,7 @@ def test_any_mixture_of_units_orders_and_layouts(analysis, seed):
         factor = unit if isinstance(unit, float) else to_uk_cmb(unit, entry["frequency"])
         nest, partial, iau, zipped, single, with_i = (bool(flag) for flag in rng.random(6) < 0.5)
         maps = CLEAN.maps[channel] * [[1], [-1 if iau else 1]] / factor
-        maps = np.where(CLEAN.observed, maps, hp.UNSEEN if partial or nest else np.nan)
+        maps = np.where(CLEAN.mask, maps, hp.UNSEEN if partial or nest else np.nan)
         maps = np.vstack([maps[:1]] * with_i + [maps])
         path = analysis.parent / entry["file"]
         write_map(
@@ -131,14 +132,14 @@ def test_a_silent_header_needs_a_setting(analysis, card, setting, value):
 def test_a_default_unit_yields_to_a_header_and_a_maps_own_does_not(analysis):
     assert_clean(edit(analysis, unit="K"))
     observation = load(edit(analysis, {"unit": "mK"})).observation
-    np.testing.assert_allclose(observation.maps[0], 1e3 * QU * CLEAN.observed)
+    np.testing.assert_allclose(observation.maps[0], 1e3 * QU * CLEAN.mask)
     assert "though its header has uK_CMB" in observation.notes[0]
 
 
 @pytest.mark.parametrize("junk", [np.nan, hp.UNSEEN, np.inf, 1e9])
 def test_values_under_the_mask_change_nothing(analysis, junk):
     before = fingerprint(load(analysis))
-    write_map(analysis.parent / "map0.fits", np.where(CLEAN.observed, QU, junk))
+    write_map(analysis.parent / "map0.fits", np.where(CLEAN.mask, QU, junk))
     assert fingerprint(load(analysis)) == before
     assert not load(analysis).observation.notes
 
@@ -148,7 +149,7 @@ def test_missing_observed_pixels_are_dropped_and_counted(analysis):
     maps[0, :3], maps[1, 2:5] = np.nan, hp.UNSEEN
     write_map(analysis.parent / "map0.fits", maps)
     observation = load(analysis).observation
-    np.testing.assert_array_equal(observation.observed, CLEAN.observed & (np.arange(768) >= 5))
+    np.testing.assert_array_equal(observation.mask, CLEAN.mask & (np.arange(768) >= 5))
     assert observation.notes == ("map0.fits: dropped 5 observed pixels that have no value.",)
 
 
@@ -159,7 +160,7 @@ def test_missing_observed_pixels_are_dropped_and_counted(analysis):
         (255 * MASK, {"dtype": np.int16}),
         (hp.ud_grade(MASK, 32), {"dtype": np.int32}),
         (hp.reorder(MASK, r2n=True), {"nest": True}),
-        (np.where(CLEAN.observed, 1, hp.UNSEEN), {"partial": True}),
+        (np.where(CLEAN.mask, 1, hp.UNSEEN), {"partial": True}),
         (0.45 * np.random.default_rng(0).random(768) + 0.55 * MASK, {}),
         ([MASK] * 3, {}),
     ],
@@ -190,8 +191,8 @@ def test_mask_hits_and_labels_in_another_frame_and_nside(analysis):
             analysis.parent / f"{name}.fits", equatorial(values), None, coord="C", dtype=np.int32
         )
     problem = load(edit(analysis, patches="labels.fits", hits="hits.fits"))
-    seen = CLEAN.observed
-    np.testing.assert_array_equal(problem.observation.observed, seen)
+    seen = CLEAN.mask
+    np.testing.assert_array_equal(problem.observation.mask, seen)
     np.testing.assert_array_equal(problem.label_maps["labels.fits"], hp.ud_grade(labels, 8))
     expected = CLEAN.variance[0] * 2 / hp.ud_grade(hits, 8)
     np.testing.assert_allclose(problem.observation.variance[0, seen], expected[seen], rtol=0.06)
@@ -202,7 +203,7 @@ def test_coarse_hits_and_a_variance_map_give_the_same_noise(analysis):
     write_map(analysis.parent / "hits.fits", hits, None, dtype=np.int16)
     variance = CLEAN.variance[0] * 4 / hp.ud_grade(hits, 8)
     by_hits = load(edit(analysis, hits="hits.fits")).observation.variance
-    np.testing.assert_allclose(by_hits[0, CLEAN.observed], variance[CLEAN.observed])
+    np.testing.assert_allclose(by_hits[0, CLEAN.mask], variance[CLEAN.mask])
     names = ["II_COV", "QQ_COV", "UU_COV"]
     write_map(
         analysis.parent / "v.fits",
@@ -226,18 +227,19 @@ def test_maps_that_state_no_frame(analysis):
 
 def test_finer_maps_are_averaged_with_their_noise_and_window(tmp_path):
     fine = sky(32, cut=0, brightness=0, lmax=3, depths=1e-6 * DEPTHS)
-    observation = load(write_analysis(tmp_path, fine, nside=8)).observation
+    problem = load(write_analysis(tmp_path, fine, nside=8))
+    observation = problem.observation
     coarse = Harmonics(8, 2, 3).synthesis(Harmonics(32, 2, 3).analysis(fine.maps[0]))
     assert (observation.maps[0] - coarse).std() < 0.02 * coarse.std()
     np.testing.assert_allclose(observation.variance, CLEAN.variance)
-    np.testing.assert_allclose(observation.transfer, pixel_window(8, 16) / pixel_window(32, 16))
+    np.testing.assert_allclose(problem.transfer, pixel_window(8, 16) / pixel_window(32, 16))
 
 
 def test_two_channels_at_one_odd_frequency_in_any_order(tmp_path):
     observation = sky(4, frequencies=[27.3, 93.5, 93.5, 145, 280], depths=[9] * 5)
     path = write_analysis(tmp_path, observation, depths=[9] * 5)
     before = load(path)
-    assert before.observation.channel_names == ["27.3", "93.5", "93.5#2", "145", "280"]
+    assert channel_names(before.observation) == ["27.3", "93.5", "93.5#2", "145", "280"]
     edit(path, maps=yaml.safe_load(path.read_text())["maps"][::-1])
     assert fingerprint(load(path)) == fingerprint(before)
 
@@ -321,7 +323,7 @@ def test_beams(analysis, form):
     setting = {"fwhm": 300, "fits": "beam.fits"}.get(form, "beam.txt")
     np.savetxt(analysis.parent / "beam.txt", tables.get(form, beam))
     hp.write_cl(analysis.parent / "beam.fits", beam)
-    transfer = load(edit(analysis, beam=setting, pixel_window=True)).observation.transfer
+    transfer = load(edit(analysis, beam=setting, pixel_window=True)).transfer
     np.testing.assert_allclose(transfer[2:], (beam[:17] * pixel_window(8, 16))[2:], rtol=1e-6)
 
 
@@ -329,7 +331,7 @@ def test_masking_the_brightest_drops_the_sky_nearest_the_plane(tmp_path):
     """The test sky's amplitude falls as 1 / (|z| + 0.1)."""
     observation = sky(16, cut=0.05)
     path = write_analysis(tmp_path, observation, mask_brightest=0.3)
-    kept, given = load_problem(path)[0].observation.observed, observation.observed
+    kept, given = load_problem(path)[0].observation.mask, observation.mask
     height = np.abs(hp.pix2vec(16, np.arange(3072))[2])
     assert not np.any(kept & ~given)
     assert kept.sum() == pytest.approx(0.7 * given.sum(), abs=1)

@@ -8,13 +8,13 @@ from skies import DEPTHS, FREQUENCIES, edit, sky, write_analysis, write_map
 
 from micmac.cli import main
 from micmac.errors import InputError
-from micmac.io.analysis import load_problem
+from micmac.io.analysis_file import load_problem
 from micmac.io.storage import file_hash
 from micmac.model.beam import pixel_window
 from micmac.model.units import megajansky_to_uk_cmb, rj_to_cmb
 
 CLEAN = sky(8)
-SEEN, QU = CLEAN.observed, CLEAN.maps[0]
+SEEN, QU = CLEAN.mask, CLEAN.maps[0]
 HITS = 1.0 + np.arange(768) % 4
 VARIANCE = CLEAN.variance[0] * 4 / HITS
 RMS = np.sqrt(VARIANCE)
@@ -126,13 +126,13 @@ def test_a_variance_given_as_hits_is_inverted(analysis):
 def test_the_polarisation_mask_is_taken_by_name(analysis):
     masks = {"TMASK": (1.0 - SEEN, None), "PMASK": (1.0 * SEEN, None)}
     table(masks).writeto(analysis.parent / "mask.fits", overwrite=True)
-    np.testing.assert_array_equal(observation(analysis).observed, SEEN)
+    np.testing.assert_array_equal(observation(analysis).mask, SEEN)
 
 
 def test_a_frame_in_any_spelling_rotates_alike(analysis):
     def mask(frame):
         fits.setval(analysis.parent / "mask.fits", "COORDSYS", value=frame, ext=1)
-        return observation(analysis).observed
+        return observation(analysis).mask
 
     assert np.any(mask("C") != SEEN)
     for frame, letter in {"EQU": "C", "ecl": "E", "GAL": "G", "Celestial": "C"}.items():
@@ -176,7 +176,7 @@ def test_pixels_of_exactly_zero_are_unobserved(analysis, nside):
     write_map(analysis.parent / "map0.fits", zeroed)
     found = observation(edit(analysis, nside=nside))
     expected = hp.ud_grade(1.0 * (SEEN & (np.arange(768) >= 3)), nside) == 1
-    np.testing.assert_array_equal(found.observed, expected)
+    np.testing.assert_array_equal(found.mask, expected)
     assert found.notes == (
         "map0.fits: dropped 3 observed pixels that are exactly zero in Q and U.",
     )
@@ -184,7 +184,7 @@ def test_pixels_of_exactly_zero_are_unobserved(analysis, nside):
 
 @pytest.mark.parametrize("setting", [{}, {"pixel_window": False}])
 def test_averaging_has_its_window_unless_the_maps_had_one(tmp_path, setting):
-    found = observation(write_analysis(tmp_path, sky(16), nside=8, **setting))
+    found = load_problem(write_analysis(tmp_path, sky(16), nside=8, **setting))[0]
     np.testing.assert_allclose(found.transfer, pixel_window(8, 16) / pixel_window(16, 16))
 
 
@@ -194,7 +194,7 @@ def test_paths_are_expanded(analysis, tmp_path, monkeypatch, name):
     for variable in "HOME", "SKY":
         monkeypatch.setenv(variable, str(tmp_path))
     problem, record = load_problem(edit(analysis, mask=name))
-    np.testing.assert_array_equal(problem.observation.observed, SEEN)
+    np.testing.assert_array_equal(problem.observation.mask, SEEN)
     assert record["inputs"][name] == file_hash(tmp_path / "mask.fits")
     with pytest.raises(InputError, match=r"\$NO_SUCH_SKY is not set"):
         load_problem(edit(analysis, mask="$NO_SUCH_SKY/mask.fits"))

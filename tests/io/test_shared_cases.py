@@ -8,7 +8,7 @@ import pytest
 from projects import snakemake
 
 from micmac.errors import InputError
-from micmac.io.analysis import load_problem
+from micmac.io.analysis_file import load_problem
 from micmac.scaffold import start_project
 
 # The largest relative difference from the clean twin's maps, noise and spectra.
@@ -47,7 +47,7 @@ def test_read_as_the_clean_twin(shared, monkeypatch, case, rtol):
     for path in set(folder.glob("*.yaml")) - {folder / "clean.yaml"}:
         ours = load_problem(path)[0]
         for part, names in {
-            "observation": ("observed", "maps", "variance"),
+            "observation": ("mask", "maps", "variance"),
             "spectrum": ("fixed", "templates"),
         }.items():
             for name in names:
@@ -83,6 +83,7 @@ def test_results_under_the_home_folder(shared, tmp_path):
     assert f"{tmp_path}/micmac-out/runs/t/pixel/summary.json" in plan
 
 
+@pytest.mark.slow
 def test_an_overridden_mask(shared, tmp_path):
     project = project_with(shared, "mask-override-leftovers", tmp_path)
     arguments = ("run_t", "--cores", "1", "--until", "build_footprint", "--configfile")

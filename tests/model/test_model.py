@@ -8,8 +8,9 @@ from micmac.config.settings import Settings
 from micmac.errors import InputError
 from micmac.inference.parametric import synchrotron_and_dust
 from micmac.model.beam import pixel_window
+from micmac.model.channels import pixel_variance
 from micmac.model.mixing import mixing_form
-from micmac.model.observation import pixel_variance
+from micmac.model.observation import channel_names
 from micmac.model.spectra import spectrum_model
 from micmac.model.units import megajansky_to_uk_cmb, rj_to_cmb
 from micmac.sphere.regrid import average_stokes, healpix_patches
@@ -92,7 +93,10 @@ def test_a_fixed_element_is_not_free():
         form(fixed=[{"frequency": 225, "pivot": 39, "value": 0}])
 
 
-def model(transfer=None, **settings):
+NO_BEAM = np.ones(200)
+
+
+def model(transfer=NO_BEAM, **settings):
     return spectrum_model(toy_theory(), 8, transfer, Settings(**settings))
 
 
@@ -131,5 +135,5 @@ def test_marginalised_multipoles_do_not_depend_on_r():
 
 def test_two_channels_at_one_frequency_have_their_own_names():
     observation = sky(2, frequencies=[27.0, 93.0, 93.0, 145.5, 280.0], depths=[9] * 5)
-    assert observation.channel_names == ["27", "93", "93#2", "145.5", "280"]
+    assert channel_names(observation) == ["27", "93", "93#2", "145.5", "280"]
     assert len(problem_of(observation).form.rows) == 6

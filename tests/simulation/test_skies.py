@@ -6,34 +6,42 @@ import numpy as np
 import pytest
 from astropy.config import set_temp_cache
 from scipy import stats
-from skies import DEPTHS, FREQUENCIES, seds, toy_theory
+from skies import DEPTHS, FREQUENCIES, result_of, seds, toy_theory
 
-from micmac.config.case import Scenario, Sky
+from micmac.config.case import ForegroundSettings, Sky
 from micmac.errors import InputError
 from micmac.model.planck import planck_theory
-from micmac.model.problem import Problem
-from micmac.pipeline.run import analyse
+from micmac.pipeline.realisations import problem_of
+from micmac.simulation.cases import case_of_keywords
 from micmac.simulation.footprints import builtin_footprint, widened
 from micmac.simulation.foregrounds import foreground_maps, pysm_model, pysm_presets
-from micmac.simulation.observe import observe, simulate_truth
+from micmac.simulation.simulate import simulate_case
 from micmac.sphere.regrid import healpix_patches
 
 
 @cache
-def foregrounds(*presets, templates="synthetic", nside=8, **options):
+def foregrounds(
+    *presets, templates="synthetic", nside=8, frequencies=tuple(FREQUENCIES), **options
+):
+    sky = Sky(presets=presets, **options)
     return foreground_maps(
-        Sky(presets=presets, **options), FREQUENCIES, nside, 2 * nside, templates
+        ForegroundSettings(
+            sky=sky, frequencies=frequencies, nside=nside, lmax=2 * nside, templates=templates
+        )
     )
 
 
-def simulate(sky=("d0", "s0"), footprint="full", **case):
-    experiment = {"frequencies": FREQUENCIES.tolist(), "depths": DEPTHS.tolist()}
-    case = {"experiment": "x", "nside": 8, "templates": "synthetic"} | case
-    scenario = Scenario(
-        case=case, experiment=experiment, sky={"presets": sky}, mask={"builtin": footprint}
+def simulate(footprint="full", **settings):
+    experiment = {"frequencies": FREQUENCIES, "depths": DEPTHS}
+    case = case_of_keywords(
+        {"experiment": experiment, "nside": 8, "templates": "synthetic", "mask": footprint}
+        | settings
     )
-    truth = simulate_truth(scenario, toy_theory(), foregrounds(*sky, nside=case["nside"]))
-    return scenario, truth, observe(scenario, truth, builtin_footprint(footprint, case["nside"]))
+    ingredients = (
+        foregrounds("d0", "s0", nside=case.nside),
+        builtin_footprint(footprint, case.nside),
+    )
+    return simulate_case(case, toy_theory(), *ingredients)
 
 
 def test_synthetic_skies_scale_by_the_closed_forms_and_have_a_bright_plane():
@@ -94,13 +102,14 @@ def test_builtin_sky_fractions(name, fraction):
 
 
 def test_the_cmb_and_noise_have_their_variances():
-    _, truth, observation = simulate(
+    truth = simulate(
         footprint="field", uneven_noise=True, nside=16, r=0.02, residual_lensing=0.3, lmin=5
     )
+    observation = truth.observation
     white = (
         (observation.maps - truth.cmb - truth.foregrounds) / np.sqrt(observation.variance)[:, None]
-    )[..., observation.observed]
-    assert np.ptp(observation.variance[0, observation.observed]) > observation.variance[0].min()
+    )[..., observation.mask]
+    assert np.ptp(observation.variance[0, observation.mask]) > observation.variance[0].min()
     assert 1e-3 < stats.chi2.cdf((white**2).sum(), white.size) < 1 - 1e-3
     spectra, ell = hp.anafast([0 * truth.cmb[0], *truth.cmb], lmax=32)[1:3], np.arange(5, 33)
     expected = toy_theory().scalar[:, ell] * [[1], [0.3]] + 0.02 * toy_theory().tensor[:, ell]
@@ -110,9 +119,12 @@ def test_the_cmb_and_noise_have_their_variances():
 
 
 def test_dropping_a_channel_leaves_the_others_alone():
-    np.testing.assert_array_equal(simulate(drop=[39])[2].maps, simulate()[2].maps[[0, 2, 3, 4, 5]])
+    np.testing.assert_array_equal(
+        simulate(drop=[39]).observation.maps, simulate().observation.maps[[0, 2, 3, 4, 5]]
+    )
 
 
+@pytest.mark.slow
 def test_r_is_unbiased_on_a_real_sky_only_when_the_rest_is_marginalised():
     """A beam, the pixel window, and CMB below lmin and above lmax = 2 nside."""
     real = {
@@ -125,11 +137,8 @@ def test_r_is_unbiased_on_a_real_sky_only_when_the_rest_is_marginalised():
     }
 
     def offset(seed, marginalise):
-        scenario, _, observation = simulate(
-            footprint="galactic", seed=seed, marginalise=marginalise, **real
-        )
-        problem = Problem(observation, toy_theory(), scenario.case.settings)
-        summary = analyse(problem, "pixel", {}, None, 1)[0].summary
+        simulation = simulate(footprint="galactic", seed=seed, marginalise=marginalise, **real)
+        summary = result_of(problem_of(simulation)).summary
         assert summary["fit"]["good"] == marginalise
         return (summary["r"]["q50"] - 0.02) / summary["r"]["sd"]
 
@@ -144,8 +153,8 @@ def test_d6_has_one_sky_for_one_seed(tmp_path, monkeypatch):
     monkeypatch.setenv("PYSM_LOCAL_DATA", str(tmp_path))
 
     def maps(seed, frequencies=FREQUENCIES):
-        sky = Sky(presets=["d6"], band_limit=False, seed=seed)
-        return foreground_maps(sky, frequencies, 4, 8, "pysm")
+        options = {"frequencies": tuple(frequencies), "band_limit": False, "seed": seed}
+        return foregrounds.__wrapped__("d6", templates="pysm", nside=4, **options)
 
     np.testing.assert_array_equal(maps(0), maps(0))
     np.testing.assert_array_equal(maps(0)[2:], maps(0, FREQUENCIES[2:]))

@@ -1,6 +1,7 @@
 """Installed outside the checkout, from a wheel and from a git URL."""
 
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -9,7 +10,12 @@ import pytest
 from projects import ENVIRONMENT, configure, snakemake
 from skies import edit
 
+pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
+
+
+def readme_example():
+    return re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
 
 
 def pip(*arguments):
@@ -34,8 +40,12 @@ def test_the_command_and_the_workflow_run(origin, tmp_path, analysis):
     assert call(sys.executable, "-c", "import micmac; print(micmac.__file__)").startswith(
         str(tmp_path)
     )
+    assert (tmp_path / "site/micmac/py.typed").exists()
+    if origin == "wheel":
+        assert "converged:" in call(sys.executable, "-c", readme_example())
+        assert (tmp_path / "out/plots/posterior.png").exists()
     command = tmp_path / "site/bin/micmac"
-    assert "r = " in call(command, "run", analysis, "--out", "out", "--cores", "1")
+    assert "r = " in call(command, "run", analysis, "--out", "own", "--cores", "1")
     call(command, "init", "project")
     configure(tmp_path / "project", {"analyses": {"own": str(edit(analysis, bands=5))}})
     snakemake(tmp_path / "project", "analysis_own", "--cores", "1", environment=environment)

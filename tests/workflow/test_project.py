@@ -4,13 +4,14 @@ import pandas as pd
 import pytest
 import yaml
 
+from micmac.cli import main
 from micmac.errors import InputError
-from micmac.io.layers import STOCK
+from micmac.io.layers import STOCK, shipped_workflow
 from micmac.jobs import staleness
 from micmac.jobs.figures import markdown_table
 from micmac.jobs.project import Project
-from micmac.jobs.resources import scenario_needs
-from micmac.scaffold import shipped_workflow, start_project
+from micmac.jobs.resources import case_needs
+from micmac.scaffold import start_project
 
 
 def load(**overrides):
@@ -50,7 +51,7 @@ def test_a_table_of_points_is_read_as_typed(tmp_path):
     rows = "Experiment;Depth scale;drop;nside\nlitebird;0,5;100 119;8\nlitebird;2;40 50;\n"
     (tmp_path / "points.csv").write_text(rows)
     project = load(sweeps={"mine": {"table": str(tmp_path / "points.csv")}})
-    cases = [point.scenario.case for point in project.surveys["sweeps", "mine"].points]
+    cases = [point.case for point in project.surveys["sweeps", "mine"].points]
     assert [(c.depth_scale, c.drop, c.nside) for c in cases] == [
         (0.5, (100, 119), 8),
         (2, (40, 50), 64),
@@ -64,7 +65,7 @@ def test_text_stays_text_in_markdown():
 
 def test_resources_grow_with_the_problem():
     project = load(runs={"big": {"experiment": "litebird", "mask": "planck", "nside": 256}})
-    small, big = (scenario_needs(project.runs[name], cores=8) for name in ("satellite_cut", "big"))
+    small, big = (case_needs(project.runs[name], cores=8) for name in ("satellite_cut", "big"))
     assert small.threads == big.threads == 2
     assert big.mem_mb > 3 * small.mem_mb
     assert big.runtime > 10 * small.runtime
@@ -87,8 +88,8 @@ def load_with(tmp_path, name="a.yaml", text="", **overrides):
 @pytest.mark.parametrize("ess", ["sampler.convergence.ess: 7", "sampler: {convergence: {ess: 7}}"])
 def test_a_users_file_wins_whatever_its_name(tmp_path, name, ess):
     project = load_with(tmp_path, name, f"runs: {{satellite_full: {{r: 0.3, {ess}}}}}")
-    case = project.runs["satellite_full"].case
-    assert (case.r, case.sampler.convergence.ess, case.experiment) == (0.3, 7, "litebird")
+    case = project.runs["satellite_full"]
+    assert (case.r, case.sampler.convergence.ess, case.names.experiment) == (0.3, 7, "litebird")
 
 
 def test_every_stock_file_is_known_as_one():
@@ -155,3 +156,18 @@ def test_a_new_projects_environment_needs_no_checkout(tmp_path):
     pip = yaml.safe_load((tmp_path / "environment.yml").read_text())["dependencies"][-1]["pip"]
     assert pip[0] == f"micmac-suite[slurm] @ {shipped_workflow().as_uri()}"
     assert not any(line.startswith("-") for line in pip)
+
+
+def test_upgrading_a_project_keeps_its_config_and_its_old_rules(tmp_path):
+    start_project(tmp_path)
+    for name in "Snakefile", "config/config.yaml":
+        (tmp_path / name).write_text("mine")
+    assert main(["init", "--upgrade", str(tmp_path)]) == 0
+    assert (tmp_path / "Snakefile").read_text() == (shipped_workflow() / "Snakefile").read_text()
+    kept = [*tmp_path.glob("old-rules-*/Snakefile"), tmp_path / "config/config.yaml"]
+    assert [path.read_text() for path in kept] == ["mine", "mine"]
+    assert main(["init", "--upgrade", str(tmp_path / "config")]) == 2
+
+
+def test_dropped_channels_may_be_written_as_text():
+    assert load(runs={"a": {"experiment": "litebird", "drop": "40 50"}}).runs["a"].drop == (40, 50)

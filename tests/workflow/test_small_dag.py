@@ -11,6 +11,7 @@ from projects import new_project, planned_rules, snakemake
 
 import micmac
 
+pytestmark = pytest.mark.slow
 SMALL = {"small": True, "download": False}
 
 

@@ -21,6 +21,7 @@ from skies import edit, sky, write_analysis
 
 import micmac
 
+pytestmark = pytest.mark.slow
 BASE = {
     "experiment": "so_sat",
     "nside": 8,
