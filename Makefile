@@ -2,20 +2,29 @@ PYTHON ?= python3
 CORES ?= 2
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
+PYTEST := $(BIN)/pytest --numprocesses $(CORES) --dist loadfile
+PIP := $(BIN)/pip install --quiet --constraint requirements.txt
 
-.PHONY: demo test lint benchmark install
+.PHONY: demo test test-all lint docs benchmark install
 
 demo: install
 	$(BIN)/snakemake --cores $(CORES)
 	@$(BIN)/micmac show results/runs/demo/pixel
 
 test: install
-	$(BIN)/pytest --numprocesses $(CORES) --dist loadfile
+	$(PYTEST) -m 'not slow and not slurm'
+
+test-all: test .venv/docs-installed
+	$(PYTEST) -m slow
 
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/docs-installed
+	$(BIN)/sphinx-build --fail-on-warning --quiet $(SPHINXOPTS) docs build/docs
+	@echo "The site is in build/docs/index.html"
 
 benchmark: install
 	$(BIN)/python benchmarks/run.py
@@ -25,5 +34,9 @@ install: .venv/installed
 .venv/installed: pyproject.toml requirements.txt
 	@$(PYTHON) -c 'import sys; sys.exit("micmac-suite needs Python 3.11 or later: set PYTHON=" if sys.version_info < (3, 11) else 0)'
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint requirements.txt --editable '.[dev,slurm]'
+	$(PIP) --editable '.[dev,slurm]'
+	touch $@
+
+.venv/docs-installed: .venv/installed
+	$(PIP) --editable '.[docs]'
 	touch $@
