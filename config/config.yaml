@@ -1,4 +1,4 @@
-# Where things go, what every case starts from, and the demo. config/README.md explains each key.
+# Where things go, what every case starts from, and the demo. docs/configuration.md explains each key.
 results: results
 data: data # masks are looked for here; the workflow never writes here
 download: true
