@@ -69,7 +69,7 @@ def legendre_table(harmonics: Harmonics, rings: tuple[int, ...]) -> LegendreTabl
 
     stored = aligned_zeros(len(m) * len(rings)).reshape(len(m), len(rings))
     for same_rank in (rank == value for value in range(rank.max() + 1)):
-        stored[same_rank] = _legendre(ells[same_rank, 0], theta)
+        stored[same_rank] = legendre_functions(ells[same_rank, 0], theta)
     modes = ells**2 - harmonics.lmin**2 + np.maximum(2 * m - 1, 0)[:, None]
     return LegendreTable(
         np.cos(theta).astype(np.float32),
@@ -82,7 +82,7 @@ def legendre_table(harmonics: Harmonics, rings: tuple[int, ...]) -> LegendreTabl
     )
 
 
-def _legendre(ell_of_m: Array, theta: Array) -> Array:
+def legendre_functions(ell_of_m: Array, theta: Array) -> Array:
     """t (n_m, n_rings) at one multipole for each of m = 0, 1, ..."""
     m, lmax = np.arange(len(ell_of_m)), int(ell_of_m.max())
     start = m * (2 * lmax + 1 - m) // 2

@@ -5,16 +5,21 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.errors import InputError
+from micmac.sphere.transforms import Harmonics
+
+_CHUNK = 2**20  # pixels at a time, which bounds the memory that a fine map needs
 
 
-def _children(values: Array, nside: int) -> Array:
-    """(..., npix) as (..., npix at nside, sub-pixels)."""
-    fine = hp.npix2nside(values.shape[-1])
+def child_pixels(pixels: Array, nside: int, fine: int) -> Array:
+    """The pixels at `fine` within each of the given ones, (n_pixels, sub-pixels)."""
     count = (fine // nside) ** 2
-    nested = hp.ring2nest(nside, np.arange(hp.nside2npix(nside)))[:, None] * count + np.arange(
-        count
-    )
-    return values[..., hp.nest2ring(fine, nested)]
+    return hp.nest2ring(fine, hp.ring2nest(nside, pixels)[:, None] * count + np.arange(count))
+
+
+def _chunks(nside: int, fine: int) -> list[Array]:
+    """The pixels at `nside`, in groups that hold about _CHUNK of those at `fine`."""
+    pixels = np.arange(hp.nside2npix(nside))
+    return np.array_split(pixels, min(len(pixels), 1 + hp.nside2npix(fine) // _CHUNK))
 
 
 def resample(values: Array, nside: int, *, labels: bool = False) -> Array:
@@ -25,9 +30,12 @@ def resample(values: Array, nside: int, *, labels: bool = False) -> Array:
     if own < nside:
         parents = hp.ring2nest(nside, np.arange(hp.nside2npix(nside))) // (nside // own) ** 2
         return values[hp.nest2ring(own, parents)]
-    if not labels:
-        return _children(values, nside).mean(axis=1)
-    ordered = np.sort(_children(values, nside), axis=1)
+    groups = (values[child_pixels(pixels, nside, own)] for pixels in _chunks(nside, own))
+    return np.concatenate([_commonest(g) if labels else g.mean(axis=1) for g in groups])
+
+
+def _commonest(rows: Array) -> Array:
+    ordered = np.sort(rows, axis=1)
     position = np.arange(ordered.shape[1])
     changes = np.diff(ordered, axis=1, prepend=-np.inf) != 0
     run_length = position - np.maximum.accumulate(np.where(changes, position, 0), axis=1)
@@ -38,9 +46,19 @@ def rotate(values: Array, source: str, target: str, *, labels: bool = False) -> 
     """A scalar map in another frame (G, C or E): interpolated, or by nearest pixel for labels."""
     if source == target:
         return values
-    nside = hp.npix2nside(values.size)
-    angles = hp.Rotator(coord=[target, source])(*hp.pix2ang(nside, np.arange(values.size)))
-    return values[hp.ang2pix(nside, *angles)] if labels else hp.get_interp_val(values, *angles)
+    nside, rotator = hp.npix2nside(values.size), hp.Rotator(coord=[target, source])
+    places = (rotator(*hp.pix2ang(nside, pixels)) for pixels in _chunks(nside, nside))
+    if labels:
+        return np.concatenate([values[hp.ang2pix(nside, *angles)] for angles in places])
+    return np.concatenate([hp.get_interp_val(values, *angles) for angles in places])
+
+
+def rotate_modes(harmonics: Harmonics, coefficients: Array, source: str, target: str) -> Array:
+    """E and B coefficients in another frame."""
+    if source == target:
+        return coefficients
+    rotator, alm = hp.Rotator(coord=[source, target]), harmonics.to_healpy(coefficients)
+    return harmonics.from_healpy(np.array([rotator.rotate_alm(field) for field in alm]))
 
 
 def average_stokes(maps: Array, nside: int) -> Array:
@@ -51,11 +69,15 @@ def average_stokes(maps: Array, nside: int) -> Array:
     fine = hp.npix2nside(maps.shape[-1])
     if fine == nside:
         return maps
-    theta, phi = hp.pix2ang(fine, _children(np.arange(maps.shape[-1]), nside))
-    theta0, phi0 = (x[:, None] for x in hp.pix2ang(nside, np.arange(hp.nside2npix(nside))))
-    latitude_factor = np.cos((theta + theta0) / 2) / np.cos((theta - theta0) / 2)
-    turn = 2 * np.arctan(latitude_factor * np.tan((phi - phi0) / 2))
-    mean = (_children(maps[0] + 1j * maps[1], nside) * np.exp(2j * turn)).mean(axis=1)
+    mean = np.empty(hp.nside2npix(nside), complex)
+    for pixels in _chunks(nside, fine):
+        children = child_pixels(pixels, nside, fine)
+        theta, phi = hp.pix2ang(fine, children)
+        theta0, phi0 = (x[:, None] for x in hp.pix2ang(nside, pixels))
+        latitude_factor = np.cos((theta + theta0) / 2) / np.cos((theta - theta0) / 2)
+        turn = 2 * np.arctan(latitude_factor * np.tan((phi - phi0) / 2))
+        stokes = maps[0, children] + 1j * maps[1, children]
+        mean[pixels] = (stokes * np.exp(2j * turn)).mean(axis=1)
     return np.array([mean.real, mean.imag])
 
 

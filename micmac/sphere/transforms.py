@@ -60,19 +60,28 @@ class Harmonics:
         position = 2 * (m * (2 * self.lmax + 1 - m) // 2 + ell) + imaginary
         return position, np.where(m == 0, 1.0, np.sqrt(0.5))
 
-    def synthesis(self, coefficients: Array) -> Array:
-        """Y: coefficients (2, n_modes) to Q and U (2, npix)."""
+    def to_healpy(self, coefficients: Array) -> Array:
+        """Complex a_lm of E and of B, in healpy's order."""
         position, factor = self._packing
         alm = np.zeros((2, (self.lmax + 1) * (self.lmax + 2)))
         for packed, field in zip(alm, coefficients, strict=True):
             packed[position] = field * factor
-        return ducc0.sht.synthesis(alm=alm.view(complex), lmax=self.lmax, spin=2, **self.rings)
+        return alm.view(complex)
+
+    def from_healpy(self, alm: Array) -> Array:
+        position, factor = self._packing
+        return alm.view(float).take(position, axis=1) / factor
+
+    def synthesis(self, coefficients: Array) -> Array:
+        """Y: coefficients (2, n_modes) to Q and U (2, npix)."""
+        return ducc0.sht.synthesis(
+            alm=self.to_healpy(coefficients), lmax=self.lmax, spin=2, **self.rings
+        )
 
     def adjoint(self, maps: Array) -> Array:
         """Y^T: Q and U (2, npix) to coefficients (2, n_modes). The transpose, not the inverse."""
-        position, factor = self._packing
         alm = ducc0.sht.adjoint_synthesis(map=maps, lmax=self.lmax, spin=2, **self.rings)
-        return alm.view(float).take(position, axis=1) / factor
+        return self.from_healpy(alm)
 
     def analysis(self, maps: Array, iterations: int = 3) -> Array:
         """Coefficients that fit full-sky maps, by Jacobi iteration; good to lmax = 2 nside."""
@@ -80,6 +89,10 @@ class Harmonics:
         for _ in range(iterations):
             coefficients += self.adjoint(maps - self.synthesis(coefficients)) / self.pixel_density
         return coefficients
+
+    def per_mode(self, values: Array) -> Array:
+        """Spread the last axis, indexed from ell = 0, over the modes."""
+        return np.repeat(values[..., self.lmin : self.lmax + 1], self.multiplicity, axis=-1)
 
     def sum_over_m(self, values: Array) -> Array:
         """Sum the last axis, of length n_modes, within each ell."""

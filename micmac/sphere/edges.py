@@ -1,0 +1,54 @@
+"""The edge of a map's footprint: a taper across it, and the sky that is far enough inside."""
+
+import healpy as hp
+import numpy as np
+from scipy.spatial import KDTree
+
+from micmac.arrays import Array
+from micmac.sphere.regrid import child_pixels, resample
+
+_SURELY_INSIDE = 0.9  # pixel sides from the centre of an unobserved pixel
+
+
+def taper_width(nside: int) -> float:
+    """In radians: how far a filter that ends within nside multipoles, or 64, spreads a point."""
+    return np.pi / min(nside, 60)
+
+
+def margin(nside: int) -> float:
+    """In radians: the taper, and the reach of what it disturbs."""
+    return _SURELY_INSIDE * hp.nside2resol(nside) + 1.5 * taper_width(nside)
+
+
+def _distance(tree: KDTree, nside: int, pixels: Array, limit: float) -> Array:
+    """In radians, to the nearest point of the tree; pi if that is past `limit`."""
+    vectors = np.stack(hp.pix2vec(nside, pixels), axis=-1)
+    chord = tree.query(vectors, distance_upper_bound=limit)[0]
+    return 2 * np.arcsin(np.minimum(chord / 2, 1))
+
+
+def tapered(maps: Array, nside: int) -> tuple[Array, Array]:
+    """Maps (n, npix), ready for a transform; and their interior. The first is NaN if unobserved.
+
+    The interior is a mask at `nside`. A hole that leaves most of its pixel at `nside` observed is
+    no edge: it is filled with the mean of the rest.
+    """
+    own, missing = hp.npix2nside(maps.shape[-1]), np.isnan(maps[0])
+    if not missing.any():
+        return maps, np.ones(hp.nside2npix(nside), bool)
+    lost = resample(missing.astype(np.float32), nside)
+    outside, filled = lost >= 0.5, np.where(missing, 0.0, maps)
+    holed = child_pixels(np.flatnonzero((lost > 0) & ~outside), nside, own)
+    mean = filled[:, holed].sum(axis=-1) / (~missing[holed]).sum(axis=-1)
+    filled[:, holed] = np.where(missing[holed], mean[..., None], filled[:, holed])
+    if not outside.any():
+        return filled, ~outside
+
+    side, width = hp.nside2resol(nside), taper_width(nside)
+    tree = KDTree(np.transpose(hp.pix2vec(nside, np.flatnonzero(outside))))
+    distance = _distance(tree, nside, np.arange(outside.size), margin(nside) + 2 * side)
+    near = child_pixels(np.flatnonzero((lost < 1) & (distance < width + 2 * side)), nside, own)
+    for pixels in np.array_split(near.ravel(), 1 + near.size // 2**20):
+        inside = _distance(tree, own, pixels, width + side) - _SURELY_INSIDE * side
+        filled[:, pixels] *= np.sin(np.pi / 2 * np.clip(inside / width, 0, 1)) ** 2
+    return filled, distance >= margin(nside)

@@ -1,0 +1,50 @@
+"""Spectra on a cut sky: the window, and how it mixes multipoles."""
+
+import ducc0
+import healpy as hp
+import numpy as np
+
+from micmac.arrays import Array
+
+_APODISATION = np.radians(8)
+_SMOOTH_LMAX = 256  # nothing of that smoothing is left above it
+
+
+def apodised(observed: Array, fwhm: float = _APODISATION) -> Array:
+    """A window (npix,) that falls smoothly from one inside to nearly zero at the edge."""
+    if observed.all():
+        return observed.astype(float)
+    lmax = min(2 * hp.npix2nside(observed.size), _SMOOTH_LMAX)
+    smooth = hp.smoothing(observed.astype(float), fwhm, lmax=lmax, iter=0)
+    return observed * np.clip(2 * smooth / smooth.max() - 1, 1e-3, 1) ** 2
+
+
+def mode_share(window: Array) -> float:
+    """The share of a multipole's 2 ell + 1 modes that the window leaves independent."""
+    return float(np.mean(window**2) ** 2 / np.mean(window**4))
+
+
+def _correlation_functions(lmax: int, cos: Array) -> Array:
+    """The Wigner d^ell_22, (lmax + 1, n_angles); zero below ell = 2."""
+    d = np.zeros((lmax + 1, len(cos)))
+    d[2] = ((1 + cos) / 2) ** 2
+    for ell in range(2, lmax):
+        ahead = ((ell + 1) ** 2 - 4) / (ell + 1)
+        d[ell + 1] = (2 * ell + 1) * (cos - 4 / (ell * (ell + 1))) * d[ell]
+        d[ell + 1] = (d[ell + 1] - (ell**2 - 4) / ell * d[ell - 1]) / ahead
+    return d
+
+
+def mixing_kernel(window: Array, lmax: int) -> Array:
+    """K, (lmax + 1, lmax + 1), for a field with the same spectrum C in E and B.
+
+    The windowed map's spectrum, over the mean of window^2, has the expectation K C.
+    """
+    if not np.ptp(window):
+        return np.eye(lmax + 1)
+    power = hp.anafast(window, lmax=lmax, iter=0) / np.mean(window**2)
+    count, modes = 3 * lmax // 2 + 1, (2 * np.arange(lmax + 1) + 1) / (4 * np.pi)
+    cos, weights = np.cos(ducc0.misc.GL_thetas(count)), ducc0.misc.GL_weights(count, 1)
+    correlation = np.polynomial.legendre.legval(cos, modes * power)
+    d = _correlation_functions(lmax, cos)
+    return (d * weights * correlation) @ d.T * modes
