@@ -1,0 +1,103 @@
+"""Bandpasses: how a channel averages the sky over frequency."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from micmac.arrays import Array
+from micmac.errors import InputError
+from micmac.model.units import Unit, megajansky_to_uk_cmb
+
+_TOP_HAT_NODES = 5  # Gauss-Legendre; a power law over a 50% band is then good to 1e-6
+_TABLE_NODES = 48
+_FAINT = 1e-6  # of the peak: below it, a measured transmission is noise
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """A map in CMB units is the sum of weights times the sky at the nodes, in CMB units too."""
+
+    frequency: float  # GHz, by which the channel is known
+    nodes: Array  # GHz
+    weights: Array  # they sum to one
+    source: str = ""
+    flux_index: float = 0.0  # a map in MJy/sr is quoted for a source whose intensity has this slope
+
+    def __str__(self) -> str:
+        return self.source or "narrow"
+
+    def to_uk_cmb(self, unit: Unit) -> float:
+        """The factor for the unit's first power."""
+        if len(self.nodes) == 1 or unit.kind not in ("flux", "rj"):
+            return unit.to_uk_cmb(self.frequency)
+        source = (self.nodes / self.frequency) ** (self.flux_index * (unit.kind == "flux"))
+        return float(self.weights @ (source * [unit.to_uk_cmb(node) for node in self.nodes]))
+
+
+def _cmb_intensity(frequencies: Array) -> Array:
+    """Of a fixed CMB temperature, in MJy/sr per uK."""
+    return 1 / np.array([megajansky_to_uk_cmb(frequency) for frequency in frequencies])
+
+
+def top_hat(frequency: float, width: float = 0.0) -> Band:
+    """An even response to intensity over a fractional `width`; a single frequency if that is 0."""
+    if not width:
+        return Band(frequency, np.array([frequency]), np.ones(1))
+    x, weights = np.polynomial.legendre.leggauss(_TOP_HAT_NODES)
+    nodes = frequency * (1 + width * x / 2)
+    weights = weights * _cmb_intensity(nodes)
+    return Band(frequency, nodes, weights / weights.sum(), f"top hat, {100 * width:.3g}%")
+
+
+def tabulated(
+    frequency: float, samples: Array, transmission: Array, source: str, flux_index: float = 0.0
+) -> Band:
+    """From the response to intensity at frequencies in GHz, in any order and at any scale."""
+    if len(np.unique(samples)) < max(len(samples), 2) or not np.all(samples >= 0):
+        raise InputError(f"{source}: a bandpass needs two or more frequencies, each once")
+    if not (np.isfinite(transmission).all() and transmission.min() > -0.05 * transmission.max()):
+        raise InputError(
+            f"{source}: a transmission is linear, not in dB, and is neither negative nor missing"
+        )
+    order = np.argsort(samples)
+    samples, transmission = samples[order], transmission[order]
+    steps = np.diff(samples, prepend=samples[0]) + np.diff(samples, append=samples[-1])
+    kept = (transmission > _FAINT * transmission.max()) & (samples > 0)
+    samples, response = samples[kept], (steps * transmission)[kept]
+    middle = samples[np.searchsorted(np.cumsum(response), response.sum() / 2)]
+    if not 0.75 < middle / frequency < 1.33:
+        raise InputError(
+            f"{source}: this band is centred on {middle:.4g} GHz, and its channel is at "
+            f"{frequency:g} GHz; check the file, and the unit of its frequencies"
+        )
+    near = samples < 4 * frequency  # past that, CMB units overflow and no filter passes anything
+    nodes, response = _compressed(samples[near], response[near])
+    weights = response * _cmb_intensity(nodes)
+    return Band(frequency, nodes, weights / weights.sum(), source, flux_index)
+
+
+def _compressed(samples: Array, response: Array) -> tuple[Array, Array]:
+    """Fewer nodes: each holds the response of a stretch of the band, at its mean frequency."""
+    if len(samples) <= _TABLE_NODES:
+        return samples, response
+    position = np.cumsum(response) / response.sum() + np.log(samples / samples[0]) / 4
+    stretch = np.unique((_TABLE_NODES * position / position[-1]).astype(int), return_inverse=True)[
+        1
+    ]
+    total = np.bincount(stretch, response)
+    return np.bincount(stretch, response * samples) / total, total
+
+
+class Bandpasses(NamedTuple):
+    """Those of all the channels: `weights @ sed(nodes)` is an SED as they see it."""
+
+    nodes: Array  # (n_nodes,) GHz
+    weights: Array  # (n_channels, n_nodes)
+
+    @classmethod
+    def of(cls, bands: Sequence[Band]) -> "Bandpasses":
+        nodes = np.concatenate([band.nodes for band in bands])
+        return cls(nodes, block_diag(*(band.weights for band in bands)))

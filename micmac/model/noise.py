@@ -1,0 +1,90 @@
+"""How a channel's noise depends on angular scale."""
+
+from dataclasses import dataclass
+
+import healpy as hp
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.errors import InputError
+
+_SAME_LEVEL = 0.05  # in rms
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseSpectrum:
+    """N_ell over the white level that the pixel variance stands for; the same in E and B.
+
+    It is 1 + (ell / knee)^slope, or a table. With neither, the noise is white.
+    """
+
+    knee: float = 0.0
+    slope: float = 0.0
+    table: Array | None = None  # from ell = 0, NaN where it has no value
+    source: str = ""
+
+    def __str__(self) -> str:
+        if self.table is not None:
+            return self.source
+        return f"knee at {self.knee:.3g}, slope {self.slope:.3g}" if self.knee else "white"
+
+    @property
+    def is_white(self) -> bool:
+        return not self.knee and self.table is None
+
+    def relative(self, lmax: int) -> Array:
+        """From ell = 0. A table is interpolated, and is held at its end values beyond them."""
+        ell = np.arange(lmax + 1.0).clip(2)
+        if self.table is None:
+            return 1 + (ell / self.knee) ** self.slope if self.knee else np.ones(lmax + 1)
+        known = self._tabulated
+        return np.exp(np.interp(np.log(ell), np.log(known), np.log(self.table[known])))
+
+    @property
+    def _tabulated(self) -> Array:
+        return 2 + np.flatnonzero(np.isfinite(np.asarray(self.table)[2:]))
+
+    def floor(self, lmax: int) -> float:
+        """The level that the noise never falls below."""
+        return 1.0 if self.table is None else float(self.relative(lmax).min())
+
+    def notes(self, informing: tuple[int, int], lmax: int) -> list[str]:
+        """Raises InputError unless a table spans the multipoles that inform the amplitudes."""
+        if self.table is None:
+            return []
+        first, last = self._tabulated[[0, -1]]
+        if first > informing[0] or last < informing[1]:
+            raise InputError(
+                f"{self.source}: gives the noise from ell = {first} to {last}, and lmin to lmax is "
+                f"{informing[0]} to {informing[1]}; extend it, or narrow those"
+            )
+        if first > 2 or last < lmax:
+            return [f"{self.source}: taken as flat outside ell = {first} to {last}."]
+        return []
+
+
+def tabulated_noise(spectrum: Array, source: str) -> tuple[NoiseSpectrum, float]:
+    """From N_ell in uK_CMB^2, indexed from ell = 0; and the depth of its lowest value."""
+    known = 2 + np.flatnonzero(np.isfinite(spectrum[2:]))
+    known = known[np.argmax(spectrum[known] != 0) :] if known.size else known  # padded with zeros
+    if known.size < 2 or spectrum[known].min() <= 0:
+        raise InputError(f"{source}: a noise spectrum needs two or more values, all positive")
+    table, lowest = np.full(len(spectrum), np.nan), spectrum[known].min()
+    table[known] = spectrum[known] / lowest
+    depth = float(np.degrees(np.sqrt(lowest)) * 60)
+    if not 1e-2 < depth < 1e5:
+        raise InputError(
+            f"{source}: as N_ell in uK_CMB^2 this is a depth of {depth:.2g} uK arcmin; "
+            "check its unit"
+        )
+    return NoiseSpectrum(table=table, source=source), depth
+
+
+def at_depth(variance: Array, depth: float, source: str) -> tuple[Array, list[str]]:
+    """A pixel variance, scaled so that its deepest pixel has a spectrum's depth; and notes."""
+    own = np.sqrt(np.nanmin(variance)) * hp.nside2resol(hp.npix2nside(variance.size), arcmin=True)
+    levels = f"levels off at {depth:.3g} uK arcmin, and the channel's deepest pixel has {own:.3g}"
+    if not 0.5 < depth / own < 2:
+        raise InputError(f"{source}: {levels}; it must be that pixel's N_ell, in uK_CMB^2")
+    notes = [f"{source}: {levels}; the spectrum sets the level."]
+    return variance * (depth / own) ** 2, notes if abs(depth / own - 1) > _SAME_LEVEL else []
