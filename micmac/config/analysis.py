@@ -1,9 +1,9 @@
 """analysis.yaml: the settings, plus the files that hold the data."""
 
 import re
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from micmac.config.base import MAX_CHANNELS, Frequency, Nside, Number, Positive, Strict, Whole
 from micmac.config.settings import Method, Settings
@@ -86,20 +86,85 @@ class VarianceFile(SkyFile):
     sigma0: Positive | None = None  # the rms of one hit, in the map's unit
 
 
-class ChannelSettings(Strict):
+class Knee(Strict):
+    """Noise of depth^2 (1 + (ell / knee)^slope)."""
+
+    ell: Annotated[Number, Field(ge=0, le=10_000)]
+    slope: Annotated[Number, Field(ge=-8, lt=0)]
+
+
+class NoiseSpectrumFile(FitsFile):
+    column: Column | None = None
+
+
+class BandpassFile(FitsFile):
+    columns: tuple[Column, Column] | None = None  # of frequency and transmission
+    unit: Literal["GHz", "MHz", "Hz", "THz", "1/cm"] | None = None
+    response: Literal["intensity", "rj"] | None = None  # what the transmission multiplies
+    flux_index: Annotated[Number, Field(ge=-5, le=5)] | None = None
+
+
+NoiseSpectrumSetting = Annotated[NoiseSpectrumFile, BeforeValidator(_file_shorthand)]
+# A top hat's fractional width, or a table.
+BandpassSetting = Annotated[
+    Annotated[Number, Field(ge=0, le=1)]
+    | Annotated[BandpassFile, BeforeValidator(_file_shorthand)],
+    Field(union_mode="left_to_right"),
+]
+
+
+class Response(Strict):
+    """How a channel sees the sky, and the colour of its noise."""
+
+    beam: BeamSetting | None = None
+    bandpass: BandpassSetting | None = None
+    knee: Knee | None = None
+    noise_spectrum: NoiseSpectrumSetting | None = None
+
+    @property
+    def response_files(self) -> list[str]:
+        names = (getattr(v, "file", v) for v in (self.beam, self.bandpass, self.noise_spectrum))
+        return [name for name in names if isinstance(name, str)]
+
+    @model_validator(mode="after")
+    def _one_colour(self) -> Self:
+        if self.knee and self.noise_spectrum:
+            raise ValueError("give either `knee` or `noise_spectrum`")
+        return self
+
+
+class ChannelSettings(Response):
     frequency: Frequency | None = None
     depth: Positive | None = None  # uK_CMB arcmin
-    beam: BeamSetting | None = None
 
 
-class MapFile(FitsFile, ChannelSettings):
+class MapFile(ChannelSettings):
     frequency: Frequency
+    file: str | None = None
+    splits: Annotated[tuple[str, ...], Field(min_length=2, max_length=16)] | None = None
+    extension: Column | None = None
     variance: Annotated[VarianceFile, BeforeValidator(_file_shorthand)] | None = None
     unit: str | None = None
     columns: tuple[Column, Column] | None = None
     frame: Frame | None = None
     ordering: Ordering | None = None
     convention: Convention | None = None
+
+    @property
+    def map_files(self) -> tuple[str, ...]:
+        return self.splits or (str(self.file),)
+
+    @property
+    def name(self) -> str:
+        return " + ".join(self.map_files)
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.file is None) == (self.splits is None):
+            raise ValueError("give either `file` or `splits`")
+        if self.splits and (self.depth or self.knee or self.noise_spectrum):
+            raise ValueError("`splits` give the noise: leave out depth, knee and noise_spectrum")
+        return self
 
 
 class SpectraFiles(Strict):
@@ -135,16 +200,28 @@ class AnalysisSettings(Settings):
         return [*filter(None, spectra), *super().setting_files]
 
 
-class Analysis(MapConventions, AnalysisSettings, MapList):
+class Analysis(Response, MapConventions, AnalysisSettings, MapList):
     mask: Annotated[MaskFile, BeforeValidator(_file_shorthand)] | None = None
     hits: Annotated[SkyFile, BeforeValidator(_file_shorthand)] | None = None
-    beam: BeamSetting | None = None
     unit: str | None = None
+
+    @property
+    def channels(self) -> list[MapFile]:
+        """Each map, with the analysis's own beam, bandpass and noise where it states none."""
+
+        def completed(entry: MapFile) -> MapFile:
+            keys = [key for key in ("beam", "bandpass") if getattr(entry, key) is None]
+            if not (entry.splits or entry.knee or entry.noise_spectrum):
+                keys += ["knee", "noise_spectrum"]
+            return entry.model_copy(update={key: getattr(self, key) for key in keys})
+
+        return list(map(completed, self.maps))
 
     @property
     def files(self) -> list[str]:
         """Every file that the analysis reads, as written."""
-        entries: list[Any] = [*self.maps, *(m.variance for m in self.maps), self.mask, self.hits]
-        entries += [self.beam, *(m.beam for m in self.maps), *self.setting_files]
-        names = (getattr(entry, "file", entry) for entry in entries)
-        return list(dict.fromkeys(name for name in names if isinstance(name, str)))
+        names = [name for entry in self.maps for name in entry.map_files]
+        sky_files = (*(entry.variance for entry in self.maps), self.mask, self.hits)
+        names += [entry.file for entry in sky_files if entry]
+        names += [name for entry in (self, *self.maps) for name in entry.response_files]
+        return list(dict.fromkeys([*names, *self.setting_files]))

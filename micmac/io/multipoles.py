@@ -50,7 +50,18 @@ def _is_ell(name: str) -> bool:
     return bool(re.fullmatch(_ELL, letters(name)))
 
 
+def is_nameless(names: list[str]) -> bool:
+    return all(re.fullmatch(rf"{_NAMELESS}\d*", letters(name)) for name in names)
+
+
 def from_text(path: Path, understands: Understands) -> MultipoleTable:
+    table = numeric_table(path, understands)
+    width = len(next(iter(table.rows.values())))
+    return _indexed(path, table.header, width, lambda i: table.numbers([i])[:, 0])
+
+
+def numeric_table(path: Path, understands: Understands) -> Table:
+    """With the names that its comments give, and without its columns of remarks."""
     table = read_table(path)
     if table.header_is_comment:
         table = replace(table, header=_commented_names(table, understands))
@@ -63,10 +74,9 @@ def from_text(path: Path, understands: Understands) -> MultipoleTable:
             or (table.holds_text(i) and not (table.header and understands(table.header[i])))
         ]
     )
-    width = len(next(iter(table.rows.values())))
-    if not width:
+    if not next(iter(table.rows.values())):
         raise InputError(f"{path}: the table has no numbers in it")
-    return _indexed(path, table.header, width, lambda i: table.numbers([i])[:, 0])
+    return table
 
 
 def from_fits(table: FitsTable, *, with_units: bool) -> MultipoleTable:
@@ -100,7 +110,7 @@ def _indexed(
     path: Path, names: list[str], width: int, parse: Callable[[int], Array]
 ) -> MultipoleTable:
     """Ell is the column so named or, where there are no names, a first column that counts."""
-    if all(re.fullmatch(rf"{_NAMELESS}\d*", letters(name)) for name in names):
+    if is_nameless(names):
         names = []
     named = [position for position, name in enumerate(names) if _is_ell(name)]
     if len(named) > 1:

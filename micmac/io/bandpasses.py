@@ -1,0 +1,124 @@
+"""Bandpasses from files: two columns of text, or a FITS table such as those of Planck's RIMO."""
+
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.config.analysis import BandpassFile
+from micmac.errors import InputError
+from micmac.io.fits import FitsTable, is_fits, open_tables
+from micmac.io.multipoles import is_nameless, letters, numeric_table
+from micmac.io.text import locate
+from micmac.model.band import Band, tabulated, top_hat
+
+_GHZ = {"GHz": 1.0, "1/cm": 29.9792458, "Hz": 1e-9, "MHz": 1e-3, "THz": 1e3}
+_UNITS = {letters(unit): unit for unit in _GHZ} | dict.fromkeys(["cm1", "icm", "invcm"], "1/cm")
+_FREQUENCY = rf"(frequency|frequencies|freq|nu|f|wavenumber)?(in)?({'|'.join(_UNITS)})?"
+_TRANSMISSION = (
+    r"(relative|normali[sz]ed|spectral|band(pass)?)?"
+    r"(transmission|transmittance|trans|response|weights?|bandpass|passband|band|tau|t|efficiency"
+    r"|throughput|gain|amplitude)(na|arb|au|relative|normali[sz]ed)?"
+)
+_RIMO_TABLE = r"BANDPASS_(F?)(\d{3})"
+
+
+class _Columns(NamedTuple):
+    frequencies: Array
+    transmission: Array
+    unit: str | None  # of the frequencies, where the file gives it
+    source: str
+    instrument: str = ""  # HFI or LFI, in a RIMO
+
+
+def band_for(
+    setting: float | BandpassFile | None, folder: Path, frequency: float
+) -> tuple[Band, list[str]]:
+    """A channel's band, and notes."""
+    if not isinstance(setting, BandpassFile):
+        return top_hat(frequency, setting or 0.0), []
+    path = locate(setting.file, folder)
+    table = _from_fits(path, setting, frequency) if is_fits(path) else _from_text(path, setting)
+    unit, notes = setting.unit or table.unit, []
+    if unit is None:
+        peak = table.frequencies[table.transmission.argmax()]
+        unit = next((name for name, ghz in _GHZ.items() if 0.5 < peak * ghz / frequency < 2), "GHz")
+        notes += [f"{table.source}: its frequencies are read in {unit}."] if unit != "GHz" else []
+    samples, transmission = table.frequencies * _GHZ[unit], table.transmission
+    if (setting.response or ("rj" if table.instrument == "LFI" else "intensity")) == "rj":
+        transmission = transmission / samples.clip(1e-3) ** 2
+        notes.append(f"{table.source}: read as a response to Rayleigh-Jeans temperature.")
+    flux_index = setting.flux_index
+    if flux_index is None:
+        flux_index = -1.0 if table.instrument else 0.0
+    return tabulated(frequency, samples, transmission, table.source, flux_index), notes
+
+
+def _positions(path: Path, names: list[str], width: int, entry: BandpassFile) -> list[int]:
+    """Of the frequencies and the transmission."""
+    plain = [letters(name) for name in names]
+    if entry.columns:
+        found = [
+            [i for i in range(width) if c == i or (plain and letters(str(c)) == plain[i])]
+            for c in entry.columns
+        ]
+    elif not is_nameless(names):
+        forms = (_FREQUENCY, _TRANSMISSION)
+        found = [[i for i, name in enumerate(plain) if re.fullmatch(f, name)] for f in forms]
+    else:
+        found = [[0], [1]] if width == 2 else [[], []]
+    if [len(matches) for matches in found] != [1, 1] or found[0] == found[1]:
+        raise InputError(
+            f"{path}: cannot tell the frequency and the transmission among its columns "
+            f"({', '.join(names) or f'{width} with no names'}); choose them with "
+            "`bandpass: {file: ..., columns: [frequency, transmission]}`"
+        )
+    return [matches[0] for matches in found]
+
+
+def _unit_in(name: str) -> str | None:
+    found = re.fullmatch(_FREQUENCY, letters(name))
+    return _UNITS.get(found[3]) if found else None
+
+
+def _from_text(path: Path, entry: BandpassFile) -> _Columns:
+    table = numeric_table(
+        path, lambda name: bool(re.fullmatch(f"{_FREQUENCY}|{_TRANSMISSION}", letters(name)))
+    )
+    positions = _positions(path, table.header, len(next(iter(table.rows.values()))), entry)
+    frequencies, transmission = table.numbers(positions).T
+    unit = _unit_in(table.header[positions[0]]) if table.header else None
+    return _Columns(frequencies, transmission, unit, path.name)
+
+
+def _from_fits(path: Path, entry: BandpassFile, frequency: float) -> _Columns:
+    table = _table_for(open_tables(path, entry.extension), frequency)
+    names = list(table.columns)
+    first, second = (names[i] for i in _positions(path, names, len(names), entry))
+    stated = table.units[first]
+    if stated and not entry.unit and letters(stated) not in _UNITS:
+        raise InputError(f"{path}: unknown unit {stated!r}; set the bandpass's `unit:` to GHz")
+    rimo = re.match(_RIMO_TABLE, table.extension) if first.upper() == "WAVENUMBER" else None
+    return _Columns(
+        table.columns[first].astype(float),
+        table.columns[second].astype(float),
+        _UNITS.get(letters(stated)) if stated else _unit_in(first),
+        f"{path.name}[{table.extension}]",
+        ("HFI" if int(rimo[2]) > 70 else "LFI") if rimo else "",
+    )
+
+
+def _table_for(tables: list[FitsTable], frequency: float) -> FitsTable:
+    """The one table or, in a RIMO, that of the band at the channel's frequency."""
+    matches = ((table, re.fullmatch(_RIMO_TABLE, table.extension)) for table in tables)
+    bands = {int(match[2]): table for table, match in matches if match}
+    own = [table for centre, table in bands.items() if abs(np.log(centre / frequency)) < 0.1]
+    if len(own or tables) > 1:
+        listed = ", ".join(table.extension for table in bands.values() or tables)
+        raise InputError(
+            f"{tables[0].path}: has several tables ({listed}), and none for {frequency:g} GHz; "
+            "choose one with `{file: ..., extension: ...}`"
+        )
+    return (own or tables)[0]

@@ -1,0 +1,96 @@
+"""A channel's noise spectrum from a table by multipole."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.config.analysis import NoiseSpectrumFile
+from micmac.errors import InputError
+from micmac.io.fits import is_fits, open_table
+from micmac.io.multipoles import MultipoleTable, from_fits, from_text, letters
+from micmac.io.text import locate
+from micmac.model.planck import Scaling
+
+# The words of a column's name, in any order: (what the word settles, its value).
+_WORDS = {
+    r"ee|gradient|grad": ("spectrum", "EE"),
+    r"bb|curl": ("spectrum", "BB"),
+    r"pp?|pol|polari[sz]ation": ("spectrum", "P"),
+    r"tt?|temperature|t[eb]|eb|[gc]t|cg|err(or)?|sigma": ("spectrum", "unused"),
+    r"[nc](l|ell)?|noise|power|spectrum": ("named", "yes"),
+    r"d(l|ell)?": ("form", "D_ell"),
+    r"(u|mu|micro)k(cmb)?2(cmb)?(sr)?": ("unit", "uK^2"),
+    r"mk(cmb)?2(cmb)?(sr)?": ("unit", "mK^2"),
+    r"k(cmb)?2(cmb)?(sr)?": ("unit", "K^2"),
+}
+_SAME_NOISE = 0.02
+
+
+def _meaning(text: str) -> dict[str, str] | None:
+    """None unless the name is all words that are known."""
+    if not text:
+        return {}
+    for end in range(len(text), 0, -1):
+        word = next((said for form, said in _WORDS.items() if re.fullmatch(form, text[:end])), None)
+        if word and (rest := _meaning(text[end:])) is not None:
+            return rest | dict([word])
+    return None
+
+
+def read_noise_spectrum(entry: NoiseSpectrumFile, folder: Path) -> tuple[Array, str, list[str]]:
+    """N_ell in uK^2 from ell = 0, with NaN where there is none; its source; and notes."""
+    path = locate(entry.file, folder)
+    if is_fits(path):
+        table = from_fits(open_table(path, entry.extension), with_units=True)
+    else:
+        table = from_text(path, lambda name: _meaning(letters(name)) is not None)
+    meanings = [_meaning(letters(name)) for name in table.names] or [{}] * table.width
+    position, notes = _choose(table, meanings, entry.column)
+    said = meanings[position] or {}
+    scaling = Scaling(said.get("form", "C_ell"), said.get("unit", "uK^2"))
+    source = f"{path.name}: {table.names[position]}" if table.names else path.name
+    if scaling != ("C_ell", "uK^2") or not said:
+        notes.append(f"{source} read as {scaling}.")
+    spectrum = scaling.to_c_ell(table.column(position))
+    _require_no_d_ell(spectrum, source, stated=bool(said.get("form") or said.get("named")))
+    return spectrum, source, notes
+
+
+def _choose(
+    table: MultipoleTable, meanings: list[dict[str, str] | None], column: int | str | None
+) -> tuple[int, list[str]]:
+    """The position among the columns other than ell, and notes. BB is best, since r rests on it."""
+    kinds = [None if said is None else said.get("spectrum", "any") for said in meanings]
+    if isinstance(column, int):
+        found = [i for i in range(table.width) if i + (table.ells is not None) == column]
+    elif column is not None:
+        found = [i for i, name in enumerate(table.names) if letters(name) == letters(column)]
+    else:
+        best = next((kind for kind in ("BB", "P", "any", "EE") if kind in kinds), "")
+        found = [i for i, kind in enumerate(kinds) if kind == best]
+    if len(found) != 1:
+        listed = ", ".join(table.names) or f"{table.width} with no names"
+        raise InputError(
+            f"{table.path}: cannot tell the polarisation noise among its columns ({listed}); "
+            "choose with `noise_spectrum: {file: ..., column: ...}`"
+        )
+    if kinds[found[0]] == "BB" and "EE" in kinds:
+        bb, ee = (table.column(i)[2:] for i in (found[0], kinds.index("EE")))
+        if np.any(np.abs(ee - bb) > _SAME_NOISE * bb):
+            return found[0], [f"{table.path.name}: EE and BB differ; BB is taken for both."]
+    return found[0], []
+
+
+def _require_no_d_ell(spectrum: Array, source: str, *, stated: bool) -> None:
+    """White noise as D_ell rises as ell^2 all the way, which no map's noise does."""
+    ell = np.flatnonzero(spectrum > 0)
+    ell = ell[ell > max(ell.max(initial=0) / 3, 1)]
+    if not stated and len(ell) > 2:
+        slope = np.polyfit(np.log(ell), np.log(spectrum[ell]), 1)[0]
+        if slope > 1.2:
+            raise InputError(
+                f"{source}: rises as ell^{slope:.1f}, like D_ell or a spectrum with the beam "
+                "divided out; give the map's own noise, in a column named N_ell or D_ell"
+            )
