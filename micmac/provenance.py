@@ -11,12 +11,12 @@ from micmac.records import Json, Maker
 # Raise a revision in the commit that changes that step's numbers by more than rounding. Whatever
 # the step stored is then made again. Release 0.1.0, which recorded none, had them all at one.
 REVISIONS = {
-    "reading": 2,  # from files to an observation
+    "reading": 3,  # from files to an observation
     "spectra": 1,  # the built-in theory
     "foregrounds": 2,
     "simulation": 1,  # footprints, the CMB and the noise
     "inference": 1,  # the start, the reference point and the draws
-    "summary": 1,  # the fit checks, residuals and all else that follows from the draws
+    "summary": 2,  # the fit checks, residuals and all else that follows from the draws
 }
 UNRECORDED: Maker = {
     "versions": {"micmac-suite": "0.1.0"},

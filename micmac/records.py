@@ -17,8 +17,11 @@ class ChannelRecord(TypedDict):
     unit: str
     convention: str
     noise: str
+    nside: int  # as delivered
     depth: float  # uK_CMB arcmin, in the deepest observed pixel
+    noise_spectrum: str
     beam: str
+    bandpass: str
 
 
 class InputRecord(TypedDict):
@@ -45,6 +48,7 @@ class FitRecord(TypedDict):
     channels: list[float]
     cmb: dict[str, float]
     e_modes: dict[str, float]
+    by_multipole: NotRequired[dict[str, list[Any]]]
 
 
 class StartRecord(TypedDict):
@@ -73,6 +77,7 @@ class Summary(InputRecord):
     labels: dict[str, str]
     channels: NotRequired[list[ChannelRecord]]
     start: NotRequired[StartRecord]
+    preparation: NotRequired[Json]
     format_version: int
     fingerprint: str
     versions: dict[str, str]

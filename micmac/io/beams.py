@@ -28,6 +28,16 @@ def _meaning(name: str) -> str | None:
     return next((key for key, form in _MEANINGS.items() if re.fullmatch(form, letters(name))), None)
 
 
+def beam_for(
+    setting: float | str | BeamFile | None, folder: Path, frequency: float
+) -> tuple[Beam, list[str]]:
+    if isinstance(setting, str | BeamFile):
+        return read_beam(
+            BeamFile(file=setting) if isinstance(setting, str) else setting, folder, frequency
+        )
+    return Beam(setting or 0.0), []
+
+
 def read_beam(entry: BeamFile, folder: Path, frequency: float) -> tuple[Beam, list[str]]:
     """A channel's beam for polarisation, and notes."""
     path = locate(entry.file, folder)

@@ -56,6 +56,13 @@ class FitsTable:
             )
         return next(iter(letters), None)
 
+    @property
+    def nside(self) -> int:
+        """Of its maps; `read` checks the values against it."""
+        if self.pixels is not None:
+            return _stated_nside(self.header, 1)
+        return nside_of(max(self.columns.values(), key=len), self.path)
+
     def name_of(self, column: int | str) -> str:
         """From a position, counting from zero, or a name in any case."""
         for position, name in enumerate(self.columns):

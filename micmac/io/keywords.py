@@ -1,6 +1,7 @@
 """The keywords of `analyse` to a problem. They are analysis.yaml's, with arrays or files."""
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +14,21 @@ from micmac.config.analysis import (
     ChannelSettings,
     MapConventions,
     MaskFile,
+    SpectraFiles,
 )
 from micmac.config.base import validate
+from micmac.config.settings import Settings
 from micmac.errors import InputError
-from micmac.io.analysis_file import beam_for, input_record, theory_for
+from micmac.io.analysis_file import input_record, theory_for
+from micmac.io.beams import beam_for
 from micmac.io.maps import Grid, confirm_frames, read_labels, read_mask
 from micmac.io.text import locate
 from micmac.io.theory_files import theory_of_arrays
 from micmac.model.channels import whole_labels
-from micmac.model.given_arrays import beams_of, in_unit, mask_at, one_map, plain
-from micmac.model.observation import Observation, analysed_nside, changed, within
+from micmac.model.given_arrays import beams_of, mask_at
+from micmac.model.observation import Observation, changed, within
 from micmac.model.problem import Problem, build_problem
+from micmac.model.quantities import in_unit, one_map, plain
 from micmac.model.spectra import Theory, multipole_ranges, require_multipoles
 from micmac.records import InputRecord
 from micmac.sphere.regrid import resample
@@ -55,8 +60,8 @@ def problem_of_keywords(
     }
     notes = confirm_frames(grid, np.where(observation.mask, observation.maps[-1], np.nan))
     observation = changed(observation, notes=(*observation.notes, *notes))
-    theory = _theory(settings, analysed_nside(observation, settings.nside), spectra, arrays)
-    problem = build_problem(observation, theory, settings.settings, label_maps, settings.nside)
+    theory_of = partial(_theory, settings.spectra, spectra, arrays)
+    problem = build_problem(observation, theory_of, settings.settings, label_maps, settings.nside)
     files += [name for name in settings.setting_files if name not in arrays]
     return problem, input_record(problem, settings, {name: locate(name) for name in files})
 
@@ -123,10 +128,11 @@ def _labels(values: Any, source: str, grid: Grid) -> Array:
 
 
 def _theory(
-    settings: AnalysisSettings,
-    nside: int,
+    files: SpectraFiles | None,
     spectra: Mapping[str, Any] | None,
     arrays: Mapping[str, Any],
+    settings: Settings,
+    nside: int,
 ) -> Theory:
     harmonics, extra = multipole_ranges(nside, settings)[1], {}
     for name, source in settings.extra_spectra.items():
@@ -139,4 +145,4 @@ def _theory(
             require_multipoles(source, template, harmonics.lmin, harmonics.lmax)
             extra[name] = template
     given = theory_of_arrays(spectra, harmonics.lmin, harmonics.lmax) if spectra else None
-    return theory_for(settings, nside, Path(), given, extra)
+    return theory_for(settings, nside, files, Path(), given, extra)

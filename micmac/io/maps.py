@@ -13,6 +13,7 @@ from micmac.config.analysis import FRAME_NAMES, Analysis, MapFile, MaskFile, Sky
 from micmac.errors import InputError
 from micmac.io.fits import FitsTable, open_table
 from micmac.io.text import locate
+from micmac.model.band import Band
 from micmac.model.channels import observed_by, whole_labels
 from micmac.model.units import KNOWN_UNITS, Unit, is_blank, parse_unit, temperature_kind, understood
 from micmac.sphere.regrid import average_stokes, resample, rotate
@@ -26,7 +27,6 @@ class Stokes(NamedTuple):
     columns: list[str]
     unit: Unit
     unit_text: str
-    frame: str | None
     convention: str
     header_beam: float  # as the header has it, in no fixed unit; zero if absent
     notes: list[str]
@@ -93,22 +93,21 @@ def _convention(file: FitsTable, entry: MapFile, default: str | None) -> str:
     return convention
 
 
-def read_stokes(path: Path, entry: MapFile, analysis: Analysis) -> Stokes:
+def read_stokes(path: Path, entry: MapFile, analysis: Analysis, band: Band) -> Stokes:
     file = open_table(path, entry.extension)
     names, notes = stokes_columns(file, entry), []
     maps = np.array([file.read(name, entry.ordering, analysis.ordering) for name in names])
     for values, name, other in zip(maps, names, reversed(names), strict=True):
         header = file.units[name] or file.overall_unit or file.units[other]
         unit, unit_text, unit_notes = _unit(file, header, entry.unit, analysis.unit)
-        values *= unit.to_uk_cmb(entry.frequency)
+        values *= band.to_uk_cmb(unit)
         notes += unit_notes
     convention = _convention(file, entry, analysis.convention)
     if convention == "IAU":
         maps[1] *= -1
     beam = file.header.get("FWHM") or file.header.get("BEAMSIZE")
     beam = float(beam) if isinstance(beam, int | float) else 0.0
-    frame = entry.frame or file.frame or analysis.frame
-    return Stokes(maps, names, unit, unit_text, frame, convention, beam, notes)
+    return Stokes(maps, names, unit, unit_text, convention, beam, notes)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from micmac.errors import InputError
 from micmac.io.fits import FitsTable, open_tables
 from micmac.io.maps import Grid, several_maps
 from micmac.io.text import locate
+from micmac.model.band import Band
 from micmac.model.channels import pixel_variance, relative_hits
 from micmac.model.units import Unit, understood
 
@@ -114,7 +115,9 @@ def read_hits(entry: SkyFile, grid: Grid) -> NoiseMap:
     return NoiseMap(grid.place(values, file, entry), f"{file.path.name}: {columns}", notes)
 
 
-def read_variance(entry: VarianceFile, channel: MapFile, map_unit: Unit, grid: Grid) -> NoiseMap:
+def read_variance(
+    entry: VarianceFile, channel: MapFile, map_unit: Unit, band: Band, grid: Grid
+) -> NoiseMap:
     """Pixel variance in uK_CMB^2, NaN where there is none. With no unit, it has the map's."""
     file, named, names, maps = _choose(entry, grid, hits_first=entry.kind == "hits")
     if hp.npix2nside(maps[0].size) != grid.nside:
@@ -124,17 +127,17 @@ def read_variance(entry: VarianceFile, channel: MapFile, map_unit: Unit, grid: G
     columns = " and ".join(names)
     if (entry.kind or named) == "hits":
         kind, variance = "hits", np.mean([_inverse(values) for values in maps], axis=0)
-        variance = _scale_hits(variance, file, entry, channel, map_unit)
+        variance = _scale_hits(variance, file, entry, channel, band.to_uk_cmb(map_unit))
     elif channel.depth is None:
         kind, units = _kind_and_units(file, names, named, entry, map_unit)
-        factors = [unit.to_uk_cmb(channel.frequency) ** 2 for unit in units]
+        factors = [band.to_uk_cmb(unit) ** 2 for unit in units]
         relative = [
             _as_variance(m, kind) * (f / factors[0]) for m, f in zip(maps, factors, strict=True)
         ]
         variance = np.mean(relative, axis=0) * factors[0]
     else:
         raise InputError(
-            f"maps: {channel.file} needs either a `depth` or a `variance` map, not both"
+            f"maps: {channel.name} needs either a `depth` or a `variance` map, not both"
         )
 
     notes = []
@@ -148,9 +151,11 @@ def read_variance(entry: VarianceFile, channel: MapFile, map_unit: Unit, grid: G
 
 
 def _scale_hits(
-    per_hit: Array, file: FitsTable, entry: VarianceFile, channel: MapFile, map_unit: Unit
+    per_hit: Array, file: FitsTable, entry: VarianceFile, channel: MapFile, to_uk_cmb: float
 ) -> Array:
     """From 1 / hits to a variance: by the channel's depth, or by the rms of one hit."""
+    if channel.splits:
+        return per_hit  # they set the level
     if channel.depth is not None and entry.sigma0 is None:
         variance = pixel_variance(channel.depth, np.nan_to_num(1 / per_hit))
         return np.where(np.isfinite(variance), variance, np.nan)
@@ -160,7 +165,7 @@ def _scale_hits(
             f"{file.path}: holds hits, which need one scale: the channel's `depth`, or "
             "`variance: {file: ..., sigma0: ...}` with the rms of one hit in the map's unit"
         )
-    return per_hit * (sigma0 * map_unit.to_uk_cmb(channel.frequency)) ** 2
+    return per_hit * (sigma0 * to_uk_cmb) ** 2
 
 
 def _kind_and_units(

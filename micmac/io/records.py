@@ -18,6 +18,9 @@ _ALIASES = {
     "beam": r"(beam|fwhm|beamfwhm)(arcmin)?",
     "file": r"(file|path)(name)?",
     "unit": r"units?",
+    "knee.ell": r"knee(ell|l)?|(ell|l)knee",
+    "knee.slope": r"kneeslope|alphaknee",
+    "noise_spectrum": r"noisespectrum",
 }
 _SETTING = r"ring|nest(ed)?|cosmo|iau|true|false|\S+\.(fits?|gz|txt|dat)"
 
@@ -58,29 +61,42 @@ def _records(table: Table, keys: list[str], ignored: list[int], lists: tuple[str
     return Records(replace(table, header=keys).without(ignored).records(lists), notes)
 
 
-def read_channels(path: Path, required: tuple[str, ...], optional: Collection[str] = ()) -> Records:
+def read_channels(
+    path: Path, required: tuple[str, ...], optional: Collection[str] = (), *, strict: bool = True
+) -> Records:
     """One record a channel. Frequencies are in GHz and depths in uK_CMB arcmin.
 
-    With no `optional` keys, every other column is ignored. With some, only remarks are.
+    If `strict`, the only other columns that are ignored are remarks. If not, all are, and an
+    optional key is taken only under its own name.
     """
     table, known = read_table(path), {*required, *optional}
     keys = [_channel_key(name) for name in table.header]
+    if not strict:
+        keys = [
+            "fwhm" if key == "beam" and "fwhm" in name.lower() else key
+            for key, name in zip(keys, table.header, strict=True)
+        ]
+    known |= {"knee.ell", "knee.slope"} if "knee" in known else set()
     if missing := [key for key in required if key not in keys]:
         raise InputError(
             f"{path}: needs one column named {missing[0]!r} (frequency in GHz, depth in uK "
             f"arcmin); it has {', '.join(table.header) or 'no header'}"
         )
     others = [column for column, key in enumerate(keys) if key not in known]
-    for column in others if optional else ():
+    for column in others if strict else ():
         if not _is_remark(table, column, keys[column], known):
             raise InputError(
                 f"{path}: the column {table.header[column]!r} is none of "
                 f"{', '.join(sorted(known))}; name it `notes` to have it ignored"
             )
-    records = _records(table, keys, others, lists=("columns",))
+    records = _records(table, keys, others, lists=("columns", "splits"))
     for line, channel in zip(table.rows, records.rows, strict=True):
         if missing := [key for key in required if key not in channel]:
             raise InputError(f"{path}, line {line}: no {missing[0]}")
+        if knee := {
+            key: channel.pop(f"knee.{key}") for key in ("ell", "slope") if f"knee.{key}" in channel
+        }:
+            channel["knee"] = knee
     return records
 
 

@@ -17,8 +17,8 @@ from micmac.io.multipoles import MultipoleTable, from_fits, from_text, letters
 from micmac.io.storage import atomic_path
 from micmac.io.text import locate
 from micmac.model import planck
-from micmac.model.given_arrays import plain
 from micmac.model.planck import FORMS, UNITS, Scaling, planck_theory
+from micmac.model.quantities import plain
 from micmac.model.spectra import Theory, require_multipoles
 
 COLUMNS = ("EE_scalar", "BB_scalar", "EE_tensor", "BB_tensor")

@@ -34,22 +34,19 @@ class Beam:
         require_multipoles(self.source, self.table, lmin, lmax)
         return self.table[: lmax + 1]
 
+    def extended(self, lmax: int) -> Array:
+        """Where a table has no value: interpolated, and past its end, falling as a Gaussian."""
+        if self.table is None:
+            return gaussian_beam(self.fwhm, lmax)
+        ell, known = np.arange(lmax + 1), np.flatnonzero(np.isfinite(self.table))
+        values, last = np.interp(ell, known, self.table[known]).clip(0), known[-1]
+        fall = np.clip(self.table[last] / np.nanmax(self.table), 0, 1)
+        return values * fall ** ((ell / last) ** 2 - 1).clip(0)
 
-def common_transfer(beams: list[tuple[str, Beam]], lmin: int, lmax: int) -> Array:
-    """The b_ell of channels, by name, that must all have the same values."""
-    transfer = beams[0][1].transfer(lmin, lmax)
-    for name, beam in beams[1:]:
-        if np.abs(beam.transfer(lmin, lmax) - transfer)[lmin:].max() > _SAME_BEAM:
-            raise different_beams([beams[0], (name, beam)])
-    return transfer
 
-
-def different_beams(beams: Sequence[tuple[str, object]], hint: str = "") -> InputError:
-    listed = ", ".join(f"{name} has {beam}" for name, beam in beams)
-    return InputError(
-        f"the channels have different beams ({listed}), which this method cannot model; "
-        f"make maps with one common beam and white noise{hint}"
-    )
+def same_transfer(beams: Sequence[Beam], lmin: int, lmax: int) -> bool:
+    transfers = np.array([beam.transfer(lmin, lmax)[lmin:] for beam in beams])
+    return bool(np.abs(transfers - transfers[0]).max() <= _SAME_BEAM)
 
 
 def _lowest(values: Array) -> float:

@@ -7,8 +7,15 @@ import healpy as hp
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.config.analysis import Knee
 from micmac.errors import InputError
+from micmac.model.band import Band
 from micmac.model.beam import Beam
+from micmac.model.noise import NoiseSpectrum, at_depth, tabulated_noise
+from micmac.model.splits import from_splits
+from micmac.sphere.edges import tapered
+from micmac.sphere.regrid import average_stokes, resample
+from micmac.sphere.transforms import Harmonics
 
 
 class Origin(NamedTuple):
@@ -21,12 +28,74 @@ class Origin(NamedTuple):
     noise: str
 
 
+class SkyModes(NamedTuple):
+    """All that filtering needs of a map, for an analysis at one nside. It is far smaller."""
+
+    nside: int  # the map's own
+    coefficients: Array  # (2, n_modes) from ell = 2, of the map with its edge tapered
+    interior: Array  # at the analysis's nside: the sky that the edge does not disturb
+    variance: Array  # likewise: of the tapered map's white noise
+
+
+class NativeMap(NamedTuple):
+    """A map at its own nside, before any mask."""
+
+    maps: Array  # (2, npix), NaN where unobserved
+    variance: Array  # (npix,)
+
+    @property
+    def nside(self) -> int:
+        return int(hp.npix2nside(self.variance.size))
+
+
+Delivered = NativeMap | SkyModes
+
+
 class Channel(NamedTuple):
-    frequency: float  # GHz
     maps: Array  # (2, npix) uK_CMB, RING and COSMO; NaN where there is no value
     variance: Array  # (npix,) uK_CMB^2; not finite where there is none
+    band: Band
     beam: Beam
+    noise: NoiseSpectrum
     origin: Origin
+    delivered: Delivered | None = None  # kept once `maps` are averaged into larger pixels
+
+    def as_delivered(self) -> Delivered:
+        if self.delivered is not None:
+            return self.delivered
+        usable = np.isfinite(self.maps.sum(axis=0) + self.variance) & self.maps.any(axis=0)
+        return NativeMap(
+            self.maps if usable.all() else np.where(usable, self.maps, np.nan), self.variance
+        )
+
+
+def sky_modes(delivered: Delivered, nside: int) -> SkyModes:
+    """They reach past the analysis's last multipole, to show what averaging would alias."""
+    if isinstance(delivered, SkyModes):
+        return delivered
+    own, rms = delivered.nside, np.sqrt(delivered.variance)[None]
+    maps, interior = tapered(np.vstack([delivered.maps, rms]), nside)
+    harmonics = Harmonics(own, 2, min(3 * own - 1, 4 * nside))
+    iterations = 3 if own <= 4 * nside else 1
+    return SkyModes(
+        own,
+        harmonics.analysis(maps[:2], iterations),
+        interior,
+        resample(maps[2] ** 2, nside) * (nside / own) ** 2,
+    )
+
+
+def averaged(channel: Channel, nside: int, *, final: bool = False) -> Channel:
+    """In larger pixels. If that nside is the `final` one, the fine map itself is let go."""
+    own, delivered = hp.npix2nside(channel.variance.size), channel.as_delivered()
+    if own == nside or isinstance(delivered, SkyModes):
+        return channel
+    zero = resample((~channel.maps.any(axis=0)).astype(np.float32), nside) > 0
+    return channel._replace(
+        maps=np.where(zero, 0.0, average_stokes(delivered.maps, nside)),  # so notes can say which
+        variance=resample(channel.variance, nside) * (nside / own) ** 2,
+        delivered=sky_modes(delivered, nside) if final else delivered,
+    )
 
 
 def pixel_variance(depth: float, hits: Array) -> Array:
@@ -36,19 +105,48 @@ def pixel_variance(depth: float, hits: Array) -> Array:
         return (depth / side) ** 2 / (np.where(hits > 0, hits, 0.0) / np.nanmax(hits))
 
 
+class GivenNoise(NamedTuple):
+    """What a file or an argument says of one channel's noise; None where it says nothing."""
+
+    depth: float | None = None
+    hits: Array | None = None
+    variance: Array | None = None
+    knee: Knee | None = None
+    spectrum: tuple[Array, str] | None = None  # N_ell in uK_CMB^2 from ell = 0, and its source
+
+
+def maps_and_noise(
+    splits: list[Array], given: GivenNoise, source: str
+) -> tuple[Array, Array, NoiseSpectrum, list[str]]:
+    """A channel's map, pixel variance and noise spectrum, and notes; from its map or its splits."""
+    hits = np.ones(splits[0].shape[-1]) if given.hits is None else given.hits
+    variance = given.variance
+    if len(splits) > 1:
+        if variance is None and given.hits is not None:
+            variance = pixel_variance(1.0, hits)
+        return from_splits(splits, variance, source)
+    if variance is None and given.depth is not None:
+        variance = pixel_variance(given.depth, hits)
+    if given.spectrum is not None:
+        noise, depth = tabulated_noise(*given.spectrum)
+        if variance is None:
+            return splits[0], pixel_variance(depth, hits), noise, []
+        variance, notes = at_depth(variance, depth, noise.source)
+        return splits[0], variance, noise, notes
+    if variance is None:
+        raise InputError(
+            f"maps: {source} needs either a `depth` or a `variance` map; or a `noise_spectrum`, "
+            "or `splits`"
+        )
+    knee = given.knee
+    return splits[0], variance, NoiseSpectrum(knee.ell, knee.slope) if knee else NoiseSpectrum(), []
+
+
 def nside_of(values: Array, source: object) -> int:
     size = values.shape[-1]
     if not (size and hp.isnpixok(size) and hp.isnsideok(hp.npix2nside(size), nest=True)):
         raise InputError(f"{source}: {size} values are not a HEALPix map (12 x 4^n)")
     return int(hp.npix2nside(size))
-
-
-def common_nside(maps: list[tuple[str, Array]]) -> int:
-    nsides = {nside_of(values, name): name for name, values in maps}
-    if len(nsides) > 1:
-        listed = ", ".join(f"{name} has nside {nside}" for nside, name in nsides.items())
-        raise InputError(f"the maps must share one nside: {listed}")
-    return next(iter(nsides))
 
 
 def without_markers(values: Array, marker: object = None) -> Array:

@@ -1,28 +1,28 @@
-"""From arrays as a notebook has them, with units or masks, to channels."""
+"""From the arguments of `Observation` to channels."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import healpy as hp
 import numpy as np
-from astropy import units
 
 from micmac.arrays import Array
 from micmac.config.analysis import ChannelSettings, MapConventions
 from micmac.config.base import MAX_CHANNELS, validate
 from micmac.errors import InputError
+from micmac.model.band import Band, tabulated, top_hat
 from micmac.model.beam import Beam, normalised
 from micmac.model.channels import (
     Channel,
+    GivenNoise,
     Origin,
-    common_nside,
+    averaged,
+    maps_and_noise,
     nside_of,
     observed_by,
-    pixel_variance,
     relative_hits,
-    without_markers,
 )
-from micmac.model.units import Unit, understood
+from micmac.model.quantities import depth_of, in_ring_order, in_unit, one_map, plain, unit_of
 from micmac.sphere.regrid import resample
 
 
@@ -30,126 +30,165 @@ class GivenArrays(NamedTuple):
     """The arguments of `Observation`, which describes them."""
 
     maps: Any
+    splits: Any
     frequencies: Any
     depths: Any
     variance: Any
-    mask: Any
     hits: Any
+    knee: Any
+    noise_spectrum: Any
+    mask: Any
     beam: Any
+    bandpass: Any
     unit: Any
 
 
 def channels_of(
     given: GivenArrays, conventions: MapConventions
 ) -> tuple[list[Channel], Array, list[str]]:
-    """The channels, the pixels that the mask and hits leave observed, and notes."""
-    by_depth, nested = given.depths is not None, conventions.ordering == "NEST"
-    if by_depth == (given.variance is not None):
-        raise InputError("Observation: give either `depths` or `variance`")
-    if given.hits is not None and not by_depth:
-        raise InputError("Observation: `hits` goes with `depths`; a `variance` has its own")
-    frequencies = _for_each(given.frequencies, None, "frequencies")
-    count = len(frequencies)
-    names = [f"maps[{i}]" for i in range(count)]
-    stokes = list(map(_stokes, _for_each(given.maps, count, "maps"), names))
-    nside = common_nside([(name, maps) for name, (maps, _) in zip(names, stokes, strict=True)])
-    defaults = (
-        [given.unit] * count if np.ndim(given.unit) == 0 else _for_each(given.unit, count, "unit")
-    )
-    noises = (
-        _for_each(given.depths, count, "depths")
-        if by_depth
-        else _for_each(given.variance, count, "variance")
-    )
-    hits, observed, notes = _coverage(given, nside, nested)
-    beams, beam_notes = beams_of(given.beam, count)
-
-    channels = []
-    for i, name in enumerate(names):
-        frequency = _setting("frequency", in_unit(frequencies[i], "GHz", name), name)
-        (maps, own), default = stokes[i], str(defaults[i])
-        unit, unit_notes = unit_of(own, default, 1, name)
-        maps = _in_ring_order(maps, nested) * unit.to_uk_cmb(frequency)
-        maps[1] *= -1 if conventions.convention == "IAU" else 1
-        if by_depth:
-            depth = _setting("depth", depth_of(noises[i], frequency, default, name), name)
-            variance, noise = pixel_variance(depth, hits), "even" if given.hits is None else "hits"
-        else:
-            variance = _variance(noises[i], str(own or default), frequency, nside, name)
-            variance, noise = _in_ring_order(variance, nested), "variance"
-        origin = Origin(name, "Q, U", str(own or default), str(conventions.convention), noise)
-        channels.append(Channel(frequency, maps, variance, beams[i], origin))
-        notes += unit_notes
-    return channels, observed, notes + beam_notes
-
-
-def _coverage(given: GivenArrays, nside: int, nested: bool) -> tuple[Array, Array, list[str]]:
-    """The relative hits, the observed pixels, and notes."""
-    hits = np.ones(hp.nside2npix(nside))
+    """The channels at the lowest of their nsides, the pixels left observed, and notes."""
+    _require_one_noise(given)
+    count = len(_for_each(given.frequencies, None, "frequencies"))
+    beams, notes = beams_of(given.beam, count)
+    hits = None
     if given.hits is not None:
-        hits = resample(relative_hits(one_map(given.hits, "hits", nested=nested), "hits"), nside)
-    if given.mask is None:
-        return hits, hits > 0, []
-    kept, notes = mask_at(one_map(given.mask, "mask", nested=nested), nside)
-    return hits, kept & (hits > 0), notes
+        hits = one_map(given.hits, "hits", nested=conventions.ordering == "NEST")
+        hits = relative_hits(hits, "hits")
+    channels = []
+    for i, own in enumerate(_by_channel(given, count)):
+        channel, channel_notes = _channel(own._replace(hits=hits, beam=beams[i]), i, conventions)
+        channels.append(channel)
+        notes += channel_notes
+    nside = min(hp.npix2nside(channel.variance.size) for channel in channels)
+    observed = np.ones(hp.nside2npix(nside), bool) if hits is None else resample(hits, nside) > 0
+    if given.mask is not None:
+        mask = one_map(given.mask, "mask", nested=conventions.ordering == "NEST")
+        kept, mask_notes = mask_at(mask, nside)
+        observed, notes = observed & kept, mask_notes + notes
+    return [averaged(channel, nside) for channel in channels], observed, notes
 
 
-def plain(values: Any, source: str) -> tuple[Array, Any]:
-    """Numbers with NaN where they are masked, and the astropy unit that they had, if any."""
-    if isinstance(values, list | tuple) and any(np.ndim(v) or hasattr(v, "unit") for v in values):
-        rows, found = zip(*(plain(row, source) for row in values), strict=True)
-        if len({str(unit) for unit in found}) > 1 or len({row.shape for row in rows}) > 1:
-            raise InputError(f"{source}: its rows differ in unit or in length")
-        return np.array(rows), found[0]
-    data = values.data if np.ma.isMaskedArray(values) else getattr(values, "unmasked", values)
-    try:
-        numbers = np.array(getattr(data, "value", data))
-        if numbers.dtype.kind == "c":
-            raise TypeError
-        numbers = without_markers(np.atleast_1d(numbers)).reshape(numbers.shape)
-    except (TypeError, ValueError):
-        raise InputError(f"{source}: expected an array of real numbers") from None
-    numbers[np.broadcast_to(getattr(values, "mask", False), numbers.shape)] = np.nan
-    return numbers, getattr(data, "unit", None)
+def _require_one_noise(given: GivenArrays) -> None:
+    has = {key for key, value in given._asdict().items() if value is not None}
+    if {"depths", "variance"} <= has or not has & {
+        "depths",
+        "variance",
+        "noise_spectrum",
+        "splits",
+    }:
+        raise InputError(
+            "Observation: give either `depths` or `variance`; or a `noise_spectrum`, or `splits`"
+        )
+    if {"hits", "variance"} <= has:
+        raise InputError("Observation: `hits` goes with `depths`; a `variance` has its own")
 
 
-def one_map(values: Any, source: str, *, nested: bool = False) -> Array:
-    """A RING map (npix,) of plain numbers."""
-    numbers = plain(values, source)[0]
-    if numbers.ndim != 1:
-        raise InputError(f"{source}: expected one map, of shape (npix,), not {numbers.shape}")
-    nside_of(numbers, source)
-    return _in_ring_order(numbers, nested)
+def _depth(value: Any) -> int:
+    """How deeply lists are nested in the first entry. Unlike `ndim`, this takes ragged ones."""
+    if isinstance(value, list | tuple) and value:
+        return 1 + _depth(value[0])
+    return 0 if isinstance(value, str | Mapping) else int(np.ndim(value))
 
 
-def in_unit(value: Any, unit: str, source: str) -> Any:
-    """A quantity as a number in `unit`. Anything else is left for validation to judge."""
-    try:
-        return value.to_value(unit) if hasattr(value, "unit") else value
-    except units.UnitsError:
-        raise InputError(f"{source}: {value.unit} cannot be converted to {unit}") from None
+def _by_channel(given: GivenArrays, count: int) -> list[GivenArrays]:
+    """Each channel's share of the arguments. One value may serve for all."""
+
+    def is_one(key: str, value: Any) -> bool:
+        if value is None or key in ("hits", "mask", "beam"):
+            return True
+        if key == "noise_spectrum":
+            return _depth(value) == 1 and value[0] is not None
+        if key == "bandpass":
+            return not _depth(value) or (_depth(value) == 2 and len(value) == 2)
+        return key in ("knee", "unit") and isinstance(value, str | Mapping)
+
+    columns = [
+        [value] * count if is_one(key, value) else _for_each(value, count, key)
+        for key, value in given._asdict().items()
+    ]
+    return [GivenArrays(*row) for row in zip(*columns, strict=True)]
 
 
-def unit_of(own: Any, default: str, power: int, source: str) -> tuple[Unit, list[str]]:
-    """An array's astropy unit, or else the default; and a note if a kelvin is taken as CMB."""
-    fallback = understood(default, source)
-    unit = fallback._replace(power=power) if own is None else understood(str(own), source)
-    if unit.power != power or fallback.power != 1:
-        raise InputError(f"{source}: {own or default} is not a map's unit to the power {power}")
-    if unit.kind or fallback.kind == "rj":
-        return unit._replace(kind=unit.kind or "rj"), []
-    return unit, [f"A unit of plain {own or default} is read as CMB temperature."]
+def _channel(
+    given: GivenArrays, index: int, conventions: MapConventions
+) -> tuple[Channel, list[str]]:
+    """At its own nside, from its share of the arguments; and notes."""
+    name, nested = (
+        f"{'maps' if given.splits is None else 'splits'}[{index}]",
+        conventions.ordering == "NEST",
+    )
+    if (given.maps is None) == (given.splits is None):
+        raise InputError(f"{name}: give either `maps` or `splits`")
+    noise_given = (given.depths, given.knee, given.noise_spectrum)
+    if given.splits is not None and any(value is not None for value in noise_given):
+        raise InputError(
+            f"{name}: `splits` give the noise: leave out depths, knee and noise_spectrum"
+        )
+    band = _band(
+        given.bandpass, _setting("frequency", in_unit(given.frequencies, "GHz", name), name), index
+    )
+    splits, notes = [], []
+    for split in [given.maps] if given.splits is None else _splits(given.splits, name):
+        maps, own = _stokes(split, name)
+        unit, unit_notes = unit_of(own, str(given.unit), 1, name)
+        maps = in_ring_order(maps, nested) * band.to_uk_cmb(unit)
+        maps[1] *= -1 if conventions.convention == "IAU" else 1
+        splits.append(maps)
+        notes += unit_notes
+    unit_text = str(own or given.unit)
+    noise = _noise(given, unit_text, band, nside_of(maps, name), nested, name)
+    maps, variance, spectrum, noise_notes = maps_and_noise(splits, noise, name)
+    pattern = "variance" if given.variance is not None else "even" if given.hits is None else "hits"
+    origin = Origin(name, "Q, U", unit_text, str(conventions.convention), pattern)
+    return Channel(maps, variance, band, given.beam, spectrum, origin), notes + noise_notes
 
 
-def depth_of(depth: Any, frequency: float, default: str, source: str) -> Any:
-    """In uK_CMB arcmin. A quantity may have any unit of a map, times any angle."""
-    if not hasattr(depth, "unit"):
-        return depth
-    angle = next((base for base in depth.unit.bases if base.is_equivalent("arcmin")), None)
-    if angle is None:
-        raise InputError(f"{source}: a depth is in uK arcmin or the like, not in {depth.unit}")
-    unit = unit_of(depth.unit / angle, default, 1, source)[0]
-    return depth.value * angle.to("arcmin") * unit.to_uk_cmb(frequency)
+def _splits(splits: Any, name: str) -> list[Any]:
+    if _depth(splits) != 3 or len(splits) < 2:
+        raise InputError(f"{name}: `splits` is (channel, two or more splits, Q/U or I/Q/U, pixel)")
+    return list(splits)
+
+
+def _band(bandpass: Any, frequency: float, index: int) -> Band:
+    source = f"bandpass[{index}]"
+    if not _depth(bandpass):
+        width = _setting("bandpass", bandpass, source)
+        if not isinstance(width, float | None):
+            raise InputError(f"{source}: expected a fractional width or a table, not {bandpass!r}")
+        return top_hat(frequency, width or 0.0)
+    if (
+        len(bandpass) != 2
+        or _depth(bandpass) != 2
+        or np.shape(bandpass[0]) != np.shape(bandpass[1])
+    ):
+        raise InputError(f"{source}: a table has shape (2, n): the frequencies, then the response")
+    samples, response = (
+        plain(in_unit(bandpass[0], "GHz", source), source)[0],
+        plain(bandpass[1], source)[0],
+    )
+    return tabulated(frequency, samples, response, source)
+
+
+def _noise(
+    given: GivenArrays, map_unit: str, band: Band, nside: int, nested: bool, name: str
+) -> GivenNoise:
+    noise = GivenNoise(knee=_setting("knee", given.knee, name))
+    if given.hits is not None:
+        noise = noise._replace(hits=resample(given.hits, nside))
+    if given.depths is not None:
+        depth = depth_of(given.depths, band, str(given.unit), name)
+        noise = noise._replace(depth=_setting("depth", depth, name))
+    if given.variance is not None:
+        variance = _variance(given.variance, map_unit, band, nside, name)
+        noise = noise._replace(variance=in_ring_order(variance, nested))
+    if given.noise_spectrum is None:
+        return noise
+    source = f"the noise spectrum of {name}"
+    spectrum, own = plain(given.noise_spectrum, source)
+    if noise.knee or spectrum.ndim != 1:
+        raise InputError(f"{source}: expected N_ell of shape (lmax + 1,), and no `knee` with it")
+    factor = band.to_uk_cmb(unit_of(own, "uK_CMB", 2, source)[0]) ** 2
+    return noise._replace(spectrum=(factor * spectrum, source))
 
 
 def _for_each(values: Any, count: int | None, name: str) -> list[Any]:
@@ -180,13 +219,7 @@ def _stokes(maps: Any, name: str) -> tuple[Array, Any]:
     return values[-2:], unit
 
 
-def _in_ring_order(values: Array, nested: bool) -> Array:
-    if not nested:
-        return values
-    return values[..., hp.ring2nest(hp.npix2nside(values.shape[-1]), np.arange(values.shape[-1]))]
-
-
-def _variance(variance: Any, map_unit: str, frequency: float, nside: int, name: str) -> Array:
+def _variance(variance: Any, map_unit: str, band: Band, nside: int, name: str) -> Array:
     source = f"the variance of {name}"
     values, own = plain(variance, source)
     if values.shape not in [(*rows, hp.nside2npix(nside)) for rows in ((), (2,), (3,))]:
@@ -196,7 +229,7 @@ def _variance(variance: Any, map_unit: str, frequency: float, nside: int, name: 
     if np.any(values < 0):
         raise InputError(f"{source}: holds negative variances")
     values = np.atleast_2d(np.where(values > 0, values, np.nan))[-2:].mean(axis=0)
-    return values * unit_of(own, map_unit, 2, source)[0].to_uk_cmb(frequency) ** 2
+    return values * band.to_uk_cmb(unit_of(own, map_unit, 2, source)[0]) ** 2
 
 
 def mask_at(mask: Array, nside: int) -> tuple[Array, list[str]]:
@@ -206,7 +239,9 @@ def mask_at(mask: Array, nside: int) -> tuple[Array, list[str]]:
 def beams_of(beam: Any, count: int) -> tuple[list[Beam], list[str]]:
     """One for each channel, and notes. A list with a number for each is of FWHMs, unless near 1."""
     listed = np.iterable(beam) and not isinstance(beam, str | Mapping) and len([*beam]) == count
-    if listed and all(hasattr(b, "unit") or np.ndim(b) or not 0 < b < 1.2 for b in beam):
+    if listed and all(
+        b is None or hasattr(b, "unit") or np.ndim(b) or not 0 < b < 1.2 for b in beam
+    ):
         each = [_one_beam(one, f"beam[{i}]") for i, one in enumerate(beam)]
     else:
         each = [_one_beam(beam, "beam")] * count

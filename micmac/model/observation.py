@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import copy
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import healpy as hp
 import numpy as np
@@ -12,9 +12,11 @@ from micmac.arrays import Array, digest
 from micmac.config.analysis import MapConventions
 from micmac.config.base import MAX_NSIDE, validate
 from micmac.errors import InputError
-from micmac.model.beam import Beam, common_transfer, pixel_window
-from micmac.model.channels import Channel, Origin
+from micmac.model.band import Band, Bandpasses
+from micmac.model.beam import Beam, pixel_window
+from micmac.model.channels import Channel, Delivered, Origin
 from micmac.model.given_arrays import GivenArrays, channels_of
+from micmac.model.noise import NoiseSpectrum
 from micmac.records import ChannelRecord
 from micmac.sphere.regrid import average_stokes, resample
 
@@ -22,29 +24,52 @@ MIN_PIXELS = 8  # on the observed sky, and in a patch
 _BRIGHTNESS_FWHM = np.radians(3)  # or three pixels; wide enough that pixel noise does not choose
 
 
+class Preparation(NamedTuple):
+    """How filtering, or coloured noise, has changed what the maps and their variance mean."""
+
+    transfer: Array  # from ell = 0, the same in every channel
+    excess: Array | None  # (n_channels, lmax + 1): N_ell over its white level, less one
+    white: Array  # (n_channels,): the white level, over that of the maps as delivered
+    depths: Array  # (n_channels,) as delivered
+    filtered: bool
+
+
 class Observation:
     """Polarisation maps at several frequencies, with their noise and the sky that they cover.
 
-    The noise is white, equal in Q and U, and independent between pixels and channels. Any array
-    may be an astropy quantity or a masked array. The arrays are copied, and checked as files are.
+    The noise is equal in Q and U, and independent between channels. Any array may be an astropy
+    quantity or a masked array. The arrays are copied, and checked as files are. Each of `beam`,
+    `knee`, `noise_spectrum` and `bandpass` is one value for all channels, or a list with one for
+    each, where None stands for none.
 
     Parameters
     ----------
     maps : array_like, shape (n_channels, 2 or 3, npix)
         HEALPix maps of Q and U, or of I, Q and U, in `unit`. A pixel that is masked, NaN, UNSEEN
-        or zero in both Q and U of any channel is unobserved.
+        or zero in both Q and U of any channel is unobserved. A list may hold several nsides. Leave
+        the sky under the mask in them: a filter needs a margin inside the edge of the data.
     frequencies : array_like, shape (n_channels,)
         In GHz, in any order.
     depths : array_like, shape (n_channels,), optional
-        The polarisation noise of the most-hit pixel, in uK_CMB arcmin. Give this or `variance`.
+        The polarisation noise of the most-hit pixel, in uK_CMB arcmin. Give this or `variance`,
+        unless there is a `noise_spectrum` or `splits`.
     variance : array_like, shape (n_channels, npix) or (n_channels, 2, npix), optional
         Each pixel's noise variance, in `unit` squared. Those of Q and U are averaged.
     mask : array_like, shape (12 nside^2,), optional
         One or True where the sky is observed, at any nside. It is cut at 0.5.
     hits : array_like, shape (12 nside^2,), optional
-        Relative observing time, at any nside. With `depths`, the variance goes as 1 / hits.
+        Relative observing time, at any nside. Without `variance`, the noise goes as 1 / hits.
     beam : float or array_like, optional
-        A FWHM in arcmin, or b_ell from ell = 0; or one of these for each channel. They must agree.
+        A FWHM in arcmin, or b_ell from ell = 0.
+    knee : dict, optional
+        ``{"ell": 25, "slope": -2.5}``, for noise of depth^2 (1 + (ell / 25)^-2.5).
+    noise_spectrum : array_like, shape (lmax + 1,), optional
+        In place of `knee`: N_ell of the deepest pixel from ell = 0, in uK_CMB^2.
+    splits : array_like, shape (n_channels, n_splits, 2 or 3, npix), optional
+        In place of `maps`, `depths` and `knee`: maps of independent parts of the data. Their mean
+        is the map, and their difference gives its noise.
+    bandpass : float or array_like, optional
+        A top hat's fractional width; or a table, shape (2, n), of GHz and response to intensity.
     pixel_window : bool
         Whether the maps are averages over their pixels, as real maps are.
     unit : str or sequence of str
@@ -63,9 +88,9 @@ class Observation:
     frequencies : ndarray, shape (n_channels,)
         In GHz, ascending. The other attributes follow this order.
     maps : ndarray, shape (n_channels, 2, npix)
-        Q and U in uK_CMB, RING and COSMO; zero where unobserved.
+        Q and U in uK_CMB, RING and COSMO, at the lowest nside given; zero where unobserved.
     variance : ndarray, shape (n_channels, npix)
-        In uK_CMB^2; one where unobserved.
+        Of the white noise, in uK_CMB^2; one where unobserved.
     mask : ndarray of bool, shape (npix,)
         True where observed.
     notes : tuple of str
@@ -82,23 +107,30 @@ class Observation:
     variance: Array
     mask: Array
     notes: tuple[str, ...]
+    bands: tuple[Band, ...]
     beams: tuple[Beam, ...]
+    noises: tuple[NoiseSpectrum, ...]
     origins: tuple[Origin, ...]
+    delivered: tuple[Delivered, ...]
+    preparation: Preparation | None = None
     pixel_window: bool
-    native_nside: int  # before any averaging
     frame: str | None  # G, C or E
     labels: dict[str, str]
 
     def __init__(
         self,
-        maps: ArrayLike,
-        frequencies: ArrayLike,
+        maps: ArrayLike | None = None,
+        frequencies: ArrayLike | None = None,
         *,
         depths: ArrayLike | None = None,
         variance: ArrayLike | None = None,
         mask: ArrayLike | None = None,
         hits: ArrayLike | None = None,
         beam: ArrayLike | None = None,
+        knee: Mapping[str, float] | Sequence[Mapping[str, float] | None] | None = None,
+        noise_spectrum: ArrayLike | None = None,
+        splits: ArrayLike | None = None,
+        bandpass: ArrayLike | None = None,
         pixel_window: bool = False,
         unit: str | Sequence[str] = "uK_CMB",
         ordering: str = "ring",
@@ -114,7 +146,8 @@ class Observation:
             "labels": labels or {},
         }
         conventions = validate(MapConventions, stated, "Observation")
-        given = GivenArrays(maps, frequencies, depths, variance, mask, hits, beam, unit)
+        noise = depths, variance, hits, knee, noise_spectrum
+        given = GivenArrays(maps, splits, frequencies, *noise, mask, beam, bandpass, unit)
         channels, observed, notes = channels_of(given, conventions)
         _fill(self, channels, observed, conventions, notes)
 
@@ -126,6 +159,8 @@ class Observation:
     @property
     def depths(self) -> Array:
         """ndarray, shape (n_channels,): The noise of the deepest pixel, in uK_CMB arcmin."""
+        if self.preparation:
+            return self.preparation.depths
         rms = np.sqrt(self.variance[:, self.mask].min(axis=1))
         return np.array([float(f"{d:.12g}") for d in rms * hp.nside2resol(self.nside, arcmin=True)])
 
@@ -164,15 +199,15 @@ def _fill(
             (name, "are exactly zero in Q and U", zero & ~missing),
         ]
     observation.mask, observation.notes = observed, tuple(dict.fromkeys(notes))
-    observation.frequencies = np.array([channel.frequency for channel in channels])
+    observation.frequencies = np.array([channel.band.frequency for channel in channels])
     observation.maps = np.array([channel.maps for channel in channels])
     observation.variance = np.array([channel.variance for channel in channels])
     observation.beams = tuple(channel.beam for channel in channels)
+    observation.bands = tuple(channel.band for channel in channels)
+    observation.noises = tuple(channel.noise for channel in channels)
     observation.origins = tuple(channel.origin for channel in channels)
-    observation.pixel_window, observation.native_nside = (
-        bool(conventions.pixel_window),
-        observation.nside,
-    )
+    observation.delivered = tuple(channel.as_delivered() for channel in channels)
+    observation.pixel_window = bool(conventions.pixel_window)
     observation.frame, observation.labels = conventions.frame, dict(conventions.labels)
     vars(observation).update(vars(_in_order(without_pixels(observation, faults))))
 
@@ -217,7 +252,8 @@ def with_channels(observation: Observation, chosen: Sequence[int]) -> Observatio
         for name in ("frequencies", "maps", "variance")
     }
     tuples = {
-        name: tuple(getattr(observation, name)[i] for i in chosen) for name in ("beams", "origins")
+        name: tuple(getattr(observation, name)[i] for i in chosen)
+        for name in ("bands", "beams", "noises", "origins", "delivered")
     }
     return changed(observation, **arrays, **tuples)
 
@@ -235,10 +271,13 @@ def _in_order(observation: Observation) -> Observation:
     return with_channels(observation, sorted(range(len(keys)), key=keys.__getitem__))
 
 
-def analysed_nside(observation: Observation, nside: int | None) -> int:
-    own, nside = observation.nside, nside or observation.nside
+def analysed_nside(own: int, nside: int | None) -> int:
+    """From the lowest nside of the maps, and the one asked for."""
+    nside = nside or own
     if nside > own:
-        raise InputError(f"nside: {nside} is finer than the maps, which have nside {own}")
+        raise InputError(
+            f"nside: {nside} is finer than the maps, the coarsest of which has nside {own}"
+        )
     if nside > MAX_NSIDE:
         raise InputError(f"the maps' nside {nside} is past the limit, {MAX_NSIDE}; set `nside:`")
     return nside
@@ -246,7 +285,7 @@ def analysed_nside(observation: Observation, nside: int | None) -> int:
 
 def at_nside(observation: Observation, nside: int | None) -> Observation:
     """Averaged into larger pixels, of which only those wholly observed are kept."""
-    own, nside = observation.nside, analysed_nside(observation, nside)
+    own, nside = observation.nside, analysed_nside(observation.nside, nside)
     if nside == own:
         return observation
     coarse = changed(
@@ -281,14 +320,31 @@ def without_brightest(observation: Observation, share: float) -> Observation:
 
 def transfer_function(observation: Observation, lmin: int, lmax: int) -> Array:
     """The beam times the pixel window. Averaging adds a window, whether or not the maps had one."""
-    names = (origin.file for origin in observation.origins)
-    beam = common_transfer(list(zip(names, observation.beams, strict=True)), lmin, lmax)
-    nside, native = observation.nside, observation.native_nside
+    if observation.preparation:
+        return observation.preparation.transfer
+    beam = observation.beams[0].transfer(lmin, lmax)
+    nside, native = observation.nside, observation.delivered[0].nside
     if observation.pixel_window:
         return beam * pixel_window(nside, lmax)
     if nside < native:
         return beam * pixel_window(nside, lmax) / pixel_window(native, lmax)
     return beam
+
+
+def noise_excess(observation: Observation) -> Array | None:
+    """As `Preparation.excess`; None if the noise is white."""
+    return observation.preparation.excess if observation.preparation else None
+
+
+def total_over_white(observation: Observation) -> Array:
+    """(n_channels,): a pixel's whole noise variance, over that of its white part."""
+    if (excess := noise_excess(observation)) is None:
+        return np.ones(len(observation.frequencies))
+    return 1 + excess @ (2 * np.arange(excess.shape[1]) + 1) / observation.mask.size
+
+
+def bandpasses(observation: Observation) -> Bandpasses:
+    return Bandpasses.of(observation.bands)
 
 
 def channel_names(observation: Observation) -> list[str]:
@@ -300,14 +356,16 @@ def channel_names(observation: Observation) -> list[str]:
 
 def describe_channels(observation: Observation) -> list[ChannelRecord]:
     """What was understood of each."""
-    parts = observation.frequencies, observation.origins, observation.depths, observation.beams
     records = (
         {
-            "frequency": float(frequency),
-            **origin._asdict(),
+            "frequency": float(observation.frequencies[i]),
+            **observation.origins[i]._asdict(),
+            "nside": observation.delivered[i].nside,
             "depth": float(depth),
-            "beam": str(beam),
+            "noise_spectrum": str(observation.noises[i]),
+            "beam": str(observation.beams[i]),
+            "bandpass": str(observation.bands[i]),
         }
-        for frequency, origin, depth, beam in zip(*parts, strict=True)
+        for i, depth in enumerate(observation.depths)
     )
     return cast(list[ChannelRecord], list(records))

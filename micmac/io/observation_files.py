@@ -1,0 +1,127 @@
+"""The maps that an analysis.yaml names, to an observation.
+
+They are read one at a time, and a map finer than the analysis is let go before the next is read.
+"""
+
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.config.analysis import FRAME_NAMES, Analysis, MapFile
+from micmac.errors import InputError
+from micmac.io.bandpasses import band_for
+from micmac.io.beams import beam_for
+from micmac.io.fits import open_table
+from micmac.io.maps import Grid, Stokes, confirm_frames, read_labels, read_mask, read_stokes
+from micmac.io.noise import NoiseMap, read_hits, read_variance
+from micmac.io.noise_spectra import read_noise_spectrum
+from micmac.io.text import locate
+from micmac.model.band import Band
+from micmac.model.channels import Channel, GivenNoise, Origin, averaged, maps_and_noise
+from micmac.model.observation import Observation, analysed_nside, observation_of
+from micmac.progress import Progress
+from micmac.sphere.regrid import resample
+
+
+def read_observation(
+    analysis: Analysis, folder: Path, notes: list[str]
+) -> tuple[Observation, dict[str, Array]]:
+    """The observation at the nside that is analysed, with `notes` first; and the label maps."""
+    grid, own_nsides = _grids(analysis, folder)
+    nside = analysed_nside(grid.nside, analysis.nside)
+
+    @cache
+    def hits_at(own: int) -> NoiseMap:
+        if analysis.hits:
+            return read_hits(analysis.hits, replace(grid, nside=own))
+        return NoiseMap(np.ones(hp.nside2npix(own), bool), "even", [])
+
+    observed, notes = hits_at(grid.nside).values > 0, notes + hits_at(grid.nside).notes
+    if analysis.mask:
+        kept, mask_notes = read_mask(analysis.mask, grid)
+        observed, notes = observed & kept, notes + mask_notes
+
+    channels, header_beams = [], {}
+    with Progress("reading maps", len(own_nsides) * (max(own_nsides) > 256)) as progress:
+        for entry, own in zip(analysis.channels, own_nsides, strict=True):
+            channel, header_beams[entry.name], channel_notes = _read_channel(
+                entry, analysis, hits_at(own), replace(grid, nside=own)
+            )
+            channel = averaged(channel, nside, final=True)
+            channels.append(channel)
+            notes += channel_notes
+            progress.advance()
+    label_maps = {name: read_labels(name, grid) for name in analysis.label_files}
+    notes += confirm_frames(grid, max(channels, key=lambda channel: channel.band.frequency).maps)
+    notes += _unused_header_beams(analysis, header_beams)
+    frame = grid.frame or next(iter(grid.assumed.values()), None)
+    conventions = analysis.model_copy(update={"frame": frame})
+    observed = resample(observed.astype(np.float32), nside) == 1
+    return observation_of(channels, observed, conventions, notes), label_maps
+
+
+def _grids(analysis: Analysis, folder: Path) -> tuple[Grid, list[int]]:
+    """The grid of the coarsest map, and each channel's nside."""
+    nsides, frames = [], {}
+    for entry in analysis.maps:
+        for file in entry.map_files:
+            table = open_table(locate(file, folder), entry.extension)
+            if frame := entry.frame or table.frame or analysis.frame:
+                frames[frame] = file
+        nsides.append(table.nside)
+    if len(frames) > 1:
+        listed = ", ".join(f"{file} is {FRAME_NAMES[frame]}" for frame, file in frames.items())
+        raise InputError(f"the maps must share one frame: {listed}; `frame:` corrects a header")
+    return Grid(folder, min(nsides), next(iter(frames), None), analysis.ordering), nsides
+
+
+def _read_channel(
+    entry: MapFile, analysis: Analysis, hits: NoiseMap, grid: Grid
+) -> tuple[Channel, float, list[str]]:
+    """At its own nside; with the beam that its header gives, and notes."""
+    band, band_notes = band_for(entry.bandpass, grid.folder, entry.frequency)
+    beam, beam_notes = beam_for(entry.beam, grid.folder, entry.frequency)
+    read = [read_stokes(locate(f, grid.folder), entry, analysis, band) for f in entry.map_files]
+    given, description, notes = _given_noise(entry, read[0], band, hits, grid)
+    maps, variance, noise, noise_notes = maps_and_noise([s.maps for s in read], given, entry.name)
+    first = read[0]
+    origin = Origin(
+        entry.name, ", ".join(first.columns), first.unit_text, first.convention, description
+    )
+    notes = [*(n for s in read for n in s.notes), *notes, *noise_notes, *beam_notes, *band_notes]
+    return Channel(maps, variance, band, beam, noise, origin), first.header_beam, notes
+
+
+def _given_noise(
+    entry: MapFile, stokes: Stokes, band: Band, hits: NoiseMap, grid: Grid
+) -> tuple[GivenNoise, str, list[str]]:
+    """With a description of its map, and notes."""
+    given = GivenNoise(entry.depth, hits.values if hits.description != "even" else None)
+    given, description = given._replace(knee=entry.knee), hits.description
+    notes: list[str] = []
+    if entry.variance is not None:
+        variance, description, notes = read_variance(entry.variance, entry, stokes.unit, band, grid)
+        given = given._replace(depth=None, variance=variance)
+    if entry.noise_spectrum is not None:
+        spectrum, source, spectrum_notes = read_noise_spectrum(entry.noise_spectrum, grid.folder)
+        given, notes = given._replace(spectrum=(spectrum, source)), notes + spectrum_notes
+    return given, description, notes
+
+
+def _unused_header_beams(analysis: Analysis, header_beams: dict[str, float]) -> list[str]:
+    """A header's FWHM has no fixed unit, so it is never used; but it is not passed over either."""
+    unset = [entry.name for entry in analysis.channels if entry.beam is None]
+    stated = {round(header_beams[name], 4): name for name in unset if header_beams[name]}
+    if len(stated) > 1:
+        listed = ", ".join(f"{name} has {fwhm}" for fwhm, name in stated.items())
+        raise InputError(
+            f"the headers give the channels different beams ({listed}), in no fixed unit; "
+            "set each channel's `beam:`, as a FWHM in arcmin"
+        )
+    if not stated:
+        return []
+    return ["The maps' headers give a beam, but `beam:` is not set, so none is modelled."]

@@ -1,0 +1,80 @@
+"""One array as a notebook has it, with a unit or a mask, to plain numbers."""
+
+from typing import Any
+
+import healpy as hp
+import numpy as np
+from astropy import units
+
+from micmac.arrays import Array
+from micmac.errors import InputError
+from micmac.model.band import Band
+from micmac.model.channels import (
+    nside_of,
+    without_markers,
+)
+from micmac.model.units import Unit, understood
+
+
+def plain(values: Any, source: str) -> tuple[Array, Any]:
+    """Numbers with NaN where they are masked, and the astropy unit that they had, if any."""
+    if isinstance(values, list | tuple) and any(np.ndim(v) or hasattr(v, "unit") for v in values):
+        rows, found = zip(*(plain(row, source) for row in values), strict=True)
+        if len({str(unit) for unit in found}) > 1 or len({row.shape for row in rows}) > 1:
+            raise InputError(f"{source}: its rows differ in unit or in length")
+        return np.array(rows), found[0]
+    data = values.data if np.ma.isMaskedArray(values) else getattr(values, "unmasked", values)
+    try:
+        numbers = np.array(getattr(data, "value", data))
+        if numbers.dtype.kind == "c":
+            raise TypeError
+        numbers = without_markers(np.atleast_1d(numbers)).reshape(numbers.shape)
+    except (TypeError, ValueError):
+        raise InputError(f"{source}: expected an array of real numbers") from None
+    numbers[np.broadcast_to(getattr(values, "mask", False), numbers.shape)] = np.nan
+    return numbers, getattr(data, "unit", None)
+
+
+def one_map(values: Any, source: str, *, nested: bool = False) -> Array:
+    """A RING map (npix,) of plain numbers."""
+    numbers = plain(values, source)[0]
+    if numbers.ndim != 1:
+        raise InputError(f"{source}: expected one map, of shape (npix,), not {numbers.shape}")
+    nside_of(numbers, source)
+    return in_ring_order(numbers, nested)
+
+
+def in_unit(value: Any, unit: str, source: str) -> Any:
+    """A quantity as a number in `unit`. Anything else is left for validation to judge."""
+    try:
+        return value.to_value(unit) if hasattr(value, "unit") else value
+    except units.UnitsError:
+        raise InputError(f"{source}: {value.unit} cannot be converted to {unit}") from None
+
+
+def unit_of(own: Any, default: str, power: int, source: str) -> tuple[Unit, list[str]]:
+    """An array's astropy unit, or else the default; and a note if a kelvin is taken as CMB."""
+    fallback = understood(default, source)
+    unit = fallback._replace(power=power) if own is None else understood(str(own), source)
+    if unit.power != power or fallback.power != 1:
+        raise InputError(f"{source}: {own or default} is not a map's unit to the power {power}")
+    if unit.kind or fallback.kind == "rj":
+        return unit._replace(kind=unit.kind or "rj"), []
+    return unit, [f"A unit of plain {own or default} is read as CMB temperature."]
+
+
+def depth_of(depth: Any, band: Band, default: str, source: str) -> Any:
+    """In uK_CMB arcmin. A quantity may have any unit of a map, times any angle."""
+    if not hasattr(depth, "unit"):
+        return depth
+    angle = next((base for base in depth.unit.bases if base.is_equivalent("arcmin")), None)
+    if angle is None:
+        raise InputError(f"{source}: a depth is in uK arcmin or the like, not in {depth.unit}")
+    unit = unit_of(depth.unit / angle, default, 1, source)[0]
+    return depth.value * angle.to("arcmin") * band.to_uk_cmb(unit)
+
+
+def in_ring_order(values: Array, nested: bool) -> Array:
+    if not nested:
+        return values
+    return values[..., hp.ring2nest(hp.npix2nside(values.shape[-1]), np.arange(values.shape[-1]))]
