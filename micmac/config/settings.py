@@ -55,6 +55,14 @@ class SamplerSettings(Strict):
             return self.warmup
         return 15 if self.moves == "accelerated" else 300
 
+    def require_noise_fields(self) -> None:
+        """Raise InputError unless these moves can sample a model whose noise is not white."""
+        if self.moves != "accelerated" or self.correction != "averaged":
+            raise InputError(
+                "sampler: the paper's `moves`, and a `correction` that is sampled or none, need "
+                "white noise and one beam; leave both at their defaults"
+            )
+
     @model_validator(mode="after")
     def _eta_exists(self) -> Self:
         if "eta" in self.keep and self.correction != "sampled":

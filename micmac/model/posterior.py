@@ -5,7 +5,8 @@ Its action, the paper's S = -2 ln p, is
     d^T P d + sum w (m - Ya)^2 + correction(w)     the data terms, a sum over cells
     + a^T C^-1 a + ln|C|                           the prior
 
-where m is the paper's s_c^ML and w = 1/N_c. Both depend on B.
+where m is the paper's s_c^ML and w = 1/N_c. Both depend on B. Where the noise is not white, d is
+what is left once the noise fields of `stack.py` are taken off, and their prior is added.
 """
 
 from collections.abc import Callable
@@ -18,6 +19,7 @@ from micmac.arrays import Array, remember_last
 from micmac.model.mixing import Mixing
 from micmac.model.separation import Cells, Separation, mixing_gradient
 from micmac.model.spectra import SpectrumModel
+from micmac.model.stack import NoiseFields
 from micmac.sphere.transforms import Harmonics, Isotropic
 
 # From w in each cell to the term's share of the action there, and its derivative in ln w.
@@ -47,6 +49,7 @@ class Posterior:
     cells: Cells
     mixing: Mixing
     spectrum: SpectrumModel
+    noise: NoiseFields | None = None  # if it is not white
 
     @property
     def harmonics(self) -> Harmonics:

@@ -1,5 +1,6 @@
 """Everything that inference is given. The truth of a simulation is not part of it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,11 +11,13 @@ from micmac.config.settings import Method, Settings
 from micmac.model.mixing import MixingForm, form_for, mixing_form, patch_choices
 from micmac.model.observation import (
     Observation,
-    at_nside,
+    analysed_nside,
+    noise_excess,
     transfer_function,
     without_brightest,
     without_pixels,
 )
+from micmac.model.preparation import prepare, with_modelled_multipoles
 from micmac.model.spectra import (
     SpectrumModel,
     Theory,
@@ -22,6 +25,7 @@ from micmac.model.spectra import (
     multipole_ranges,
     spectrum_model,
 )
+from micmac.model.stack import NoiseFields, noise_fields
 from micmac.sphere.regrid import healpix_patches, resample
 
 
@@ -50,21 +54,42 @@ class Problem:
 
     @cached_property
     def spectrum(self) -> SpectrumModel:
-        return spectrum_model(self.theory, self.observation.nside, self.transfer, self.settings)
+        nside, preparation = self.observation.nside, self.observation.preparation
+        filtered = preparation is not None and preparation.filtered
+        return spectrum_model(self.theory, nside, self.transfer, self.settings, filtered=filtered)
+
+    @cached_property
+    def noise(self) -> NoiseFields | None:
+        """None if the noise is white."""
+        excess = noise_excess(self.observation)
+        if excess is None:
+            return None
+        return noise_fields(self.observation, excess, self.spectrum.harmonics)
 
 
 def build_problem(
     observation: Observation,
-    theory: Theory,
+    theory_of: Callable[[Settings, int], Theory],
     settings: Settings,
     label_maps: dict[str, Array],
     nside: int | None = None,
 ) -> Problem:
-    """Bring the observation, and label maps on its grid, to the sky and nside that are analysed."""
+    """Bring the observation and label maps to the sky, nside and beam that are analysed.
+
+    `theory_of` is given the settings and the nside, once it is known which multipoles they model.
+    """
+    nside = analysed_nside(observation.nside, nside)
     if label_maps:
-        faults = [(name, "have no value", labels < 0) for name, labels in label_maps.items()]
+        faults = [
+            (name, "have no value", resample(1.0 * (labels < 0), observation.nside) > 0)
+            for name, labels in label_maps.items()
+        ]
         observation = without_pixels(observation, faults)
-    observation = without_brightest(at_nside(observation, nside), settings.mask_brightest)
+    settings = with_modelled_multipoles(observation, settings, nside)
+    theory = theory_of(settings, nside)
+    observation = without_brightest(prepare(observation, settings, nside), settings.mask_brightest)
+    if noise_excess(observation) is not None:
+        settings.sampler.require_noise_fields()
     check_layout(observation.frequencies, observation.nside, settings)
     coarse = {
         name: resample(labels.astype(float), observation.nside, labels=True).astype(int)

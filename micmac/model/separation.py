@@ -112,6 +112,15 @@ class Cells:
         """The transpose of `combine`."""
         return (self._data_transposed @ maps.ravel()).reshape(self.inverse_noise.shape)
 
+    def stokes(self) -> Array:
+        """d itself, (n_channels, 2, npix)."""
+        units = np.eye(self.inverse_noise.shape[1])
+        return np.array([self.combine(np.tile(unit, (len(self.region), 1))) for unit in units])
+
+    def with_data(self, maps: Array) -> "Cells":
+        """The same cells for other maps, (n_channels, 2, npix)."""
+        return _filled(self.cell, self.hits, self.region, self.inverse_noise, maps)
+
     def total(self, per_pixel: Array) -> Array:
         """Sum a map (npix,) over each cell."""
         return self._members @ per_pixel
@@ -123,7 +132,7 @@ class Cells:
 
 def group_into_cells(observation: Observation, region: Array) -> Cells:
     """Split regions (npix,), negative where unobserved, wherever the noise shape changes."""
-    npix, n_channels = region.size, len(observation.frequencies)
+    npix = region.size
     pixels = np.flatnonzero(region >= 0)
     inverse_noise = 1 / observation.variance[:, pixels].T
     hits = np.zeros(npix)
@@ -136,16 +145,20 @@ def group_into_cells(observation: Observation, region: Array) -> Cells:
     _, first, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     cell = np.zeros(npix, int)
     cell[pixels] = inverse
+    return _filled(cell, hits, region[pixels[first]], shape[first], observation.maps)
 
-    values = observation.maps[:, :, pixels].transpose(1, 2, 0)
-    columns = np.tile(inverse[:, None] * n_channels + np.arange(n_channels), (2, 1))
-    starts = np.concatenate([[0], np.cumsum(np.tile(region >= 0, 2) * n_channels)])
+
+def _filled(cell: Array, hits: Array, region: Array, inverse_noise: Array, maps: Array) -> Cells:
+    pixels, n_channels = np.flatnonzero(hits), len(maps)
+    values = maps[:, :, pixels].transpose(1, 2, 0)
+    columns = np.tile(cell[pixels, None] * n_channels + np.arange(n_channels), (2, 1))
+    starts = np.concatenate([[0], np.cumsum(np.tile(hits > 0, 2) * n_channels)])
     data = sparse.csr_array(
         (values.ravel(), columns.ravel().astype(np.int32), starts.astype(np.int32)),
-        (2 * npix, len(first) * n_channels),
+        (2 * len(hits), inverse_noise.size),
     )
-    root = _roots(values * np.sqrt(hits[pixels, None]), inverse)
-    return Cells(cell, hits, region[pixels[first]], shape[first], root, data)
+    root = _roots(values * np.sqrt(hits[pixels, None]), cell[pixels])
+    return Cells(cell, hits, region, inverse_noise, root, data)
 
 
 def _roots(values: Array, cell: Array) -> Array:

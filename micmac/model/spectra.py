@@ -71,9 +71,10 @@ class SpectrumModel:
     def fiducial_covariance(self) -> Isotropic:
         return Isotropic(self.fiducial, self.harmonics.multiplicity)
 
-    def fisher(self, amplitudes: Array, noise: float) -> Array:
-        """The amplitudes' full-sky Fisher matrix, under white noise N_ell in uK^2."""
-        slopes = np.linalg.inv(self._blocks(amplitudes) + noise * np.eye(2)) @ self.templates
+    def fisher(self, amplitudes: Array, noise: Array | float) -> Array:
+        """The amplitudes' full-sky Fisher matrix, under noise N_ell in uK^2: one value, or each."""
+        total = self._blocks(amplitudes) + np.reshape(noise, (-1, 1, 1)) * np.eye(2)
+        slopes = np.linalg.inv(total) @ self.templates
         weighted = slopes * self.harmonics.multiplicity[:, None, None] / 2
         return np.tensordot(weighted, slopes, axes=([1, 2, 3], [1, 3, 2]))
 
@@ -109,12 +110,14 @@ def band_limits(bands: int | tuple[int, ...], lmin: int, lmax: int) -> tuple[tup
 
 
 def spectrum_model(
-    theory: Theory, nside: int, transfer: Array, settings: Settings
+    theory: Theory, nside: int, transfer: Array, settings: Settings, *, filtered: bool = False
 ) -> SpectrumModel:
     """C for an analysis.
 
     A marginalised multipole does not depend on the amplitudes. Its B modes get a prior as wide as
-    the E modes plus tensors at r = 1, so whatever they hold informs nothing else.
+    the E modes plus tensors at r = 1, so whatever they hold informs nothing else. But above lmax,
+    `filtered` maps keep the fiducial B modes. Nothing aliases into those, and the noise there is
+    strong enough for a wrong prior to pull on B.
     """
     (lmin, lmax), harmonics = multipole_ranges(nside, settings)
     ells = harmonics.ells
@@ -131,7 +134,8 @@ def spectrum_model(
     def blocks(spectra: Array) -> Array:
         return (spectra * np.maximum(beam, 1e-12)).T[:, :, None] * np.eye(2)
 
-    fiducial = blocks(np.where(inside, scalar, [scalar[0], scalar[0] + tensor[1]]))
+    known = inside | (filtered & (ells > lmax))
+    fiducial = blocks(np.where(known, scalar, [scalar[0], scalar[0] + tensor[1]]))
     if settings.bands is not None:
         return _band_model(harmonics, fiducial, band_limits(settings.bands, lmin, lmax))
 

@@ -1,0 +1,74 @@
+"""The noise of a filtered map: its pattern on the sky, its spectrum, and the noise that is added.
+
+The model has noise of one spectrum, scaled by each pixel's rms. But the filter acts after that
+scaling, and the two do not commute.
+"""
+
+import healpy as hp
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from micmac.arrays import Array
+from micmac.sphere.edges import taper_width
+from micmac.sphere.pseudo import apodised
+from micmac.sphere.transforms import Harmonics
+
+_SEED = 20240528  # so that prepared maps depend on the input alone
+_REALISATIONS = 4
+_SMOOTHING = 3.0  # multipoles
+
+
+def is_even(variance: Array, observed: Array) -> bool:
+    return bool(np.ptp(variance[observed]) < 1e-6 * variance[observed].max())
+
+
+def blurred(variance: Array) -> Array:
+    """A filtered pixel mixes the noise of its neighbours with its own."""
+    pixels = np.arange(variance.size)
+    neighbours = hp.get_all_neighbours(hp.npix2nside(variance.size), pixels)
+    neighbours = np.where(neighbours < 0, pixels, neighbours)
+    for _ in range(2):
+        variance = (2 * variance + variance[neighbours].sum(axis=0)) / 10
+    return variance
+
+
+def spectrum_of_uneven(
+    harmonics: Harmonics,
+    gain: Array,
+    variance: Array,
+    modelled: Array,
+    observed: Array,
+    channel: int,
+) -> Array:
+    """What stands for gain^2 when noise of `variance` is filtered, and `modelled` is its pattern.
+
+    It is measured on the observed sky, from simulated noise that is filtered with and without its
+    pattern. A steep gain makes it some per cent more than gain^2, which would bias B.
+    """
+    rng = np.random.default_rng([_SEED, channel, 1])
+    window, per_mode = apodised(observed, taper_width(harmonics.nside)), harmonics.per_mode(gain)
+
+    def power(noise: Array, weight: Array) -> Array:
+        maps = harmonics.synthesis(per_mode * harmonics.analysis(noise, iterations=0))
+        return harmonics.sum_over_m((harmonics.adjoint(weight * maps) ** 2).sum(axis=0))
+
+    whitening, change = window / np.sqrt(np.where(observed, modelled, 1)), 0.0
+    for noise in rng.standard_normal((_REALISATIONS, 2, harmonics.npix)):
+        change += power(np.sqrt(variance) * noise, whitening) - power(noise, window)
+    change /= (
+        2 * _REALISATIONS * harmonics.multiplicity * harmonics.pixel_density * np.mean(window**2)
+    )
+    scale = np.maximum(gain[2:] ** 2, 1)
+    weight = harmonics.multiplicity.astype(float)
+    total, norm = (
+        gaussian_filter1d(v, _SMOOTHING, mode="constant") for v in (weight * change / scale, weight)
+    )
+    return (gain**2 + np.pad(scale * total / norm, (2, 0))).clip(0)
+
+
+def fill(harmonics: Harmonics, spectrum: Array, channel: int) -> Array:
+    """Noise (2, npix) that brings a spectrum up to one, above its last multipole too."""
+    noise = np.random.default_rng([_SEED, channel]).standard_normal((2, harmonics.npix))
+    removed = 1 - np.sqrt((1 - spectrum).clip(0))
+    modes = harmonics.analysis(noise, iterations=0)
+    return noise - harmonics.synthesis(modes * harmonics.per_mode(removed))

@@ -1,0 +1,231 @@
+"""From maps as they were delivered to maps that the likelihood describes.
+
+Each channel is filtered, in harmonic space, to one transfer function that ends below 3 nside. Its
+noise is then white, plus a band-limited excess that the model holds as a field. Maps that share a
+beam and alias nothing are left alone, or averaged.
+"""
+
+from collections.abc import Sequence
+
+import healpy as hp
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.config.settings import Settings
+from micmac.errors import InputError
+from micmac.model.beam import pixel_window, same_transfer
+from micmac.model.channels import SkyModes, sky_modes
+from micmac.model.filtered_noise import blurred, fill, is_even, spectrum_of_uneven
+from micmac.model.observation import (
+    MIN_PIXELS,
+    Observation,
+    Preparation,
+    analysed_nside,
+    at_nside,
+    changed,
+    channel_names,
+    transfer_function,
+    within,
+)
+from micmac.model.planck import planck_yardstick
+from micmac.model.spectra import multipole_ranges
+from micmac.sphere.edges import margin
+from micmac.sphere.transforms import Harmonics
+
+MAX_GAIN = 30.0  # of a channel's noise rms; by then it carries no information
+_ROLL_OFF = 64  # the most multipoles over which the transfer function falls to zero
+_NEGLIGIBLE = 0.003  # of the noise: the error in it that may be ignored
+_MAX_LOSS = 0.05  # of a channel's noise: the CMB power that the cap on its gain may cost it
+
+
+def prepare(observation: Observation, settings: Settings, nside: int | None) -> Observation:
+    """At `nside`, with one transfer function. `settings` come from `with_modelled_multipoles`."""
+    nside = analysed_nside(observation.nside, nside)
+    averaged = at_nside(observation, nside)
+    if not (filtering := needs_filter(observation, settings, nside)) and _is_white(observation):
+        return averaged
+    informing, harmonics = multipole_ranges(nside, settings)
+    notes = [note for noise in averaged.noises for note in noise.notes(informing, harmonics.lmax)]
+    notes.append(f"The model holds ell = 2 to {harmonics.lmax}; only lmin to lmax inform r.")
+    averaged = changed(averaged, notes=(*averaged.notes, *dict.fromkeys(notes)))
+    if filtering:
+        return _filtered(averaged, informing, harmonics)
+    spectra = np.array([noise.relative(harmonics.lmax) for noise in averaged.noises])
+    white = np.array([noise.floor(harmonics.lmax) for noise in averaged.noises])
+    return _with_noise(
+        averaged,
+        transfer_function(averaged, 2, harmonics.lmax),
+        averaged.variance,
+        spectra,
+        white,
+        filtered=False,
+    )
+
+
+def with_modelled_multipoles(
+    observation: Observation, settings: Settings, nside: int | None
+) -> Settings:
+    """Filtered maps and coloured noise need every multipole in the model, from 2 to the last."""
+    nside = analysed_nside(observation.nside, nside)
+    if needs_filter(observation, settings, nside):
+        lmax = multipole_ranges(nside, settings)[0][1]
+        return settings.model_copy(
+            update={"marginalise": (2, min(3 * nside, lmax + _ROLL_OFF) - 1)}
+        )
+    if _is_white(observation):
+        return settings
+    return settings.model_copy(update={"marginalise": True})
+
+
+def _is_white(observation: Observation) -> bool:
+    return all(noise.is_white for noise in observation.noises)
+
+
+def needs_filter(observation: Observation, settings: Settings, nside: int) -> bool:
+    natives = {delivered.nside for delivered in observation.delivered}
+    informing, _ = multipole_ranges(nside, settings)
+    if len(natives) > 1 or not same_transfer(observation.beams, *informing):
+        return True
+    if natives == {nside}:
+        tables = [noise for noise in observation.noises if noise.table is not None]
+        top = 3 * nside - 1  # the pixels' finer modes can only be modelled at the floor
+        return any(noise.relative(top)[-1] > 1.01 * noise.floor(top) for noise in tables)
+    return not _is_white(observation) or _would_alias(observation, settings, nside)
+
+
+def _would_alias(observation: Observation, settings: Settings, nside: int) -> bool:
+    """Whether averaging would bring E modes from above 3 nside into the analysis.
+
+    Without `marginalise` the maps may be a band-limited simulation, so the modes must be seen.
+    """
+    channel, theory = int(observation.depths.argmin()), planck_yardstick().scalar
+    lmax = min(3 * observation.delivered[channel].nside, theory.shape[1]) - 1
+    ell = np.arange(3 * nside, lmax + 1)
+    expected = theory[0, : lmax + 1] * observation.beams[channel].extended(lmax) ** 2
+    if not ell.size:  # the table of spectra ends here, and the CMB does not
+        return bool(expected[-1] > 1e-4 * theory[0, lmax])
+    surviving = expected[ell] / (1 + (ell * hp.nside2resol(nside)) ** 2 / 12) ** 2
+    aliased = (2 * ell + 1) @ surviving / (2 * hp.nside2npix(nside))
+    if aliased < _NEGLIGIBLE * np.radians(observation.depths[channel] / 60) ** 2:
+        return False
+    if settings.marginalise:
+        return True
+    modes = sky_modes(observation.delivered[channel], nside)
+    e_power, b_power = modes.coefficients[:, (3 * nside) ** 2 - 4 :] ** 2
+    seen = np.repeat(expected[ell], 2 * ell + 1)[: len(e_power)].sum() * modes.interior.mean()
+    error = (e_power - b_power).std() * np.sqrt(len(e_power) / max(modes.interior.mean(), 0.01))
+    return bool((e_power - b_power).sum() > max(seen / 3, 4 * error))
+
+
+def _filtered(
+    observation: Observation, informing: tuple[int, int], harmonics: Harmonics
+) -> Observation:
+    nside, lmax = harmonics.nside, harmonics.lmax
+    modes = [sky_modes(delivered, nside) for delivered in observation.delivered]
+    observation = _inside_margin(observation, modes)
+    own = _own_transfers(observation, informing, lmax)
+    narrowest = own[:, informing[1]].argmax()
+    gains, notes = _gains(observation, own, own[narrowest], informing[1])
+    last_flat = min(informing[1], lmax + 1 - min(_ROLL_OFF, nside))
+    fall = (np.arange(lmax + 1) - last_flat).clip(0) / (lmax + 1 - last_flat)
+    taper = np.cos(np.pi / 2 * fall) ** 2
+
+    filters, observed = gains * taper, observation.mask
+    variance, spectra = observation.variance.copy(), filters**2
+    for i, channel in enumerate(modes):
+        if not is_even(channel.variance, channel.interior):
+            variance[i] = np.where(observed, blurred(channel.variance), 1.0)
+            spectra[i] = spectrum_of_uneven(
+                harmonics, filters[i], channel.variance, variance[i], observed, i
+            )
+    spectra *= [noise.relative(lmax) for noise in observation.noises]
+    white = spectra[:, min(informing[0], last_flat) : last_flat + 1].min(axis=1)
+    maps = np.empty_like(observation.maps)
+    for i, channel in enumerate(modes):
+        coefficients = channel.coefficients[:, : harmonics.n_modes]
+        maps[i] = harmonics.synthesis(coefficients * harmonics.per_mode(filters[i]))
+        maps[i] += np.sqrt(white[i] * variance[i]) * fill(harmonics, spectra[i] / white[i], i)
+    note = (
+        f"The maps are filtered to the beam of {channel_names(observation)[narrowest]} GHz, "
+        f"tapered from ell = {last_flat} to {lmax + 1}; noise is added there to keep it white."
+    )
+    filtered = within(changed(observation, maps=maps), observation.mask, note, *notes)
+    return _with_noise(filtered, own[narrowest] * taper, variance, spectra, white, filtered=True)
+
+
+def _with_noise(
+    observation: Observation,
+    transfer: Array,
+    variance: Array,
+    spectra: Array,
+    white: Array,
+    *,
+    filtered: bool,
+) -> Observation:
+    """Noise spectra (n_channels, lmax + 1) and their white levels are in units of the variance."""
+    excess = (spectra / white[:, None] - 1).clip(0)
+    excess[:, :2] = 0
+    preparation = Preparation(
+        transfer,
+        excess if excess.max() > _NEGLIGIBLE else None,
+        white,
+        observation.depths,
+        filtered,
+    )
+    variance = np.where(observation.mask, variance * white[:, None], 1.0)
+    return changed(observation, variance=variance, preparation=preparation)
+
+
+def _inside_margin(observation: Observation, modes: Sequence[SkyModes]) -> Observation:
+    interior = np.all([channel.interior for channel in modes], axis=0)
+    before, after = observation.mask.mean(), (observation.mask & interior).mean()
+    degrees = np.degrees(margin(observation.nside))
+    if after < 0.1 * before or after * interior.size < MIN_PIXELS:
+        raise InputError(
+            f"the footprint is too thin: filtering the maps at nside {observation.nside} needs a "
+            f"margin of {degrees:.1f} degrees inside the edge of their data, which leaves "
+            f"{after:.2%} of the sky out of {before:.2%}. Raise `nside` (the margin is least from "
+            "64 up), or give maps that reach past the mask, with their holes filled"
+        )
+    note = (
+        f"A margin of {degrees:.1f} degrees inside the edge of the maps' data costs "
+        f"{before - after:.2%} of the sky, and leaves {after:.2%}."
+    )
+    return observation if interior.all() else within(observation, interior, note)
+
+
+def _own_transfers(observation: Observation, informing: tuple[int, int], lmax: int) -> Array:
+    """Each channel's beam times any pixel window, (n_channels, lmax + 1)."""
+    transfers = []
+    for beam, delivered in zip(observation.beams, observation.delivered, strict=True):
+        beam.transfer(*informing)  # a table has to span these
+        window = pixel_window(delivered.nside, lmax) if observation.pixel_window else 1
+        transfers.append(beam.extended(lmax) * window)
+    return np.array(transfers)
+
+
+def _gains(
+    observation: Observation, own: Array, common: Array, lmax: int
+) -> tuple[Array, list[str]]:
+    """common / own, levelling off at MAX_GAIN; and notes."""
+    loss = (own / common.clip(1e-30)).clip(0, 1e4)
+    gains = (loss**8 + MAX_GAIN**-8) ** (-1 / 8)
+    noise = np.radians(observation.depths / 60)[:, None] ** 2 * gains**2
+    signal = planck_yardstick().scalar[0, : len(common)] * common**2
+    too_wide = signal * (1 - gains * loss) ** 2 > _MAX_LOSS * noise
+    notes, has_beam = [], [beam.fwhm or beam.table is not None for beam in observation.beams]
+    for i, name in enumerate(channel_names(observation)):
+        if any(has_beam) and not has_beam[i]:
+            notes.append(f"{name} GHz has no `beam:`, though others do; none is modelled for it.")
+        capped = 2 + np.flatnonzero(loss[i, 2 : lmax + 1] < 1 / MAX_GAIN)
+        if capped.size and (capped[0] < lmax / 2 or too_wide[i, 2 : lmax + 1].any()):
+            raise InputError(
+                f"the beam at {name} GHz ({observation.beams[i]}) is too wide for lmax {lmax}: by "
+                f"ell = {capped[0]} it passes {MAX_GAIN:g} times less than the narrowest. Lower "
+                f"`lmax` to {capped[0] - 1}, or leave that channel out"
+            )
+        if capped.size:
+            notes.append(
+                f"The beam at {name} GHz leaves it no information above ell = {capped[0]}."
+            )
+    return gains, notes
