@@ -28,18 +28,22 @@ def conjugate_gradient(
     inverse_bound: Operator,
     tolerance: float,
     max_steps: int,
+    look_back: int = LOOK_BACK,
 ) -> Solution:
     """Solve A x = b until the error e has e^T A e < tolerance.
 
     When A is a posterior precision, that is twice the KL distance between the draw made and the
     exact one. Either of two tests ends the solve: the Hestenes-Stiefel estimate over the last
-    LOOK_BACK steps, or the strict bound r^T U r, where `inverse_bound` applies some U >= A^-1.
+    `look_back` steps, or the strict bound r^T U r, where `inverse_bound` applies some U >= A^-1.
+
+    Each direction is made conjugate to the last explicitly, so the preconditioner may itself be a
+    rough solve, which is not quite linear (Notay 2000).
     """
     value = np.zeros_like(right_side)
     residual = right_side.copy()
     direction = np.zeros_like(right_side)
-    previous = 1.0
-    decreases: deque[float] = deque([np.inf], maxlen=LOOK_BACK)
+    image, curvature = direction, 1.0
+    decreases: deque[float] = deque([np.inf], maxlen=look_back)
     for step in range(max_steps + 1):
         search = preconditioner(residual)
         current = float(np.vdot(residual, search))
@@ -49,14 +53,14 @@ def conjugate_gradient(
         if bounded or sum(decreases) < tolerance:
             return Solution(value, step, True)
         if step < max_steps:
-            direction *= current / previous
+            direction *= -float(np.vdot(search, image)) / curvature
             direction += search
             image = matrix(direction)
-            length = current / np.vdot(direction, image)
+            curvature = float(np.vdot(direction, image))
+            length = current / curvature
             value += length * direction
             residual -= length * image
             decreases.append(length * current)
-            previous = current
     return Solution(value, step, False)
 
 

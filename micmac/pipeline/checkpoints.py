@@ -1,7 +1,7 @@
 """Checkpoints, in a folder named after everything that decides the draws."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +10,11 @@ from scipy import sparse
 
 from micmac.arrays import Array, digest
 from micmac.config.baseline import departures
-from micmac.inference.gibbs.cmb import RoughCoupling
+from micmac.inference.gibbs.approximation import RoughCoupling
 from micmac.inference.gibbs.reference import Metric, Reference
 from micmac.inference.gibbs.transport import Transport
 from micmac.io.storage import DamagedFileError, read_arrays_and_maker, write_arrays
+from micmac.model.observation import noise_excess
 from micmac.model.problem import Problem
 from micmac.provenance import maker, revised
 from micmac.records import Maker
@@ -43,6 +44,8 @@ def fingerprints(problem: Problem) -> list[str]:
         spectrum.fixed,
         spectrum.templates,
         *(labels[observed] for _, labels in sorted(problem.label_maps.items())),
+        *(() if (excess := noise_excess(observation)) is None else (excess,)),
+        *(part for band in observation.bands if band.source for part in (band.nodes, band.weights)),
     )
     current = digest(*data, settings | {"sampler": sampler})
     return [current] if sampler else [current, digest(*data, settings)]
@@ -126,6 +129,10 @@ def reference_from_arrays(arrays: dict[str, Array]) -> Reference:
         return sparse.csr_array((data, indices, starts), tuple(shape))
 
     coupling = RoughCoupling(arrays["low"], float(arrays["depth"]), float(arrays["sky_fraction"]))
+    of_noise: Stored = {
+        key: arrays[key] for key in ("thinning", "regression", "low_inverse") if key in arrays
+    }
+    coupling = replace(coupling, **of_noise)
     transport = Transport(
         arrays["elements"], coupling, arrays["source"], arrays["responses"], matrix("leakage")
     )

@@ -1,23 +1,21 @@
 """The spectrum's amplitudes: given the CMB, as in the paper, or carrying the CMB along."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from micmac.arrays import Array
-from micmac.inference.gibbs.cmb import Approximation
+from micmac.inference.gibbs.approximation import Approximation
 from micmac.inference.gibbs.kernels import (
     metropolis_each,
     reflect_step,
     slice_step,
 )
-from micmac.inference.gibbs.state import DrawnCmb, Moved, Sampler, State
+from micmac.inference.gibbs.state import DrawnFields, Moved, Sampler, State
 from micmac.inference.gibbs.transport import Transport
-from micmac.model.posterior import Cleaned, prior_action
+from micmac.model.posterior import prior_action
 from micmac.model.spectra import SpectrumModel
-from micmac.sphere.coupling import Coupling
 
 SLICE_SHARE = 0.12  # of iterations: a slice reaches the tails that the spline does not cover
 N_NODES = 5
@@ -56,100 +54,73 @@ def draw_bands(spectrum: SpectrumModel, coefficients: Array, *, rng: np.random.G
 
 
 class Carried:
-    """The CMB and the action as functions of the amplitudes, with z and B held."""
+    """The fields and the action as functions of the amplitudes, with z and B held."""
 
     def __init__(
-        self,
-        spectrum: SpectrumModel,
-        transport: Transport,
-        amplitudes: Array,
-        elements: Array,
-        cleaned: Cleaned,
-        coefficients: Array,
+        self, spectrum: SpectrumModel, transport: Transport, elements: Array, drawn: DrawnFields
     ) -> None:
-        self._spectrum, self._transport, self._cleaned = spectrum, transport, cleaned
-        approximation = transport.at(spectrum.covariance(amplitudes))
+        self._spectrum, self._transport, self._conditional = spectrum, transport, drawn.conditional
+        approximation = drawn.conditional.approximation
         self._source = transport.source_at(elements)
-        self._standard = approximation.standardise(coefficients - approximation.solve(self._source))
+        self._standard = approximation.standardise(drawn.value - approximation.solve(self._source))
 
-    def cmb(self, amplitudes: Array) -> Array:
-        return self._cmb(self._transport.at(self._spectrum.covariance(amplitudes)))
+    def fields(self, amplitudes: Array) -> Array:
+        return self._fields(self._transport.at(self._spectrum.covariance(amplitudes)))
 
-    def _cmb(self, approximation: Approximation) -> Array:
+    def _fields(self, approximation: Approximation) -> Array:
         return approximation.solve(self._source) + approximation.spread(self._standard)
 
-    def _cmb_and_prior(self, amplitudes: Array) -> tuple[Array, float]:
-        """The CMB, and its prior's share of the action, Jacobian included."""
+    def _fields_and_prior(self, amplitudes: Array) -> tuple[Array, float]:
+        """The fields, and the share of the action from the CMB's prior and the Jacobian."""
         approximation = self._transport.at(self._spectrum.covariance(amplitudes))
-        coefficients = self._cmb(approximation)
-        prior = prior_action(approximation.covariance, coefficients)
-        return coefficients, prior - 2 * approximation.log_spread
+        fields = self._fields(approximation)
+        prior = prior_action(approximation.covariance, fields[:2])
+        return fields, prior - 2 * approximation.log_spread
 
     def action(self, amplitudes: Array) -> float:
         if not self._spectrum.allows(amplitudes):
             return np.inf
-        coefficients, prior = self._cmb_and_prior(amplitudes)
-        difference = self._spectrum.harmonics.synthesis(coefficients)
-        difference -= self._cleaned.cmb
-        return float(np.vdot(difference, self._cleaned.weight * difference)) + prior
+        fields, prior = self._fields_and_prior(amplitudes)
+        return self._conditional.misfit(fields) + prior
 
-    @cached_property
-    def _weighted_data(self) -> Array:
-        """Y^T w m."""
-        return self._spectrum.harmonics.adjoint(self._cleaned.weight * self._cleaned.cmb)
-
-    def sketch(self, points: Array, coupling: Coupling) -> Array:
-        """The action at points (n, n_amplitudes), less that at the first, at `coupling`'s cost.
-
-        The misfit is expanded about the first point's CMB. That is exact, and the changes are
-        small enough for single precision.
-        """
+    def sketch(self, points: Array) -> Array:
+        """The action at points (n, n_amplitudes), roughly, and less that at the first."""
         if not all(map(self._spectrum.allows, points)):
             return np.full(len(points), np.inf)
-        anchor, anchor_prior = self._cmb_and_prior(points[0])
-        slope, values = 2 * (coupling(anchor) - self._weighted_data), [0.0]
-        for coefficients, prior in map(self._cmb_and_prior, points[1:]):
-            change = coefficients - anchor
-            values.append(np.vdot(slope, change) + coupling.power(change) + prior - anchor_prior)
-        return np.array(values)
+        (anchor, *others), priors = zip(*map(self._fields_and_prior, points), strict=True)
+        return (
+            np.array([0.0, *self._conditional.rough_misfits(anchor, others)]) + priors - priors[0]
+        )
 
 
 def carry_amplitudes(
     sampler: Sampler,
     state: State,
-    drawn: DrawnCmb,
+    drawn: DrawnFields,
     *,
     rng: np.random.Generator,
     slice_share: float = SLICE_SHARE,
 ) -> Moved:
     """The accelerated move, which carries the CMB along."""
     spectrum, amplitudes = sampler.posterior.spectrum, state.amplitudes
-    carried = Carried(
-        spectrum,
-        sampler.reference.transport,
-        amplitudes,
-        state.elements,
-        drawn.cleaned,
-        drawn.value,
-    )
+    carried = Carried(spectrum, sampler.reference.transport, state.elements, drawn)
     if spectrum.bands:
         steps = state.amplitude_steps * (rng.permutation(len(amplitudes)) < MAX_CARRIED_BANDS)
         amplitudes, accepted = metropolis_each(carried.action, amplitudes, steps, rng=rng)
-        cmb = carried.cmb(amplitudes)
-        return Moved(draw_bands(spectrum, cmb, rng=rng), cmb, accepted)
+        fields = carried.fields(amplitudes)
+        return Moved(draw_bands(spectrum, fields[:2], rng=rng), fields, accepted)
     accepted = np.zeros(len(amplitudes))
     for index in range(len(amplitudes)):
         by_slice = rng.random() < slice_share
         amplitudes, accepted[index] = _move_coordinate(
-            carried, drawn.coupling, sampler, state, index, by_slice, rng
+            carried, sampler, state, index, by_slice, rng
         )
         state = state._replace(amplitudes=amplitudes)
-    return Moved(state.amplitudes, carried.cmb(state.amplitudes), accepted)
+    return Moved(state.amplitudes, carried.fields(state.amplitudes), accepted)
 
 
 def _move_coordinate(
     carried: Carried,
-    coupling: Coupling,
     sampler: Sampler,
     state: State,
     index: int,
@@ -173,7 +144,7 @@ def _move_coordinate(
         return carried.action(amplitudes_at(x)) - 2 * x
 
     def sketch(nodes: Array) -> Array:
-        return carried.sketch(amplitudes_at(nodes), coupling) - 2 * nodes
+        return carried.sketch(amplitudes_at(nodes)) - 2 * nodes
 
     centre = np.clip(reference.coordinates(state.amplitude_centres)[index], floor, ceiling)
     low, high = max(centre - 2.2 * sd, floor + sd / 50), min(centre + 2.8 * sd, ceiling - sd / 50)
@@ -190,7 +161,7 @@ def _move_coordinate(
 
 
 def step_amplitudes(
-    sampler: Sampler, state: State, drawn: DrawnCmb, *, rng: np.random.Generator
+    sampler: Sampler, state: State, drawn: DrawnFields, *, rng: np.random.Generator
 ) -> Moved:
     """The paper's move, which holds the CMB still."""
     spectrum, cmb = sampler.posterior.spectrum, drawn.value

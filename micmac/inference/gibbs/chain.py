@@ -1,26 +1,27 @@
-"""A chain, as blocks of Gibbs iterations: the CMB, the amplitudes, eta, then the mixing elements.
+"""A chain, as blocks of Gibbs iterations: the fields, the amplitudes, eta, then the elements.
 
 Each iteration has its own random stream, named by seed, chain and iteration. So a chain is the
 same however it is split over processes, stopped or extended.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from micmac.arrays import Array
 from micmac.inference.gibbs.amplitudes import carry_amplitudes, step_amplitudes
+from micmac.inference.gibbs.conditionals import cmb_conditional, conditional_at
 from micmac.inference.gibbs.correction import (
     EtaDraw,
     averaged_correction,
     draw_eta,
     sampled_correction,
 )
-from micmac.inference.gibbs.elements import TURN, carry_elements, step_elements
-from micmac.inference.gibbs.reference import cmb_conditional
-from micmac.inference.gibbs.state import DrawnCmb, Moved, Sampler, State
-from micmac.model.posterior import Cleaned, Correction, no_correction
+from micmac.inference.gibbs.elements import TURN, carry_elements, collapse_elements, step_elements
+from micmac.inference.gibbs.state import DrawnFields, Moved, Sampler, State
+from micmac.model.posterior import Correction, no_correction
 
 BLOCK = 25  # draws
 
@@ -43,45 +44,47 @@ class Info(NamedTuple):
 
 def iterate(sampler: Sampler, state: State, *, rng: np.random.Generator) -> tuple[State, Info]:
     move_amplitudes, move_elements = _MOVES[sampler.settings.moves]
-    cmb = draw_cmb(sampler, state, rng=rng)
-    amplitudes = move_amplitudes(sampler, state, cmb, rng=rng)
+    drawn = draw_fields(sampler, state, rng=rng)
+    amplitudes = move_amplitudes(sampler, state, drawn, rng=rng)
     state = state._replace(amplitudes=amplitudes.values)
 
-    correction, eta = _correction(sampler, cmb.cleaned, rng)
-    elements = Moved(state.elements, amplitudes.cmb, np.full(len(state.element_steps), np.nan))
-    if state.elements.size:
-        elements = move_elements(sampler, state, correction, amplitudes.cmb, rng=rng)
-    steps = cmb.steps + eta.steps
-    info = Info(elements.cmb, eta.eta, steps, amplitudes.acceptance, elements.acceptance)
+    correction, eta = _correction(sampler, state.elements, rng)
+    elements = Moved(state.elements, amplitudes.fields, np.full(len(state.element_steps), np.nan))
+    if state.elements.size and sampler.posterior.noise:
+        elements = collapse_elements(sampler, state, amplitudes.fields, rng=rng)
+    elif state.elements.size:
+        elements = move_elements(sampler, state, correction, amplitudes.fields, rng=rng)
+    steps = drawn.steps + eta.steps
+    info = Info(elements.fields[:2], eta.eta, steps, amplitudes.acceptance, elements.acceptance)
     return state._replace(elements=elements.values), info
 
 
-def draw_cmb(sampler: Sampler, state: State, *, rng: np.random.Generator) -> DrawnCmb:
-    cleaned = sampler.posterior.clean(state.elements)
+def draw_fields(sampler: Sampler, state: State, *, rng: np.random.Generator) -> DrawnFields:
     approximation = sampler.approximation(state.amplitudes)
-    conditional = cmb_conditional(
-        sampler.posterior, cleaned.weight, approximation, sampler.settings
+    conditional = conditional_at(sampler.posterior, state.elements, approximation, sampler.settings)
+    solution = conditional.draw(
+        sampler.reference.transport.mean(approximation, state.elements), rng=rng
     )
-    guess = sampler.reference.transport.mean(approximation, state.elements)
-    solution, _ = conditional.draw(cleaned.cmb, guess, rng=rng)
-    return DrawnCmb(solution.value, solution.steps, cleaned, conditional.coupling)
+    return DrawnFields(solution.value, solution.steps, conditional)
 
 
 def draw_etas(
-    sampler: Sampler, cleaned: Cleaned, count: int, *, rng: np.random.Generator
+    sampler: Sampler, elements: Array, count: int, *, rng: np.random.Generator
 ) -> list[EtaDraw]:
     posterior = sampler.posterior
     approximation = sampler.reference.transport.at(posterior.spectrum.fiducial_covariance)
-    fiducial = cmb_conditional(posterior, cleaned.weight, approximation, sampler.settings)
+    fiducial = cmb_conditional(posterior, elements, approximation, sampler.settings)
+    fiducial = replace(fiducial, cleaned_map=0.0)
     return [draw_eta(fiducial, posterior.cells, rng=rng) for _ in range(count)]
 
 
 def _correction(
-    sampler: Sampler, cleaned: Cleaned, rng: np.random.Generator
+    sampler: Sampler, elements: Array, rng: np.random.Generator
 ) -> tuple[Correction, EtaDraw]:
     if sampler.settings.correction == "sampled":
-        (eta,) = draw_etas(sampler, cleaned, 1, rng=rng)
-        return sampled_correction(eta.slopes, 1 / cleaned.separation.cmb_variance), eta
+        (eta,) = draw_etas(sampler, elements, 1, rng=rng)
+        weight = 1 / sampler.posterior.clean(elements).separation.cmb_variance
+        return sampled_correction(eta.slopes, weight), eta
     slopes = sampler.reference.slopes
     correction = (
         no_correction if sampler.settings.correction == "none" else averaged_correction(slopes)

@@ -1,129 +1,46 @@
-"""The CMB given everything else: a Gaussian of precision A = C^-1 + Y^T w Y.
+"""The CMB given everything else: a Gaussian of precision A = C^-1 + Y^T w Y."""
 
-A cheap stand-in for A is dense on the lowest multipoles and isotropic above. It preconditions the
-solver and shapes the moves, so a rough one costs speed and never changes the posterior.
-"""
-
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import blas, cholesky
 
 from micmac.arrays import Array
 from micmac.errors import SolverError
+from micmac.inference.gibbs.approximation import Approximation
 from micmac.inference.solvers import Solution, conjugate_gradient
 from micmac.sphere.coupling import (
     SINGLE_PRECISION,
     Coupling,
     ExactCoupling,
-    dense_coupling,
     fast_coupling,
 )
-from micmac.sphere.transforms import Harmonics, Isotropic
-
-DENSE_LMAX = 12
+from micmac.sphere.transforms import Harmonics
 
 
-@dataclass(frozen=True)
-class RoughCoupling:
-    """Y^T w Y, roughly."""
-
-    low: Array  # dense on the first E modes, then as many B modes
-    depth: float  # 1 / N_ell where the sky is observed, uK^-2
-    sky_fraction: float
-
-
-def rough_coupling(harmonics: Harmonics, weight: Array) -> RoughCoupling:
-    lmax = min(DENSE_LMAX, harmonics.lmax // 4)
-    low = np.zeros((0, 0))
-    if harmonics.lmin <= lmax and np.ptp(weight) > 0.1 * weight.mean():
-        low = dense_coupling(Harmonics(harmonics.nside, harmonics.lmin, lmax), weight)
-    sky_fraction = float(weight.mean() ** 2 / np.mean(weight**2))
-    return RoughCoupling(low, harmonics.pixel_density * weight.mean() / sky_fraction, sky_fraction)
+def single_precision_will_do(approximation: Approximation, tolerance: float) -> bool:
+    """Unless its rounding could move a draw by a tenth of the tolerance."""
+    covariance = approximation.covariance
+    variance = covariance.multiplicity @ covariance.blocks.trace(0, 1, 2)
+    error = (SINGLE_PRECISION * variance * approximation.coupling.depth) ** 2
+    return bool(error / (2 * covariance.multiplicity.sum()) < tolerance / 10)
 
 
-@dataclass(frozen=True)
-class Approximation:
-    """The stand-in for A at one covariance C. Every method maps coefficients (2, n_modes)."""
-
-    covariance: Isotropic
-    coupling: RoughCoupling
-
-    @property
-    def _n_low(self) -> int:
-        return len(self.coupling.low) // 2
-
-    @cached_property
-    def _factor(self) -> Array:
-        """L, with L L^T the dense block."""
-        block = self.covariance.inverse.added_to(self.coupling.low)
-        return cholesky(block.T, lower=True, overwrite_a=True, check_finite=False)
-
-    def _wiener(self, depth: float) -> Isotropic:
-        return self.covariance.function(lambda c: c / (1 + c * depth))
-
-    @cached_property
-    def _observed(self) -> Isotropic:
-        return self._wiener(self.coupling.depth)
-
-    @cached_property
-    def _sky_average(self) -> Isotropic:
-        return self._wiener(self.coupling.depth * self.coupling.sky_fraction)
-
-    @cached_property
-    def _spread(self) -> Isotropic:
-        """The geometric mean, over the sky, of a mode's posterior standard deviation."""
-        depth, fraction = self.coupling.depth, self.coupling.sky_fraction
-        return self.covariance.function(lambda c: np.sqrt(c / (1 + c * depth) ** fraction))
-
-    def _apply(self, high: Isotropic, low: Callable[[Array], Array], vector: Array) -> Array:
-        image = high @ vector
-        if self._n_low:
-            image[:, : self._n_low] = low(vector[:, : self._n_low].ravel()).reshape(2, -1)
-        return image
-
-    def _divide(self, low: Array, *, transposed: bool) -> Array:
-        return blas.dtrsv(self._factor, low, lower=True, trans=transposed)
-
-    def _solve_low(self, low: Array) -> Array:
-        return self._divide(self._divide(low, transposed=False), transposed=True)
-
-    def precondition(self, residual: Array) -> Array:
-        return self._apply(self._sky_average, self._solve_low, residual)
-
-    def solve(self, source: Array) -> Array:
-        """Nearly A^-1, for a source in the observed sky."""
-        return self._apply(self._observed, self._solve_low, source)
-
-    def source_of(self, solution: Array) -> Array:
-        """The inverse of `solve`."""
-        return self._apply(
-            self._observed.inverse, lambda low: self._factor @ (low @ self._factor), solution
+def converged(solution: Solution) -> Solution:
+    """Raises SolverError rather than pass on a solution that is not."""
+    if not solution.converged:
+        raise SolverError(
+            f"the CMB solve did not converge in {solution.steps} steps. Check the maps' units "
+            "and depths; if they are right, raise sampler.max_solver_steps"
         )
-
-    def spread(self, standard: Array) -> Array:
-        """G, with G G^T nearly A^-1."""
-        return self._apply(self._spread, lambda low: self._divide(low, transposed=True), standard)
-
-    def standardise(self, fluctuation: Array) -> Array:
-        """The inverse of `spread`."""
-        return self._apply(self._spread.inverse, lambda low: low @ self._factor, fluctuation)
-
-    @property
-    def log_spread(self) -> float:
-        """ln|G|."""
-        if not self._n_low:
-            return self._spread.log_determinant()
-        n_dense_ells = int(np.sum(self.covariance.multiplicity.cumsum() <= self._n_low))
-        high = self._spread.log_determinant(n_dense_ells)
-        return float(high - np.log(np.diag(self._factor)).sum())
+    return solution
 
 
 @dataclass(frozen=True)
 class CmbConditional:
     harmonics: Harmonics
+    cleaned_map: Array | float  # m, (2, npix)
     weight: Array  # w, (npix,)
     approximation: Approximation  # holds C
     tolerance: float
@@ -131,13 +48,8 @@ class CmbConditional:
 
     @cached_property
     def coupling(self) -> Coupling:
-        """The fast coupling, unless its rounding could move a draw by a tenth of the tolerance."""
-        harmonics = self.harmonics
-        variance = harmonics.multiplicity @ self.approximation.covariance.blocks.trace(0, 1, 2)
-        signal_to_noise = variance * self.approximation.coupling.depth
-        error = (SINGLE_PRECISION * signal_to_noise) ** 2 / (2 * harmonics.n_modes)
-        build = fast_coupling if error < self.tolerance / 10 else ExactCoupling
-        return build(harmonics, self.weight)
+        rough = single_precision_will_do(self.approximation, self.tolerance)
+        return (fast_coupling if rough else ExactCoupling)(self.harmonics, self.weight)
 
     def precision(self, coefficients: Array) -> Array:
         """A."""
@@ -146,7 +58,7 @@ class CmbConditional:
         return image
 
     def solve(self, source: Array, start: Array | None = None, tighter: float = 1.0) -> Solution:
-        """A^-1 source. Raises SolverError rather than return an unconverged one."""
+        """A^-1 source."""
         solution = conjugate_gradient(
             self.precision,
             source if start is None else source - self.precision(start),
@@ -155,19 +67,34 @@ class CmbConditional:
             tolerance=self.tolerance / tighter,
             max_steps=self.max_steps,
         )
-        if not solution.converged:
-            raise SolverError(
-                f"the CMB solve did not converge in {solution.steps} steps. Check the maps' units "
-                "and depths; if they are right, raise sampler.max_solver_steps"
-            )
+        solution = converged(solution)
         return solution if start is None else solution._replace(value=start + solution.value)
 
-    def mean(self, cleaned_map: Array, start: Array | None = None) -> Solution:
-        """The Wiener filter of m, more tightly solved than a draw."""
-        return self.solve(self.harmonics.adjoint(self.weight * cleaned_map), start, tighter=10)
+    def rough_solve(self, source: Array, steps: int) -> Array:
+        """So many steps towards A^-1 source."""
+        return conjugate_gradient(
+            self.precision,
+            source,
+            preconditioner=self.approximation.precondition,
+            inverse_bound=self.approximation.covariance.__matmul__,
+            tolerance=1e-20,
+            max_steps=steps,
+        ).value
 
-    def draw(
-        self, cleaned_map: Array | float, mean_guess: Array | float, *, rng: np.random.Generator
+    @cached_property
+    def _weighted_data(self) -> Array:
+        """Y^T w m."""
+        return self.harmonics.adjoint(self.weight * self.cleaned_map)
+
+    def mean(self, start: Array | None = None) -> Solution:
+        """The Wiener filter of m, more tightly solved than a draw."""
+        return self.solve(self._weighted_data, start, tighter=10)
+
+    def draw(self, mean_guess: Array | float, *, rng: np.random.Generator) -> Solution:
+        return self.draw_with_source(mean_guess, rng=rng)[0]
+
+    def draw_with_source(
+        self, mean_guess: Array | float, *, rng: np.random.Generator
     ) -> tuple[Solution, Array]:
         """A constrained realisation, Wiener filter and fluctuation in one solve, and its source.
 
@@ -179,8 +106,24 @@ class CmbConditional:
         maps = np.zeros((2, len(root)))
         for stokes in maps:
             stokes[observed] = rng.standard_normal(np.count_nonzero(observed))
-        maps += root * cleaned_map
+        maps += root * self.cleaned_map
         maps *= root
         prior = covariance.function(np.sqrt) @ rng.standard_normal((2, self.harmonics.n_modes))
         source = self.harmonics.adjoint(maps) + covariance.inverse @ prior
         return self.solve(source, mean_guess + (not observed.all()) * prior), source
+
+    def misfit(self, coefficients: Array) -> float:
+        """The part of the action that depends on the coefficients, but for the CMB's prior."""
+        difference = self.harmonics.synthesis(coefficients)
+        difference -= self.cleaned_map
+        return float(np.vdot(difference, self.weight * difference))
+
+    def rough_misfits(self, anchor: Array, others: Iterable[Array]) -> list[float]:
+        """Those of the others, less the anchor's, at the coupling's cost.
+
+        The expansion about the anchor is exact, and the changes are small enough for single
+        precision.
+        """
+        slope = 2 * (self.coupling(anchor) - self._weighted_data)
+        changes = (coefficients - anchor for coefficients in others)
+        return [float(np.vdot(slope, change)) + self.coupling.power(change) for change in changes]

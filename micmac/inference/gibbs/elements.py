@@ -1,9 +1,11 @@
-"""The mixing elements: given the CMB, as in the paper, or carrying the CMB along."""
+"""The mixing elements: given the CMB, carrying the CMB along, or with the fields integrated out."""
 
 import numpy as np
 
 from micmac.arrays import Array
-from micmac.inference.gibbs.cmb import Approximation
+from micmac.inference.gibbs.approximation import Approximation
+from micmac.inference.gibbs.conditionals import stack_conditional
+from micmac.inference.gibbs.correction import determinant_ratio
 from micmac.inference.gibbs.kernels import acceptance, hamiltonian_step
 from micmac.inference.gibbs.state import Moved, Sampler, State
 from micmac.inference.gibbs.transport import Transport
@@ -44,6 +46,39 @@ def carried_action(
     return action
 
 
+def collapsed_action(sampler: Sampler, amplitudes: Array, *, solving: bool = True) -> Action:
+    """The action of the elements and its gradient, with the stack of fields integrated out.
+
+    That is the action at the Wiener filter, plus what the correction leaves of its determinant.
+    Without `solving`, the transport's mean stands in for the filter.
+    """
+    posterior, transport = sampler.posterior, sampler.reference.transport
+    approximation, mixing = sampler.approximation(amplitudes), posterior.mixing
+    missed: list[Array] = []  # by the transport's mean, at the first point
+
+    def action(elements: Array) -> tuple[float, Array]:
+        if not np.all(np.abs(elements) < MAX_ELEMENT):
+            return np.inf, np.zeros_like(elements)
+        fields = guess = transport.mean(approximation, elements)
+        try:
+            conditional = stack_conditional(posterior, elements, approximation, sampler.settings)
+            if solving:
+                fields = conditional.mean(guess + missed[0] if missed else guess).value
+                missed.append(fields - guess)
+        except np.linalg.LinAlgError:
+            return np.inf, np.zeros_like(elements)
+        value, by_columns, by_fields = conditional.action(fields)
+        by_slot = posterior.cells.by_region(
+            by_columns[:, mixing.form.rows, mixing.form.columns - 1]
+        )
+        gradient = mixing.sum_by_element(by_slot) + transport.pull_back(approximation, by_fields)
+        noise, covariance = conditional.stack.noise, approximation.covariance
+        ratio, by_ratio = determinant_ratio(posterior, noise, elements, covariance)
+        return value + ratio, gradient + by_ratio
+
+    return action
+
+
 def metropolis_sweep(
     posterior: Posterior,
     elements: Array,
@@ -76,14 +111,11 @@ def metropolis_sweep(
     return elements, accepted
 
 
-def carry_elements(
-    sampler: Sampler, state: State, correction: Correction, cmb: Array, *, rng: np.random.Generator
-) -> Moved:
-    """The accelerated move: Hamiltonian Monte Carlo on all the elements at once."""
-    transport, metric = sampler.reference.transport, sampler.reference.metric
-    approximation = sampler.approximation(state.amplitudes)
-    fluctuation = cmb - transport.mean(approximation, state.elements)
-    action = carried_action(sampler.posterior, transport, approximation, fluctuation, correction)
+def _hamiltonian(
+    sampler: Sampler, state: State, action: Action, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Hamiltonian Monte Carlo on all the elements at once; returns the acceptance too."""
+    metric = sampler.reference.metric
 
     def whitened(position: Array) -> tuple[float, Array]:
         value, gradient = action(state.elements + metric.step(position))
@@ -92,9 +124,33 @@ def carry_elements(
     angle = min(rng.uniform(*TURN), MAX_LEAPFROGS * state.element_steps[0])
     n_steps = int(np.ceil(angle / state.element_steps[0]))
     shift, accepted = hamiltonian_step(whitened, len(state.elements), angle, n_steps, rng=rng)
-    elements = state.elements + metric.step(shift)
-    cmb = transport.mean(approximation, elements) + fluctuation
-    return Moved(elements, cmb, np.array([accepted]))
+    return state.elements + metric.step(shift), np.array([accepted])
+
+
+def carry_elements(
+    sampler: Sampler, state: State, correction: Correction, cmb: Array, *, rng: np.random.Generator
+) -> Moved:
+    """The accelerated move, which carries the CMB along."""
+    transport, approximation = sampler.reference.transport, sampler.approximation(state.amplitudes)
+    fluctuation = cmb - transport.mean(approximation, state.elements)
+    action = carried_action(sampler.posterior, transport, approximation, fluctuation, correction)
+    elements, accepted = _hamiltonian(sampler, state, action, rng)
+    return Moved(elements, transport.mean(approximation, elements) + fluctuation, accepted)
+
+
+def collapse_elements(
+    sampler: Sampler, state: State, fields: Array, *, rng: np.random.Generator
+) -> Moved:
+    """The move for a stack. Even carried along, a draw of the noise fields would pin B.
+
+    The next iteration draws the fields afresh, so they follow B here only for `keep: [cmb]`.
+    """
+    transport, approximation = sampler.reference.transport, sampler.approximation(state.amplitudes)
+    fluctuation = fields - transport.mean(approximation, state.elements)
+    elements, accepted = _hamiltonian(
+        sampler, state, collapsed_action(sampler, state.amplitudes), rng
+    )
+    return Moved(elements, transport.mean(approximation, elements) + fluctuation, accepted)
 
 
 def step_elements(

@@ -9,8 +9,9 @@ from scipy.sparse.csgraph import connected_components
 
 from micmac.arrays import Array
 from micmac.config.settings import SamplerSettings
-from micmac.inference.gibbs.cmb import Approximation, CmbConditional, rough_coupling
-from micmac.inference.gibbs.transport import Leaks, Transport, solve_leaks
+from micmac.inference.gibbs.conditionals import fresh_conditional, without_noise_fields
+from micmac.inference.gibbs.leaks import Leaks, solve_leaks
+from micmac.inference.gibbs.transport import Transport
 from micmac.inference.solvers import inverse_root
 from micmac.model.posterior import Posterior, no_correction
 
@@ -91,16 +92,6 @@ class Reference:
         return self._unshear @ amplitudes
 
 
-def cmb_conditional(
-    posterior: Posterior, weight: Array, approximation: Approximation, settings: SamplerSettings
-) -> CmbConditional:
-    # The solver's error sits in modes along the mask's edge, whose number grows as lmax.
-    tolerance = settings.tolerance * posterior.harmonics.lmax
-    return CmbConditional(
-        posterior.harmonics, weight, approximation, tolerance, settings.max_solver_steps
-    )
-
-
 def freeze(
     posterior: Posterior,
     elements: Array,
@@ -109,22 +100,21 @@ def freeze(
     previous: Leaks | None = None,
 ) -> tuple[Reference, Leaks]:
     """The reference at a given point, with its correction slopes left at zero."""
-    harmonics, spectrum = posterior.harmonics, posterior.spectrum
-    cleaned = posterior.clean(elements)
-    coupling = rough_coupling(harmonics, cleaned.weight)
-    approximation = Approximation(spectrum.covariance(amplitudes), coupling)
-    conditional = cmb_conditional(posterior, cleaned.weight, approximation, settings)
-    wiener = conditional.mean(cleaned.cmb).value
-    leaks = solve_leaks(posterior, cleaned, conditional, previous)
+    spectrum = posterior.spectrum
+    conditional = fresh_conditional(posterior, elements, amplitudes, settings)
+    approximation, coupling = conditional.approximation, conditional.approximation.coupling
+    wiener = conditional.mean(previous.wiener if previous and posterior.noise else None).value
+    leaks = solve_leaks(posterior, elements, conditional, wiener, previous)
 
     responses = np.empty_like(leaks.responses)
     for source, response in zip(responses, leaks.responses, strict=True):
-        source[:] = approximation.source_of(response.reshape(2, -1)).ravel()
+        source[:] = approximation.source_of(response.reshape(wiener.shape)).ravel()
     source = approximation.source_of(wiener)
     transport = Transport(elements, coupling, source, responses, leaks.leakage)
-    held = held_precision(posterior, elements, harmonics.synthesis(wiener))
+    whitened = without_noise_fields(posterior, conditional, wiener)
+    held = held_precision(whitened, elements, posterior.harmonics.synthesis(wiener[:2]))
     metric = build_metric(held, leaks.leakage, leaks.relief)
-    fisher = coupling.sky_fraction * spectrum.fisher(amplitudes, 1 / coupling.depth)
+    fisher = coupling.sky_fraction * spectrum.fisher(amplitudes, 1 / coupling.depths)
     shear = np.eye(len(amplitudes))
     if settings.moves == "accelerated" and not spectrum.bands:
         shear = _decorrelating_shear(fisher)

@@ -7,8 +7,8 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.config.settings import SamplerSettings
 from micmac.inference.gibbs.amplitudes import carry_amplitudes
-from micmac.inference.gibbs.chain import draw_cmb, draw_etas
-from micmac.inference.gibbs.elements import carried_action
+from micmac.inference.gibbs.chain import draw_etas, draw_fields
+from micmac.inference.gibbs.elements import carried_action, collapsed_action
 from micmac.inference.gibbs.reference import Reference, freeze
 from micmac.inference.gibbs.state import Sampler, State
 from micmac.inference.solvers import descend
@@ -34,9 +34,9 @@ def find_reference(
             break
     else:
         reference = replace(reference, settled=False)
-    if settings.correction != "averaged" or not elements.size:
+    if settings.correction != "averaged" or not elements.size or posterior.noise:
         return reference
-    etas = draw_etas(sampler, posterior.clean(elements), settings.eta_draws, rng=rng)
+    etas = draw_etas(sampler, elements, settings.eta_draws, rng=rng)
     return replace(reference, slopes=np.mean([eta.slopes for eta in etas], axis=0))
 
 
@@ -45,6 +45,8 @@ def _best_elements(sampler: Sampler) -> tuple[Array, float]:
     transport, metric = sampler.reference.transport, sampler.reference.metric
     approximation = sampler.approximation(sampler.reference.amplitudes)
     action = carried_action(sampler.posterior, transport, approximation, 0.0, no_correction)
+    if sampler.posterior.noise:
+        action = collapsed_action(sampler, sampler.reference.amplitudes, solving=False)
     if not transport.elements.size:
         return transport.elements, 0.0
     return descend(
@@ -64,7 +66,7 @@ def _typical_amplitudes(sampler: Sampler, elements: Array, rng: np.random.Genera
     )
     draws = []
     for _ in range(2):
-        cmb = draw_cmb(sampler, state, rng=rng)
-        draws.append(carry_amplitudes(sampler, state, cmb, rng=rng, slice_share=1).values)
+        drawn = draw_fields(sampler, state, rng=rng)
+        draws.append(carry_amplitudes(sampler, state, drawn, rng=rng, slice_share=1).values)
         state = state._replace(amplitudes=draws[-1])
     return np.mean(draws, axis=0)

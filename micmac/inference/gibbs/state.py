@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from micmac.arrays import Array
 from micmac.config.settings import SamplerSettings
-from micmac.inference.gibbs.cmb import Approximation
+from micmac.inference.gibbs.approximation import Approximation
+from micmac.inference.gibbs.conditionals import Conditional
 from micmac.inference.gibbs.reference import Reference
-from micmac.model.posterior import Cleaned, Posterior
-from micmac.sphere.coupling import Coupling
+from micmac.model.posterior import Posterior
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Sampler:
 
 
 class State(NamedTuple):
-    """A chain's position and tuning. The CMB is not part of it: each iteration draws it afresh."""
+    """A chain's position and tuning. The fields are no part of it: each iteration draws them."""
 
     amplitudes: Array
     elements: Array
@@ -33,16 +33,15 @@ class State(NamedTuple):
     element_steps: Array  # (1,) the leapfrog angle, or (n_elements,) Metropolis steps
 
 
-class DrawnCmb(NamedTuple):
-    """A draw of the CMB, with what its solve knew of the present B."""
+class DrawnFields(NamedTuple):
+    """A draw of the CMB and any noise fields, with the conditional that it came from."""
 
-    value: Array  # (2, n_modes)
+    value: Array  # (2 n_fields, n_modes)
     steps: int
-    cleaned: Cleaned
-    coupling: Coupling
+    conditional: Conditional
 
 
 class Moved(NamedTuple):
     values: Array
-    cmb: Array  # (2, n_modes), the draw that goes with them
+    fields: Array  # (2 n_fields, n_modes), the draw that goes with them
     acceptance: Array  # shaped like the move's steps; NaN where nothing could be rejected

@@ -1,0 +1,142 @@
+"""The stack given everything else: a Gaussian of precision A = Lambda^-1 + Y^T G^T P G Y.
+
+Lambda is C for the CMB, and one for the noise fields. The solver works on packed coefficients.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import blas
+
+from micmac.arrays import Array
+from micmac.inference.gibbs.approximation import Approximation
+from micmac.inference.gibbs.cmb import CmbConditional, converged
+from micmac.inference.solvers import Solution, conjugate_gradient
+from micmac.model.stack import Stack
+from micmac.sphere.transforms import Isotropic
+
+# Where the noise fields are weak, the CMB's modes along the mask's edge are the slow ones. Steps on
+# the CMB alone are cheap, so a few of them go into the preconditioner.
+_INNER_STEPS = 4
+_LOOK_BACK = {"red": 5, "weak": 2}  # steps of the stack that estimate its error
+_TIGHTER_FOR_MEAN = 50
+
+
+@dataclass(frozen=True)
+class StackConditional:
+    stack: Stack
+    approximation: Approximation  # holds C
+    cmb: CmbConditional  # with the noise fields held
+
+    @property
+    def tolerance(self) -> float:
+        return self.cmb.tolerance
+
+    def _on_cmb(self, operator: Isotropic, packed: Array) -> Array:
+        """The operator on the CMB, and the identity on the noise fields."""
+        image = packed.copy()
+        image[:, :2] = (operator @ packed[:, :2].T).T
+        return image
+
+    def _precision(self, packed: Array) -> Array:
+        image = self.stack.coupling(packed)
+        image += self._on_cmb(self.approximation.covariance.inverse, packed)
+        return image
+
+    def precision(self, coefficients: Array) -> Array:
+        """A."""
+        return self._precision(self.stack.packed(coefficients)).T.astype(float)
+
+    @cached_property
+    def _sky_average(self) -> Array:
+        """The inverse of A's block at each multipole, were the observed sky spread over all."""
+        coupling = self.stack.mean_coupling() * np.mean(self.cmb.weight > 0)
+        blocks = np.kron(coupling, np.eye(2))
+        blocks[:, 2:, 2:] += np.eye(blocks.shape[1] - 2)
+        blocks[:, :2, :2] += self.approximation.covariance.inverse.blocks
+        scale = np.diagonal(blocks, axis1=1, axis2=2)[..., None] ** -0.5
+        inverse = scale * np.linalg.inv(scale * blocks * scale.mT) * scale.mT
+        return inverse.astype(self.stack.transform.dtype)
+
+    def _precondition(self, residual: Array) -> Array:
+        image, start = np.empty_like(residual), 0
+        for block, count in zip(self._sky_average, self.cmb.harmonics.multiplicity, strict=True):
+            np.matmul(residual[start : start + count], block, out=image[start : start + count])
+            start += count
+        low_inverse = self.approximation.coupling.low_inverse
+        if size := len(low_inverse):
+            image.ravel()[:size] = blas.ssymv(1, low_inverse, residual.ravel()[:size], lower=True)
+        elif not self.stack.noise.are_red:
+            source = residual[:, :2].T.astype(float, order="C")
+            image[:, :2] += self.cmb.rough_solve(source, _INNER_STEPS).T
+        return image
+
+    def _improved(self, start: Array | float, residual: Array, tighter: float) -> Solution:
+        """`start`, plus A^-1 times its packed residual."""
+        solution = conjugate_gradient(
+            self._precision,
+            residual,
+            preconditioner=self._precondition,
+            inverse_bound=lambda packed: self._on_cmb(self.approximation.covariance, packed),
+            tolerance=self.tolerance / tighter,
+            max_steps=self.cmb.max_steps,
+            look_back=_LOOK_BACK["red" if self.stack.noise.are_red else "weak"],
+        )
+        value = converged(solution).value.T.astype(float, order="C")
+        value += start
+        return solution._replace(value=value)
+
+    def solve(self, source: Array, start: Array | None = None, tighter: float = 1.0) -> Solution:
+        """A^-1 source."""
+        if start is None:
+            return self._improved(0.0, self.stack.packed(source), tighter)
+        return self._improved(start, self.stack.packed(source - self.precision(start)), tighter)
+
+    def _pull(self, maps: Array, coefficients: Array) -> Array:
+        """Of a residual's maps on the fields, less the prior's on the coefficients; packed."""
+        pull = self.stack.adjoint(maps)
+        pull -= self._on_cmb(self.approximation.covariance.inverse, self.stack.packed(coefficients))
+        return pull
+
+    def _zeros(self) -> Array:
+        return np.zeros(self.stack.noise.scale.shape[::-1])
+
+    def mean(self, start: Array | None = None) -> Solution:
+        """The Wiener filter, solved tightly enough for the action there to be compared."""
+        start = self._zeros() if start is None else start
+        return self._improved(
+            start, self._pull(self.stack.residual(start).maps, start), _TIGHTER_FOR_MEAN
+        )
+
+    def draw(self, mean_guess: Array, *, rng: np.random.Generator) -> Solution:
+        """A constrained realisation: the Wiener filter for data and a prior mean that are shaken.
+
+        Under a mask the answer is close to the prior's draw, so the solve starts there.
+        """
+        start = rng.standard_normal(mean_guess.shape)
+        start[:2] = self.approximation.covariance.function(np.sqrt) @ start[:2]
+        start += mean_guess
+        maps, observed = self.stack.residual(start).maps, self.cmb.weight > 0
+        noise = np.zeros_like(maps)
+        shape = (np.count_nonzero(observed), 2 * maps.shape[1] - 2)
+        noise[observed, 1:] = rng.standard_normal(shape).view(complex)
+        maps += self.stack.project(noise).maps
+        return self._improved(start, self._pull(maps, mean_guess), 1.0)
+
+    def misfit(self, coefficients: Array) -> float:
+        """The part of the action that depends on the coefficients, but for the CMB's prior."""
+        return self.stack.residual(coefficients).chi2 + float(np.vdot(*2 * [coefficients[2:]]))
+
+    def rough_misfits(self, anchor: Array, others: Iterable[Array]) -> list[float]:
+        """Those of the others, less the anchor's."""
+        first = self.misfit(anchor)
+        return [self.misfit(coefficients) - first for coefficients in others]
+
+    def action(self, coefficients: Array) -> tuple[float, Array, Array]:
+        """Without determinants; and its gradients in each cell's F and in the coefficients."""
+        residual, cmb, noise = self.stack.residual(coefficients), coefficients[:2], coefficients[2:]
+        prior = np.vdot(cmb, self.approximation.covariance.inverse @ cmb) + np.vdot(noise, noise)
+        value, by_columns = residual.chi2 + float(prior), self.stack.gradient(residual)
+        return value, by_columns, -2 * self._pull(residual.maps, coefficients).T
