@@ -6,7 +6,6 @@ It is exact on the full sky with even noise.
 from functools import partial
 from typing import Any, NamedTuple
 
-import healpy as hp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,19 +14,18 @@ from micmac.arrays import Array
 from micmac.inference.gibbs.chain import Draws
 from micmac.inference.solvers import Descent, descend, inverse_root
 from micmac.model.problem import Problem
-from micmac.model.separation import scatter_root, separate
+from micmac.model.scatter import scatter_by_multipole
+from micmac.model.separation import separate
 from micmac.progress import Progress
 
 jax.config.update("jax_enable_x64", True)
-
-_APODISATION = np.radians(8)
 
 
 class HarmonicLikelihood(NamedTuple):
     """The data, reduced to one scatter matrix for each multipole of E and of B."""
 
     roots: Array  # (n_ell, 2, n_channels, k): R R^T is the sum over m of d d^T
-    inverse_noise: Array  # (n_channels,) 1 / N_ell
+    inverse_noise: Array  # (n_ell, 1, n_channels) 1 / N_ell
     modes: Array  # (n_ell, 1)
     constant: Array  # B with its free elements at zero
     rows: Array
@@ -41,31 +39,14 @@ class HarmonicLikelihood(NamedTuple):
 
 def harmonic_likelihood(problem: Problem) -> HarmonicLikelihood:
     """On a cut sky this uses pseudo-spectra, whose E-to-B leakage makes it a rough guide only."""
-    observation, form, spectrum = problem.observation, problem.form, problem.spectrum
-    harmonics, observed = spectrum.harmonics, observation.mask
-    taper, iterations = observed.astype(float), 3
-    if not observed.all():
-        smooth = hp.smoothing(taper, _APODISATION, lmax=2 * harmonics.nside, iter=0)
-        taper, iterations = observed * np.clip(2 * smooth / smooth.max() - 1, 1e-3, 1) ** 2, 0
-    coefficients = np.stack(
-        [
-            harmonics.analysis(taper * np.where(observed, m, 0), iterations)
-            for m in observation.maps
-        ],
-        axis=1,
-    )
-    n_channels = len(observation.frequencies)
-    roots = np.zeros((len(harmonics.ells), 2, n_channels, n_channels))
-    for i, block in enumerate(np.split(coefficients, np.cumsum(harmonics.multiplicity)[:-1], -1)):
-        roots[i, ..., : block.shape[-1]] = scatter_root(block)
-    variance = np.average(observation.variance[:, observed], axis=1, weights=taper[observed] ** 2)
-
+    form, spectrum = problem.form, problem.spectrum
+    scatter = scatter_by_multipole(problem.observation, spectrum.harmonics)
     diagonal = partial(np.diagonal, axis1=-2, axis2=-1)
     n_free = 0 if spectrum.bands else len(spectrum.names)
     return HarmonicLikelihood(
-        roots,
-        harmonics.pixel_density / variance,
-        harmonics.multiplicity[:, None] * np.mean(taper**2),
+        scatter.roots,
+        1 / scatter.noise[:, None],
+        spectrum.harmonics.multiplicity[:, None] * scatter.sky_fraction,
         form.constant,
         form.rows,
         form.columns,
@@ -82,7 +63,7 @@ def action(likelihood: HarmonicLikelihood, elements: Any, amplitudes: Any) -> An
     mixing: Any = jnp.asarray(likelihood.constant)
     mixing = mixing.at[likelihood.rows, likelihood.columns].set(elements)
     separation = separate(mixing, likelihood.inverse_noise)
-    power = ((separation.cmb_weights @ likelihood.roots) ** 2).sum(axis=-1)
+    power = ((separation.operator[..., :1, :] @ likelihood.roots) ** 2).sum(axis=(-2, -1))
     noise = separation.cmb_variance
     total = likelihood.fixed + jnp.tensordot(amplitudes, likelihood.templates, axes=1) + noise
     log_ratio = likelihood.modes * jnp.log(total / (likelihood.fiducial + noise))
@@ -219,6 +200,6 @@ def _fisher(problem: Problem, likelihood: HarmonicLikelihood, maximum: Array) ->
     fisher = np.array(hessian(maximum)) / 2
     mixing = likelihood.constant.copy()
     mixing[likelihood.rows, likelihood.columns] = maximum[:n]
-    noise = float(separate(mixing, likelihood.inverse_noise).cmb_variance)
+    noise = separate(mixing, likelihood.inverse_noise).cmb_variance
     fisher[n:, n:] = problem.spectrum.fisher(maximum[n:], noise)
     return fisher

@@ -13,9 +13,12 @@ from scipy.optimize import least_squares
 
 from micmac.arrays import Array
 from micmac.errors import InputError, MicmacError, SolverError
+from micmac.model.band import Bandpasses
 from micmac.model.mixing import Mixing, MixingForm
+from micmac.model.observation import bandpasses, noise_excess
 from micmac.model.posterior import Posterior
 from micmac.model.problem import Problem
+from micmac.model.scatter import scatter_by_multipole
 from micmac.model.separation import Cells, separate
 from micmac.model.units import KELVIN_PER_GHZ, rj_to_cmb
 
@@ -33,29 +36,48 @@ class SpectralFit(NamedTuple):
     fitter: str
 
 
-def synchrotron_and_dust(frequencies: Array, parameters: Array) -> Array:
+class Sample(NamedTuple):
+    """Data for a fit, in groups that each have one noise: cells, or multipoles."""
+
+    root: Array  # (n_groups, n_channels, k): R R^T is the group's sum of d d^T
+    inverse_noise: Array  # (n_groups, n_channels)
+
+
+def sample_of(problem: Problem, cells: Cells, region: int) -> Sample:
+    """Weights that ignored the colour of the noise would bias a fit, so that goes by multipole."""
+    chosen = cells.region == region
+    if noise_excess(problem.observation) is None:
+        return Sample(cells.root[chosen], cells.inverse_noise[chosen])
+    pixels = chosen[cells.cell] & (cells.hits > 0)
+    scatter = scatter_by_multipole(problem.observation, problem.spectrum.harmonics, pixels)
+    root = np.concatenate(scatter.roots.swapaxes(0, 1), axis=-1)
+    return Sample(root * np.sqrt(scatter.mode_share / scatter.sky_fraction), 1 / scatter.noise)
+
+
+def synchrotron_and_dust(bands: Bandpasses, parameters: Array) -> Array:
     """A power law and a modified black body, for (beta_d, T_d, beta_s); shape (n_channels, 2).
 
     Each column has a largest value of one.
     """
-    beta_dust, temperature, beta_synchrotron = parameters
+    frequencies, (beta_dust, temperature, beta_synchrotron) = bands.nodes, parameters
     dust = frequencies ** (beta_dust + 1) / np.expm1(KELVIN_PER_GHZ * frequencies / temperature)
     seds = np.stack([frequencies**beta_synchrotron, dust], axis=1) * rj_to_cmb(frequencies)[:, None]
+    seds = bands.weights @ seds
     return seds / seds.max(axis=0)
 
 
 def fit_spectral_parameters(
-    frequencies: Array, cells: Cells, chosen: Array, known_seds: Array, *, guided: bool
+    bands: Bandpasses, sample: Sample, known_seds: Array, *, guided: bool
 ) -> SpectralFit:
-    """Minimise d^T P d over the chosen cells.
+    """Minimise d^T P d.
 
     A `guided` fit has a wide Gaussian prior, so that a faint patch still gives a usable start.
     """
-    root, inverse_noise = cells.root[chosen], cells.inverse_noise[chosen]
+    root, inverse_noise = sample
 
     def residuals(parameters: Array) -> Array:
-        seds = synchrotron_and_dust(frequencies, parameters)
-        mixing = np.column_stack([np.ones(len(frequencies)), seds, known_seds])
+        seds = synchrotron_and_dust(bands, parameters)
+        mixing = np.column_stack([np.ones(len(seds)), seds, known_seds])
         residual = separate(mixing, inverse_noise).residual(root)
         guide = guided * (parameters - TYPICAL) / _GUIDE_WIDTH
         return np.concatenate([(residual * np.sqrt(inverse_noise)[..., None]).ravel(), guide])
@@ -74,7 +96,7 @@ def _past_limit(parameters: Array) -> str | None:
 
 
 def starting_seds(
-    frequencies: Array, cells: Cells, form: MixingForm, parameters: Array, cmb_variance: float
+    bands: Bandpasses, cells: Cells, form: MixingForm, parameters: Array, cmb_variance: float
 ) -> Array:
     """SEDs (n_channels, n_foregrounds) for any number of foregrounds.
 
@@ -82,11 +104,11 @@ def starting_seds(
     directions left in the data, once a CMB of `cmb_variance` (uK^2 a pixel) is taken off.
     """
     n_parametric = 2 * (len(form.pivots) >= 2)
-    seds = synchrotron_and_dust(frequencies, parameters)[:, :n_parametric]
+    seds = synchrotron_and_dust(bands, parameters)[:, :n_parametric]
     whitening = np.sqrt(np.average(cells.inverse_noise, axis=0, weights=cells.n_pixels))
     scatter = (cells.root @ cells.root.mT).sum(axis=0) - 2 * cells.hits.sum() * cmb_variance
     explained = np.linalg.qr(whitening[:, None] * np.hstack([seds, form.known_seds]))[0]
-    projector = (np.eye(len(frequencies)) - explained @ explained.T) * whitening
+    projector = (np.eye(len(seds)) - explained @ explained.T) * whitening
     directions = np.linalg.eigh(projector @ scatter @ projector.T)[1][:, ::-1]
     extra = directions[:, : len(form.pivots) - n_parametric] / whitening[:, None]
     return np.hstack([seds, extra])
@@ -114,17 +136,18 @@ def choose_fitter(setting: str) -> str:
     return "fgbuster"
 
 
-def fit_with_fgbuster(frequencies: Array, cells: Cells, chosen: Array) -> SpectralFit:
-    """Its likelihood needs only the data's scatter, so a cell's root stands in for its pixels."""
+def fit_with_fgbuster(bands: Bandpasses, sample: Sample) -> SpectralFit:
+    """Its likelihood needs only the data's scatter, so a group's root stands in for its pixels."""
     from fgbuster import CMB, Dust, MixingMatrix, Synchrotron
     from fgbuster.algebra import comp_sep
 
     matrix = MixingMatrix(CMB(), Dust(150.0), Synchrotron(150.0))
+    at_nodes, slopes_at_nodes = matrix.evaluator(bands.nodes), matrix.diff_evaluator(bands.nodes)
     result = comp_sep(
-        matrix.evaluator(frequencies),
-        cells.root[chosen].transpose(2, 0, 1),
-        cells.inverse_noise[chosen][..., None] * np.eye(len(frequencies)),
-        matrix.diff_evaluator(frequencies),
+        lambda parameters: bands.weights @ at_nodes(parameters),
+        sample.root.transpose(2, 0, 1),
+        sample.inverse_noise[..., None] * np.eye(len(bands.weights)),
+        lambda parameters: [bands.weights @ slope for slope in slopes_at_nodes(parameters)],
         matrix.comp_of_dB,
         np.array(matrix.defaults),
     )
@@ -142,7 +165,7 @@ def fit_with_fgbuster(frequencies: Array, cells: Cells, chosen: Array) -> Spectr
 class RegionFits:
     """The parametric method's B: a fit in each region, turned into mixing elements."""
 
-    frequencies: Array
+    bands: Bandpasses
     mixing: Mixing
     fitter: str
     parameters: Array  # (n_regions, 3)
@@ -150,7 +173,7 @@ class RegionFits:
     warnings: list[str]
 
     def _elements(self, parameters: Array) -> Array:
-        seds = (synchrotron_and_dust(self.frequencies, p) for p in parameters)
+        seds = (synchrotron_and_dust(self.bands, p) for p in parameters)
         return self.mixing.mean_by_element(np.array(list(map(self.mixing.form.slots_of, seds))))
 
     def best_elements(self) -> Array:
@@ -164,20 +187,20 @@ class RegionFits:
 
 
 def fit_each_region(problem: Problem, posterior: Posterior) -> RegionFits:
-    frequencies, cells, mixing = problem.observation.frequencies, posterior.cells, posterior.mixing
+    bands, cells, mixing = bandpasses(problem.observation), posterior.cells, posterior.mixing
     fitter = choose_fitter(problem.settings.fitter)
 
-    def fit(chosen: Array) -> SpectralFit:
+    def fit(sample: Sample) -> SpectralFit:
         if fitter == "fgbuster":
-            return fit_with_fgbuster(frequencies, cells, chosen)
+            return fit_with_fgbuster(bands, sample)
         known = mixing.form.known_seds
-        return fit_spectral_parameters(frequencies, cells, chosen, known, guided=False)
+        return fit_spectral_parameters(bands, sample, known, guided=False)
 
-    fits = [fit(cells.region == region) for region in range(len(mixing.labels))]
+    fits = [fit(sample_of(problem, cells, region)) for region in range(len(mixing.labels))]
     warnings = [
         f"OPTIMISER FAILED: the parametric fit in region {region} ({fit.failure}), so B is wrong."
         for region, fit in enumerate(fits)
         if fit.failure
     ]
     parameters, covariance = (np.array([fit[i] for fit in fits]) for i in (0, 1))
-    return RegionFits(frequencies, mixing, fitter, parameters, covariance, warnings)
+    return RegionFits(bands, mixing, fitter, parameters, covariance, warnings)

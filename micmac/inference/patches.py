@@ -17,9 +17,9 @@ from micmac.arrays import Array
 from micmac.config.base import MAX_PATCHES
 from micmac.errors import InputError
 from micmac.model.mixing import patch_choices
-from micmac.model.observation import MIN_PIXELS
+from micmac.model.observation import MIN_PIXELS, changed, total_over_white
 from micmac.model.problem import Problem
-from micmac.model.separation import Cells, Separation
+from micmac.model.separation import Cells, Separation, group_into_cells
 from micmac.sphere.regrid import healpix_patches
 
 
@@ -42,8 +42,17 @@ def requested_labels(problem: Problem, choice: int | str) -> Array:
     return np.where(observation.mask, labels, -1)
 
 
-def choose_patches(problem: Problem, cells: Cells, separation: Separation) -> Patches:
-    """Build each element's patches, given a separation with one B for the whole sky."""
+def choose_patches(problem: Problem, matrix: Array, whitened: Callable[[], Problem]) -> Patches:
+    """Build each element's patches, given one B for the whole sky.
+
+    `whitened` gives the problem with white noise, which the test for splitting a patch needs.
+    """
+    observation = problem.observation
+    observation = changed(
+        observation, variance=observation.variance * total_over_white(observation)[:, None]
+    )
+    cells = group_into_cells(observation, np.where(observation.mask, 0, -1))
+    separation = cells.separate(matrix)
     form, settings, frequencies = problem.form, problem.settings, problem.observation.frequencies
     choices = patch_choices(frequencies, form, settings)
     distinct = list(dict.fromkeys(choices)) or [0]
@@ -55,7 +64,7 @@ def choose_patches(problem: Problem, cells: Cells, separation: Separation) -> Pa
         columns = np.unique(form.columns[map_of_slot == position]) - 1
         fault = partial(_fault, problem, foregrounds, columns)
         if choice == "adaptive":
-            labels = join_weak_patches(split_patches(problem), fault)[0]
+            labels = join_weak_patches(split_patches(whitened()), fault)[0]
         else:
             labels, joins = join_weak_patches(requested_labels(problem, choice), fault)
             if joins:

@@ -1,6 +1,7 @@
 """A starting point from the data alone: a parametric fit, then the harmonic maximum."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,11 +12,14 @@ from micmac.inference.parametric import (
     choose_fitter,
     fit_spectral_parameters,
     fit_with_fgbuster,
+    sample_of,
     starting_seds,
     synchrotron_and_dust,
 )
 from micmac.inference.patches import choose_patches
+from micmac.inference.whitening import whitened
 from micmac.model.mixing import Mixing
+from micmac.model.observation import bandpasses
 from micmac.model.posterior import Posterior
 from micmac.model.problem import Problem
 from micmac.model.separation import Cells, group_into_cells
@@ -38,7 +42,12 @@ class Start:
 
 def posterior_on(problem: Problem, label_maps: Array, map_of_slot: Array) -> Posterior:
     mixing = Mixing.on_patches(problem.form, label_maps, map_of_slot)
-    return Posterior(group_into_cells(problem.observation, mixing.region), mixing, problem.spectrum)
+    return Posterior(
+        group_into_cells(problem.observation, mixing.region),
+        mixing,
+        problem.spectrum,
+        problem.noise,
+    )
 
 
 def start_failure(step: str) -> str:
@@ -56,7 +65,9 @@ def _guided_fit(problem: Problem, cells: Cells, region: int) -> SpectralFit:
     """With too few channels for both, it leaves the known components out."""
     frequencies = problem.observation.frequencies
     known = problem.form.known_seds[:, : max(len(np.unique(frequencies)) - 3, 0)]
-    return fit_spectral_parameters(frequencies, cells, cells.region == region, known, guided=True)
+    return fit_spectral_parameters(
+        bandpasses(problem.observation), sample_of(problem, cells, region), known, guided=True
+    )
 
 
 def fit_whole_sky(problem: Problem) -> SpectralFit:
@@ -64,7 +75,7 @@ def fit_whole_sky(problem: Problem) -> SpectralFit:
     cells, settings = _whole_sky(problem), problem.settings
     if choose_fitter(settings.fitter) == "fgbuster":
         try:
-            fit = fit_with_fgbuster(problem.observation.frequencies, cells, cells.region == 0)
+            fit = fit_with_fgbuster(bandpasses(problem.observation), sample_of(problem, cells, 0))
             reason = "it cannot fit known components" if settings.known_components else fit.failure
         except SolverError as error:
             reason = str(error)
@@ -79,9 +90,9 @@ def find_start(problem: Problem, overall: SpectralFit) -> Start:
     from micmac.inference import harmonic  # JAX is slow to import, and chains do not need it
 
     observation, form, spectrum = problem.observation, problem.form, problem.spectrum
-    frequencies, whole = observation.frequencies, _whole_sky(problem)
+    bands, whole = bandpasses(observation), _whole_sky(problem)
     cmb_variance = spectrum.harmonics.multiplicity @ spectrum.fiducial[:, 0, 0] / (8 * np.pi)
-    seds = starting_seds(frequencies, whole, form, overall.parameters, cmb_variance)
+    seds = starting_seds(bands, whole, form, overall.parameters, cmb_variance)
 
     likelihood = harmonic.harmonic_likelihood(problem)
     mode = harmonic.find_mode(likelihood, form.slots_of(seds))
@@ -90,14 +101,17 @@ def find_start(problem: Problem, overall: SpectralFit) -> Start:
         amplitudes = spectrum.start  # on a cut sky, leaked E modes inflate the harmonic r
 
     uniform = Mixing.uniform(form, observation.mask)
-    patches = choose_patches(problem, whole, whole.separate(uniform.matrices(slots)))
+    one_patch = Posterior(whole, uniform, spectrum, problem.noise)
+    patches = choose_patches(
+        problem, uniform.matrices(slots), partial(whitened, problem, one_patch, slots, amplitudes)
+    )
     posterior = posterior_on(problem, patches.label_maps, patches.map_of_slot)
     fits, n_regions = [overall], len(posterior.mixing.labels)
     if n_regions > 1:
         fits = [_guided_fit(problem, posterior.cells, region) for region in range(n_regions)]
     local, per_region = np.array([fit.parameters for fit in fits]), np.tile(slots, (n_regions, 1))
     if len(form.pivots) >= 2:
-        varied = [np.hstack([synchrotron_and_dust(frequencies, p), seds[:, 2:]]) for p in local]
+        varied = [np.hstack([synchrotron_and_dust(bands, p), seds[:, 2:]]) for p in local]
         per_region += np.array([form.slots_of(v) for v in varied]) - form.slots_of(seds)
 
     warnings = list(patches.warnings)

@@ -1,0 +1,33 @@
+"""Data with their noise fields taken off, for what is built on white noise."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.inference.gibbs.conditionals import fresh_conditional, without_noise_fields
+from micmac.model.observation import changed
+from micmac.model.posterior import Posterior
+from micmac.model.problem import Problem
+
+
+def with_data_of(problem: Problem, posterior: Posterior) -> Problem:
+    """With the maps of a posterior that has no noise fields left."""
+    observation = problem.observation
+    if problem.noise is None or observation.preparation is None:
+        return problem
+    white = observation.preparation._replace(excess=None)
+    return replace(
+        problem, observation=changed(observation, maps=posterior.cells.stokes(), preparation=white)
+    )
+
+
+def whitened(problem: Problem, posterior: Posterior, elements: Array, amplitudes: Array) -> Problem:
+    """Less a draw of the noise fields. If the model holds here, the noise left is white."""
+    if problem.noise is None:
+        return problem
+    settings = problem.settings.sampler
+    conditional = fresh_conditional(posterior, elements, amplitudes, settings)
+    rng = np.random.default_rng(np.random.SeedSequence(settings.seed, spawn_key=(4,)))
+    draw = conditional.draw(conditional.mean().value, rng=rng).value
+    return with_data_of(problem, without_noise_fields(posterior, conditional, draw))
