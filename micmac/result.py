@@ -133,8 +133,8 @@ class Result:
         Parameters
         ----------
         name : str, optional
-            One of "posterior", "traces", "maps" and "seds"; with patches, "elements"; with
-            `truth`, "residuals". By default, all of them.
+            One of "posterior", "traces", "maps", "seds" and "fit"; with patches, "elements";
+            with `truth`, "residuals". By default, all of them.
         truth : Simulation, optional
             The simulation whose maps were analysed, to mark the input values.
 

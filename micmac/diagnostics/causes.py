@@ -13,6 +13,7 @@ from scipy.linalg import null_space
 
 from micmac.arrays import Array
 from micmac.diagnostics.fit import Fit
+from micmac.diagnostics.scales import Culprits, sigma_of
 from micmac.inference.patches import splitting_helps
 from micmac.model.observation import Observation, channel_names
 from micmac.model.posterior import Posterior
@@ -23,6 +24,7 @@ from micmac.model.units import megajansky_to_uk_cmb, rj_to_cmb
 SIGNIFICANT = 5.0  # sigma
 E_TOLERANCE = 0.1  # the true cosmology may differ from the theory's by this much
 FLIPPED = 1.5
+_VARYING_SEDS = "the foreground SEDs vary over the sky; use more `patches` or more `foregrounds`"
 _FREE_PARAMETER = 9.0  # chi-square: what fitting one could gain by chance, at three sigma
 
 
@@ -34,9 +36,12 @@ class Repair(NamedTuple):
 
 
 def best_repair(observation: Observation, posterior: Posterior) -> Repair | None:
-    """None if the channels already agree, or if no single change would do."""
+    """None if the channels already agree, or if no single change would do.
+
+    The test needs white noise, so it finds nothing while there are noise fields in the data.
+    """
     roots, counts, rms = _regions(observation, posterior)
-    if not len(roots):
+    if not len(roots) or posterior.noise:
         return None
     form = posterior.mixing.form
     known = form.known_columns
@@ -118,11 +123,12 @@ def fit_warnings(
         ]
     worst = max(fit.regions, key=lambda chi2: chi2.sigma)
     deviations = [abs(fit.overall.sigma), worst.sigma, *(abs(c.sigma) for c in fit.channels)]
-    if max(deviations) > SIGNIFICANT:
+    if max(*deviations, fit.scales.worst_sigma, fit.scales.beam().sigma) > SIGNIFICANT:
         cause = _cause(fit, problem, posterior, repair)
         return [
             f"POOR FIT: chi2/dof is {fit.overall.reduced:.3g} ({fit.overall.sigma:+.0f} sigma), "
-            f"and {worst.reduced:.3g} in the worst patch. Likely cause: {cause}."
+            f"and {worst.reduced:.3g} in the worst patch{_worst_scale(fit, problem)}. "
+            f"Likely cause: {cause}."
         ]
     warnings = []
     if fit.cmb.sigma > SIGNIFICANT:
@@ -140,13 +146,42 @@ def fit_warnings(
     return warnings
 
 
+def _worst_scale(fit: Fit, problem: Problem) -> str:
+    scales = fit.scales
+    if scales.colour().sigma < SIGNIFICANT:
+        return ""
+    sigma = np.abs(sigma_of(scales.power, scales.dof))
+    channel, band = np.unravel_index(sigma.argmax(), sigma.shape)
+    return (
+        f"; at {channel_names(problem.observation)[channel]} GHz it is "
+        f"{scales.power[channel, band]:.3g} from ell = {scales.firsts[band]}"
+    )
+
+
+def _named(culprits: Culprits, problem: Problem) -> str:
+    names = [channel_names(problem.observation)[channel] for channel in culprits.channels]
+    return f"the {' or '.join(names)} GHz channel" if names else "more than one channel"
+
+
 def _cause(fit: Fit, problem: Problem, posterior: Posterior, repair: Repair | None) -> str:
     if repair and repair.kind != "depth":
         return repair.advice
+    if (beam := fit.scales.beam()).sigma > SIGNIFICANT:
+        return (
+            f"the `beam:` of {_named(beam, problem)} is wrong or missing, since the residuals are "
+            "the sky itself times a function of ell"
+        )
+    if (colour := fit.scales.colour()).sigma > SIGNIFICANT:
+        if fit.scales.follows_foregrounds():
+            return _VARYING_SEDS
+        return (
+            f"the noise of {_named(colour, problem)} has another spectrum than the model's; set "
+            "its `knee:`, `noise_spectrum:` or `splits:`, and give maps that were not smoothed"
+        )
     error = np.sqrt(2 / fit.bright.dof + 2 / fit.faint.dof)
     follows_brightness = fit.bright.reduced / fit.faint.reduced > 1 + 4 * error
     if follows_brightness or splitting_helps(problem, posterior.mixing.region):
-        return "the foreground SEDs vary over the sky; use more `patches` or more `foregrounds`"
+        return _VARYING_SEDS
     if repair:
         return repair.advice
     if fit.overall.reduced < 1:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.diagnostics.scales import Scales, measure_scales, sigma_of
 from micmac.model.posterior import Cleaned, Posterior
 from micmac.model.spectra import SpectrumModel
 
@@ -20,9 +21,7 @@ class Chi2:
 
     @property
     def sigma(self) -> float:
-        """The Gaussian-equivalent excess, by Wilson and Hilferty's cube root."""
-        variance = 2 / (9 * self.dof)
-        return float((np.cbrt(self.reduced) - 1 + variance) / np.sqrt(variance))
+        return float(sigma_of(self.reduced, self.dof))
 
     def as_dict(self) -> dict[str, float]:
         return {"chi2_per_dof": self.reduced, "dof": self.dof, "sigma": self.sigma}
@@ -40,12 +39,17 @@ class Fit:
     e_amplitude: float  # the E-mode power over the theory's
     e_sigma: float
     flipped_contrast: float  # EE / BB with U negated, over EE / BB as given
+    scales: Scales
 
 
 def measure_fit(
-    posterior: Posterior, cleaned: Cleaned, cmb: Array, informing: tuple[int, int]
+    posterior: Posterior, least: Posterior, elements: Array, cmb: Array, informing: tuple[int, int]
 ) -> Fit:
-    """`cmb` is a constrained realisation (2, n_modes), so its residual is a plain chi-square."""
+    """`cmb` is a constrained realisation (2, n_modes), so its residual is a plain chi-square.
+
+    Any noise fields are off the data: that realisation's in `posterior`, and their fit in `least`.
+    """
+    cleaned = posterior.clean(elements)
     cells, mixing, separation = posterior.cells, posterior.mixing, cleaned.separation
     n_channels, n_components = separation.mixing.shape[1:]
     observed, per_pixel = cells.hits > 0, 2 * (n_channels - n_components)
@@ -82,6 +86,7 @@ def measure_fit(
         Chi2(float(np.vdot(difference, cleaned.weight * difference)), 2.0 * observed.sum()),
         *_e_modes(posterior.spectrum, cleaned.weight, cmb, informing),
         _flipped_contrast(posterior, cleaned),
+        measure_scales(posterior, least, elements),
     )
 
 

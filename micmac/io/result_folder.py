@@ -16,7 +16,7 @@ from micmac.provenance import REVISIONS, UNRECORDED, package_version
 from micmac.records import Summary
 
 SUMMARY, CHAINS = "summary.json", "chains.nc"
-PLOTS = ("posterior", "traces", "maps", "elements")  # the last only with patches
+PLOTS = ("posterior", "traces", "maps", "fit", "elements")  # the last only with patches
 # Each map's column names and unit.
 _MAPS = {
     "cmb": (STOKES, "uK_CMB"),

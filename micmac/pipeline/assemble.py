@@ -6,25 +6,26 @@ import numpy as np
 import xarray as xr
 
 from micmac.arrays import Array
-from micmac.diagnostics.causes import Repair, fit_warnings
+from micmac.diagnostics.causes import Repair, best_repair, fit_warnings
 from micmac.diagnostics.ensemble import ran_away
 from micmac.diagnostics.fit import Fit, measure_fit
 from micmac.diagnostics.summary import summarise
+from micmac.inference.cleaning import cleaned_noise, less_fitted_noise
 from micmac.inference.gibbs.chain import Draws
-from micmac.inference.gibbs.cmb import Approximation, rough_coupling
-from micmac.inference.gibbs.reference import cmb_conditional
+from micmac.inference.gibbs.conditionals import fresh_conditional, without_noise_fields
 from micmac.inference.parametric import synchrotron_and_dust
 from micmac.inference.start import Start
+from micmac.inference.whitening import with_data_of
 from micmac.io.storage import FORMAT_VERSION
 from micmac.model.mixing import Mixing
-from micmac.model.observation import describe_channels
-from micmac.model.posterior import Cleaned, Posterior
+from micmac.model.observation import bandpasses, describe_channels
+from micmac.model.posterior import Posterior
 from micmac.model.problem import Problem
 from micmac.model.spectra import multipole_ranges
 from micmac.pipeline.checkpoints import fingerprint
 from micmac.pipeline.methods import Chains
 from micmac.provenance import maker
-from micmac.records import FitRecord, InputRecord, StartRecord, Summary
+from micmac.records import FitRecord, InputRecord, Json, StartRecord, Summary
 from micmac.result import Result
 
 
@@ -38,17 +39,21 @@ def assemble(
     record: InputRecord,
 ) -> Result:
     observation, harmonics = problem.observation, posterior.harmonics
-    cleaned = posterior.clean(chains.elements)
-    wiener, fit = _filter_and_fit(problem, posterior, cleaned, chains)
+    least = less_fitted_noise(posterior, chains.elements, problem.settings.sampler)
+    wiener, fit, white = _filter_and_fit(problem, posterior, least, chains)
+    whitened = with_data_of(problem, white)
+    repair = best_repair(whitened.observation, white) if posterior.noise else repair
     described = summarise(problem, posterior.mixing, chains.draws)
-    r, misfits = described.amplitudes.get("r"), fit_warnings(fit, problem, posterior, repair)
+    r, misfits = (
+        described.amplitudes.get("r"),
+        fit_warnings(fit, whitened, white, repair),
+    )
     warnings = [*misfits, *start.warnings.tolist(), *chains.warnings]
     if r and ran_away(r["q50"], not misfits):
         warnings.append("RUNAWAY: r has grown to absorb the misfit, and means nothing.")
     if described.shortfalls:
         warnings.insert(0, f"NOT CONVERGED: {'; '.join(described.shortfalls)}. Ask for more draws.")
-    variance = np.divide(1, cleaned.weight, where=observation.mask, out=np.zeros(harmonics.npix))
-    noise_ell = variance[observation.mask].mean() / harmonics.pixel_density
+    variance, depth = _cleaned_variance(problem, posterior, chains.elements)
     summary = {
         "r": r,
         "converged": not described.shortfalls,
@@ -58,7 +63,7 @@ def assemble(
         "warnings": warnings,
         "notes": problem.notes,
         "fit": _fit_record(fit, good=not misfits),
-        "cmb_noise_uk_arcmin": float(np.degrees(np.sqrt(noise_ell)) * 60),
+        "cmb_noise_uk_arcmin": depth,
         "sky_fraction": float(observation.mask.mean()),
         "method": method,
         method: chains.details,
@@ -66,6 +71,7 @@ def assemble(
         "frame": observation.frame,
         "labels": observation.labels,
         "channels": describe_channels(observation),
+        **_preparation_record(problem),
         "format_version": FORMAT_VERSION,
         "fingerprint": fingerprint(problem),
         "draws_made_by": chains.makers or [maker()],
@@ -73,7 +79,7 @@ def assemble(
         **record,
     }
     maps = {
-        "cmb": cleaned.cmb,
+        "cmb": least.clean(chains.elements).cmb,
         "cmb_variance": variance,
         "chi2": fit.chi2_map,
         "regions": posterior.mixing.region,
@@ -87,18 +93,44 @@ def assemble(
 
 
 def _filter_and_fit(
-    problem: Problem, posterior: Posterior, cleaned: Cleaned, chains: Chains
-) -> tuple[Array, Fit]:
-    """The Wiener filter at the mean amplitudes, and the fit of a constrained realisation there."""
-    settings = problem.settings
-    covariance = problem.spectrum.covariance(chains.draws["amplitudes"].mean(axis=(0, 1)))
-    approximation = Approximation(covariance, rough_coupling(posterior.harmonics, cleaned.weight))
-    conditional = cmb_conditional(posterior, cleaned.weight, approximation, settings.sampler)
-    wiener = conditional.mean(cleaned.cmb).value
+    problem: Problem, posterior: Posterior, least: Posterior, chains: Chains
+) -> tuple[Array, Fit, Posterior]:
+    """The Wiener filter at the mean amplitudes, and the fit of a constrained realisation there.
+
+    The posterior that comes back has that realisation's noise fields taken off its data.
+    """
+    settings, amplitudes = problem.settings, chains.draws["amplitudes"].mean(axis=(0, 1))
+    conditional = fresh_conditional(posterior, chains.elements, amplitudes, settings.sampler)
+    wiener = conditional.mean().value
     rng = np.random.default_rng(np.random.SeedSequence(settings.sampler.seed, spawn_key=(3,)))
-    realisation = conditional.draw(cleaned.cmb, wiener, rng=rng)[0].value
+    realisation = conditional.draw(wiener, rng=rng).value
+    white = without_noise_fields(posterior, conditional, realisation)
     informing = multipole_ranges(problem.observation.nside, settings)[0]
-    return wiener, measure_fit(posterior, cleaned, realisation, informing)
+    return (
+        wiener[:2],
+        measure_fit(white, least, chains.elements, realisation[:2], informing),
+        white,
+    )
+
+
+def _cleaned_variance(
+    problem: Problem, posterior: Posterior, elements: Array
+) -> tuple[Array, float]:
+    """The cleaned map's pixel variance, and its depth near the tensors' peak at ell = 80."""
+    harmonics, observed = posterior.harmonics, problem.observation.mask
+    weight, colour = posterior.clean(elements).weight, cleaned_noise(posterior, elements)
+    white = np.divide(1, weight, where=observed, out=np.zeros(harmonics.npix))
+    ell = np.clip(80, *multipole_ranges(harmonics.nside, problem.settings)[0])
+    noise = white[observed].mean() / harmonics.pixel_density * colour[ell - harmonics.lmin]
+    total = 1 + harmonics.multiplicity @ (colour - 1) / harmonics.npix
+    return white * total, float(np.degrees(np.sqrt(noise)) * 60)
+
+
+def _preparation_record(problem: Problem) -> Json:
+    if (preparation := problem.observation.preparation) is None:
+        return {}
+    values = {key: np.asarray(v).tolist() for key, v in preparation._asdict().items()}
+    return {"preparation": values}
 
 
 def _fit_record(fit: Fit, *, good: bool) -> FitRecord:
@@ -111,14 +143,20 @@ def _fit_record(fit: Fit, *, good: bool) -> FitRecord:
         "channels": [chi2.reduced for chi2 in fit.channels],
         "cmb": fit.cmb.as_dict(),
         "e_modes": {"amplitude": fit.e_amplitude, "sigma": fit.e_sigma},
+        "by_multipole": {
+            "first": fit.scales.firsts.tolist(),
+            "last": [*(fit.scales.firsts[1:] - 1).tolist(), fit.scales.harmonics.lmax],
+            "dof": fit.scales.dof.tolist(),
+            "power": fit.scales.power.tolist(),
+        },
     }
 
 
 def _start_record(problem: Problem, start: Start) -> StartRecord:
     """Two SEDs give the elements of two foregrounds, and of no other number."""
-    form, frequencies, mixing = problem.form, problem.observation.frequencies, None
+    form, bands, mixing = problem.form, bandpasses(problem.observation), None
     if len(form.pivots) == 2:
-        seds = (synchrotron_and_dust(frequencies, p) for p in start.spectral_parameters)
+        seds = (synchrotron_and_dust(bands, p) for p in start.spectral_parameters)
         mixing = [form.in_pivot_basis(sed)[form.free_channels, :2].tolist() for sed in seds]
     parameters = start.spectral_parameters.tolist()
     return {"fitter": start.fitter, "spectral_parameters": parameters, "mixing": mixing}

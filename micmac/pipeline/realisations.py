@@ -4,6 +4,7 @@ import json
 import shutil
 import time
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -25,9 +26,11 @@ from micmac.simulation.truth import b_modes, power, residual_maps
 def problem_of(simulation: Simulation) -> Problem:
     """With the case's settings and the spectra that it was drawn from, and nothing of its truth."""
     case = simulation.case
-    labels = {name: read_labels(name, Grid(Path(), case.nside, "G")) for name in case.label_files}
-    theory = theory_for(case, case.nside, Path(), simulation.theory)
-    return build_problem(simulation.observation, theory, case.settings, labels)
+    labels = {
+        name: read_labels(name, Grid(Path(), case.nside, case.frame)) for name in case.label_files
+    }
+    theory_of = partial(theory_for, given=simulation.theory)
+    return build_problem(simulation.observation, theory_of, case.settings, labels, case.nside)
 
 
 def evaluate(simulations: Iterable[Simulation], folder: Path) -> dict[str, Array]:

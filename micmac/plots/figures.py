@@ -21,7 +21,7 @@ from micmac.plots.posteriors import (
     fitted_seds,
     traces,
 )
-from micmac.plots.power import band_powers, residual_spectra
+from micmac.plots.power import band_powers, residual_power, residual_spectra
 from micmac.plots.style import Figures, add_footer, grid, house_style, plain, save
 
 if TYPE_CHECKING:
@@ -64,6 +64,8 @@ def _drawings(result: "Result", style: PlotStyle) -> dict[str, Callable[[], Figu
         "maps": lambda: cleaned_maps(result),
         "seds": lambda: fitted_seds(result),
     }
+    if "by_multipole" in result.summary["fit"]:
+        drawings["fit"] = lambda: residual_power(result)
     if len(result.summary["mixing"]["mean"]) > 1:
         drawings["elements"] = lambda: element_maps(result)
     if result.truth:

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from micmac.arrays import Array
 from micmac.model.spectra import BAND_SPECTRA
@@ -89,4 +90,27 @@ def band_powers(result: "Result") -> Figure:
         )
     axes.flat[0].legend()
     axes.flat[-1].set_xlabel(r"$\ell$")
+    return figure
+
+
+def residual_power(result: "Result") -> Figure:
+    """Each channel's residual power over the noise model's, in the 2 sigma band of a good fit."""
+    binned = {
+        key: np.array(values) for key, values in result.summary["fit"]["by_multipole"].items()
+    }
+    channels, edges = result.summary["channels"], np.append(binned["first"], binned["last"][-1] + 1)
+    columns = 3 if len(channels) < 10 else 5
+    figure, axes = grid(-(-len(channels) // columns), columns, (2.7, 1.9), sharex=True, sharey=True)
+    spread = 2 * np.sqrt(2 / (9 * binned["dof"]))
+    for panel, channel, power in zip(axes.flat, channels, binned["power"], strict=False):
+        panel.stairs((1 + spread) ** 3, edges, baseline=(1 - spread) ** 3, fill=True, color="0.85")
+        panel.stairs(power, edges, baseline=None, color=colour(0), linewidth=1.4)
+        panel.set(xscale="log", yscale="log", title=f"{channel['frequency']:g} GHz")
+        panel.yaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+    if np.ptp(np.log10(axes[0, 0].get_ylim())) < 2:
+        axes[0, 0].yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    for panel in axes.flat[len(channels) :]:
+        panel.set_visible(False)
+    figure.supxlabel(r"$\ell$")
+    figure.supylabel("residual power / noise model")
     return figure
