@@ -19,10 +19,13 @@ masks:
     stand_in: galactic
   planck_plus_1: {<<: *planck, widen: 0.01}
   planck_plus_2.5: {<<: *planck, widen: 0.025}
-  so_sat: # Simons Observatory SAT hits, from BBPower; 10.6% of the sky is above the threshold
+  so_sat: &so_sat # Simons Observatory SAT hits, from BBPower; 10.6% of the sky is above the threshold
     source: {file: norm_nHits_SA_35FOV.fits, frame: equatorial, threshold: 0.4}
     download:
       url: https://raw.githubusercontent.com/simonsobs/BBPower/b5ac1aeeecd23f7ae91b21d643dd595e4a8dd85b/examples/data/maps/norm_nHits_SA_35FOV.fits
       file: norm_nHits_SA_35FOV.fits
       sha256: 42e465c0a73f3064bf672135e89eb7ed38fef4264ada93fd1cce71e4093777d5
     stand_in: field
+  so_sat_whole: # all that is observed, for `uneven_noise` with `min_hits`
+    <<: *so_sat
+    source: {file: norm_nHits_SA_35FOV.fits, frame: equatorial, threshold: 0.01}

@@ -41,6 +41,11 @@ _CASE = {
     "beam": 0.0,
     "pixel_window": False,
     "all_multipoles": False,
+    "map_nside": None,
+    "template_nside": None,
+    "frame": "G",
+    "min_hits": 0.0,
+    "ignore": [],
     "method": "pixel",
     "quick": False,
 }
@@ -64,7 +69,10 @@ BASELINE: dict[str, dict[str, Any]] = {
     "ElementPatches": {"pivot": None, "frequency": None},
     "AdaptivePatches": {"nside": 8, "count": 48},
     "Names": {"sky": "d0s0", "mask": "full"},
-    "Experiment": {"source": ""},
+    "Experiment": {"source": "", "beam": [], "bandpass": [], "knee": [], "noise_spectrum": []},
+    "Response": {"beam": None, "bandpass": None, "knee": None, "noise_spectrum": None},
+    "ForegroundSettings": {"bandpasses": []},
+    "FootprintSettings": {"frame": "G"},
     "Sky": {"average": None, "average_nside": 1, "band_limit": True, "seed": 0},
     "Mask": {"builtin": None, "source": None, "download": None, "widen": 0.0, "stand_in": None},
     "MaskFile": {
@@ -93,7 +101,7 @@ def departures(model: BaseModel) -> dict[str, Any]:
             if inner := departures(value):
                 found[key] = inner
         elif value and isinstance(value, tuple) and isinstance(value[0], BaseModel):
-            found[key] = [departures(item) for item in value]
+            found[key] = [departures(v) if isinstance(v, BaseModel) else v for v in value]
         elif key not in baseline or plain != baseline[key]:
             found[key] = plain
         elif key in _IMPLIED and (implied := getattr(model, _IMPLIED[key][0])) != _IMPLIED[key][1](
@@ -101,3 +109,9 @@ def departures(model: BaseModel) -> dict[str, Any]:
         ):
             found[key] = implied
     return found
+
+
+def whole(model: BaseModel) -> dict[str, Any]:
+    """Every setting as a JSON value, but for this model's own that are at the baseline."""
+    baseline, values = BASELINE[type(model).__name__], model.model_dump(mode="json")
+    return {key: v for key, v in values.items() if key not in baseline or v != baseline[key]}

@@ -4,8 +4,26 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from micmac.config.analysis import MaskFile
-from micmac.config.base import MAX_CHANNELS, Frequency, Name, Nside, Number, Positive, Strict, Whole
+from micmac.config.analysis import (
+    BandpassSetting,
+    BeamSetting,
+    Frame,
+    Knee,
+    MaskFile,
+    NoiseSpectrumSetting,
+    Response,
+)
+from micmac.config.base import (
+    MAX_CHANNELS,
+    MAX_NSIDE,
+    Frequency,
+    Name,
+    Nside,
+    Number,
+    Positive,
+    Strict,
+    Whole,
+)
 from micmac.config.settings import Method, Settings
 
 Templates = Literal["synthetic", "pysm"]
@@ -17,15 +35,39 @@ def _as_list(value: Any) -> Any:
     return [value] if isinstance(value, int | float) else value
 
 
+def _listed(value: Any) -> Any:
+    return () if value is None else value if isinstance(value, list | tuple) else [value]
+
+
 class Experiment(Strict):
     frequencies: Annotated[tuple[Frequency, ...], Field(max_length=MAX_CHANNELS)]  # GHz
     depths: tuple[Positive, ...]  # uK_CMB arcmin, in polarisation
+    # Each of these four has one entry for all the channels, or one for each; null is none.
+    beam: Annotated[tuple[BeamSetting | None, ...], BeforeValidator(_listed)] = ()
+    bandpass: Annotated[tuple[BandpassSetting | None, ...], BeforeValidator(_listed)] = ()
+    knee: Annotated[tuple[Knee | None, ...], BeforeValidator(_listed)] = ()
+    noise_spectrum: Annotated[
+        tuple[NoiseSpectrumSetting | None, ...], BeforeValidator(_listed)
+    ] = ()
     source: str = ""
 
+    @property
+    def responses(self) -> list[Response]:
+        given = {key: values for key in Response.model_fields if (values := getattr(self, key))}
+        return [
+            Response(**{key: values[channel % len(values)] for key, values in given.items()})
+            for channel in range(len(self.frequencies))
+        ]
+
     @model_validator(mode="after")
-    def _one_depth_each(self) -> Self:
-        if len(self.frequencies) != len(self.depths):
-            raise ValueError(f"{len(self.frequencies)} frequencies but {len(self.depths)} depths")
+    def _one_each(self) -> Self:
+        count = len(self.frequencies)
+        if count != len(self.depths):
+            raise ValueError(f"{count} frequencies but {len(self.depths)} depths")
+        for key in Response.model_fields:
+            if len(getattr(self, key)) not in (0, 1, count):
+                raise ValueError(f"{count} frequencies but {len(getattr(self, key))} of `{key}`")
+        _ = self.responses  # each checks itself
         return self
 
 
@@ -78,11 +120,13 @@ class ForegroundSettings(Strict):
     nside: Nside
     lmax: Whole  # where the templates are cut; zero if they are not
     templates: Templates
+    bandpasses: tuple[BandpassSetting | None, ...] = ()  # one for each frequency, or none at all
 
 
 class FootprintSettings(Strict):
     mask: Mask
     nside: Nside
+    frame: Frame = "G"
 
 
 class Case(Settings):
@@ -104,8 +148,55 @@ class Case(Settings):
     beam: Annotated[Number, Field(ge=0, le=3600)] = 0.0  # FWHM, arcmin
     pixel_window: bool = False
     all_multipoles: bool = False  # simulate 2 to 3 nside - 1, not only lmin to lmax
+    map_nside: Annotated[Nside, Field(ge=4)] | None = None  # of the maps as delivered
+    template_nside: Annotated[Nside, Field(ge=4)] | None = None  # of the foregrounds
+    frame: Frame = "G"
+    min_hits: Annotated[Number, Field(ge=0, lt=1)] = 0.0  # of the peak, for a pixel to be analysed
+    ignore: Annotated[
+        tuple[Literal["beam", "knee", "bandpass"], ...], BeforeValidator(_as_list)
+    ] = ()
     method: Method = "pixel"
     quick: bool = False
+
+    @property
+    def is_delivered(self) -> bool:
+        """Whether the maps are made as an instrument makes them, and not in the model's image."""
+        experiment = self.experiment
+        own = experiment.beam or experiment.knee or experiment.noise_spectrum
+        return bool(
+            own or self.map_nside or self.template_nside or self.min_hits or self.frame != "G"
+        )
+
+    @property
+    def delivered_nside(self) -> int:
+        finer = min(2 * self.nside, MAX_NSIDE) if self.experiment.beam else self.nside
+        return self.map_nside or finer
+
+    @property
+    def responses(self) -> list[Response]:
+        """Of each of the experiment's channels. `beam` serves those that have none of their own."""
+        return [
+            response.model_copy(update={"beam": self.beam} if response.beam is None else {})
+            for response in self.experiment.responses
+        ]
+
+    @property
+    def stated_responses(self) -> list[Response]:
+        """What the analysis is told. With the beams ignored, all have the deepest channel's."""
+        depths = self.experiment.depths
+        told: dict[str, dict[str, Any]] = {
+            "beam": {"beam": self.responses[depths.index(min(depths))].beam},
+            "knee": {"knee": None, "noise_spectrum": None},
+            "bandpass": {"bandpass": None},
+        }
+        changes = {key: value for what in self.ignore for key, value in told[what].items()}
+        return [response.model_copy(update=changes) for response in self.responses]
+
+    @property
+    def input_files(self) -> list[str]:
+        """Every file of the user's that the simulation or the analysis reads, as written."""
+        own = (file for response in self.responses for file in response.response_files)
+        return list(dict.fromkeys([*self.setting_files, *own]))
 
     @property
     def simulated_multipoles(self) -> tuple[int, int]:
@@ -115,29 +206,37 @@ class Case(Settings):
 
     @property
     def foreground_settings(self) -> ForegroundSettings:
+        bandpasses = tuple(response.bandpass for response in self.responses)
+        band_limited = self.sky.band_limit and not self.is_delivered
         return ForegroundSettings(
             sky=self.sky,
             frequencies=self.experiment.frequencies,
-            nside=self.nside,
-            lmax=self.simulated_multipoles[1] if self.sky.band_limit else 0,
+            nside=self.template_nside or self.nside,
+            lmax=self.simulated_multipoles[1] if band_limited else 0,
             templates=self.templates,
+            bandpasses=bandpasses if any(bandpasses) else (),
         )
 
     @property
     def footprint_settings(self) -> FootprintSettings:
-        return FootprintSettings(mask=self.mask, nside=self.nside)
+        return FootprintSettings(mask=self.mask, nside=self.delivered_nside, frame=self.frame)
 
     @property
     def settings(self) -> Settings:
         """Each realisation has its own chain seed."""
         changes = QUICK if self.quick else {}
         sampler = self.sampler.model_copy(update=changes | {"seed": self.sampler.seed + self.seed})
-        return super().settings.model_copy(update={"sampler": sampler})
+        marginalise = self.marginalise or self.is_delivered  # such maps hold every multipole
+        return super().settings.model_copy(update={"sampler": sampler, "marginalise": marginalise})
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
         if self.r == "prior" and (self.r_max is None or self.r_prior != "non_negative"):
             raise ValueError("r: prior needs a proper prior: set r_max and r_prior: non_negative")
+        if self.delivered_nside < self.nside:
+            raise ValueError(f"map_nside {self.map_nside} is coarser than nside {self.nside}")
+        if self.beam and self.experiment.beam and None not in self.experiment.beam:
+            raise ValueError("beam: this experiment's channels have their own")
         even_full_sky = self.mask.builtin == "full" and not self.uneven_noise
         self.require_method(self.method, even_full_sky=even_full_sky)
         return self

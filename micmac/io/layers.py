@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from micmac.config.analysis import Response
 from micmac.config.base import validate
 from micmac.config.project import Overrides, ProjectConfig
 from micmac.io.records import read_channels
@@ -11,7 +12,7 @@ from micmac.io.text import locate, read_yaml
 from micmac.progress import log
 
 # From the weakest to the strongest. Any other file is the user's, and wins over them all.
-STOCK = ("experiments", "skies", "paper", "sweep", "extensions", "checks", "config")
+STOCK = ("experiments", "skies", "paper", "sweep", "extensions", "instruments", "checks", "config")
 _SURVEYS = ("sweeps", "ensembles", "studies")
 _NAMED = ("experiments", "skies", "masks", "runs", "analyses", "figures", *_SURVEYS)
 _NULL = ("null", "Null", "NULL", "None")
@@ -122,9 +123,13 @@ def _load(files: list[Path], overrides: Overrides) -> ProjectConfig:
     return config.model_copy(update=folders)
 
 
-def _read_experiment(path: Path) -> dict[str, list[float]]:
-    channels, notes = read_channels(path, ("frequency", "depth"))
+def _read_experiment(path: Path) -> dict[str, list[Any]]:
+    """Files that it names are found from the working folder, as those in the config are."""
+    channels, notes = read_channels(
+        path, ("frequency", "depth"), Response.model_fields, strict=False
+    )
     for note in notes:
         log.warning(note)
     columns = {"frequencies": "frequency", "depths": "depth"}
-    return {key: [channel[column] for channel in channels] for key, column in columns.items()}
+    columns |= {key: key for key in Response.model_fields if any(key in c for c in channels)}
+    return {key: [channel.get(column) for channel in channels] for key, column in columns.items()}

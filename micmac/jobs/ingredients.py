@@ -51,7 +51,7 @@ def write_footprint(path: Path, settings: FootprintSettings, files: list[str]) -
     origin = {"mask": f"built-in {settings.mask.builtin}"}
     if file:
         origin = {"mask": file.name, "sha256": file_hash(file)}
-    write_healpix(path, make_footprint(settings, file)[None], ["HITS"], "", origin, "G")
+    write_healpix(path, make_footprint(settings, file)[None], ["HITS"], "", origin, settings.frame)
 
 
 def read_ingredients(files: Any) -> Ingredients:

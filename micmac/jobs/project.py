@@ -8,7 +8,8 @@ from typing import NamedTuple, TypedDict
 from pydantic import BaseModel
 
 from micmac.arrays import digest
-from micmac.config.baseline import departures
+from micmac.config.analysis import BandpassFile
+from micmac.config.baseline import departures, whole
 from micmac.config.case import Case, Download, FootprintSettings, ForegroundSettings
 from micmac.config.project import Overrides, ProjectConfig, Series, Survey
 from micmac.config.settings import MAX_CHAINS
@@ -127,19 +128,22 @@ class Project:
     def ingredients(self, case: Case) -> IngredientFiles:
         """The files that a simulation starts from."""
         sky, mask = case.foreground_settings, case.footprint_settings
-        sky_key, mask_key = (digest(s.model_dump(mode="json")) for s in (sky, mask))
+        sky_key, mask_key = (digest(whole(s)) for s in (sky, mask))
         self.foregrounds[sky_key], self.footprints[mask_key] = sky, mask
         return {
             "spectra": f"{self.results}/shared/spectra.txt",
             "foregrounds": f"{self.results}/shared/foregrounds/{sky_key}.npz",
             "footprint": f"{self.results}/shared/footprints/{mask_key}.fits",
-            "user_files": _literal(*map(locate, case.setting_files)),
+            "user_files": _literal(*map(locate, case.input_files)),
         }
 
     def template_files(self, key: str) -> list[str]:
         settings = self.foregrounds[key]
         presets = settings.sky.presets if settings.templates == "pysm" else ()
-        return _literal(*(path for preset in presets for path in local_templates(preset)))
+        bands = [
+            locate(band.file) for band in settings.bandpasses if isinstance(band, BandpassFile)
+        ]
+        return _literal(*(path for preset in presets for path in local_templates(preset)), *bands)
 
     def mask_file(self, key: str) -> list[str]:
         """The mask's file in the data folder, or else its download; none if it is built in."""

@@ -17,28 +17,38 @@ class Needs(NamedTuple):
     runtime: int  # minutes
 
 
-def needs(settings: Settings, nside: int, n_channels: int, cores: int, repeats: int = 1) -> Needs:
+def needs(
+    settings: Settings, nside: int, n_channels: int, cores: int, repeats: int = 1, *, stacked: bool
+) -> Needs:
+    """`stacked` is whether there may be noise fields, each of which costs as much as the CMB."""
     sampler, area = settings.sampler, (nside / 64) ** 2
     choices = [settings.patches or 0, *(rule.patches for rule in settings.element_patches)]
     patches = max(200 if isinstance(choice, str) else max(1, 12 * choice**2) for choice in choices)
     leaks, threads = patches * settings.n_foregrounds, min(sampler.chains, cores)
-    memory = 1000 + area * (10 * n_channels + leaks) + 4 * area**1.5
+    fields = 1 + n_channels * stacked
+    leaks *= n_channels if stacked else 1
+    memory = 1000 + area * (10 * n_channels + fields * (20 * stacked + leaks)) + 20 * area**1.5
     chain = (sampler.warmup_iterations + sampler.draws) * (1 + (sampler.correction == "sampled"))
     solves = 30 + sampler.eta_draws + 2 * leaks + chain * -(-sampler.chains // threads)
-    minutes = repeats * solves * _SECONDS_A_SOLVE * max(area**1.5, 0.05) / 60
+    minutes = repeats * solves * fields * _SECONDS_A_SOLVE * max(area**1.5, 0.05) / 60
     return Needs(threads, int(memory * (threads + (threads > 1))), int(10 + minutes))
 
 
 def case_needs(case: Case, cores: int = 1, repeats: int = 1) -> Needs:
-    return needs(case.settings, case.nside, len(case.experiment.frequencies), cores, repeats)
+    count = len(case.experiment.frequencies)
+    sampling = needs(case.settings, case.nside, count, cores, repeats, stacked=case.is_delivered)
+    simulating = 2 * map_memory(case.delivered_nside, count) * case.is_delivered
+    return sampling._replace(mem_mb=max(sampling.mem_mb, simulating))
 
 
 def analysis_needs(path: str, cores: int) -> Needs:
     analysis, files, _ = read_analysis(locate(path))
-    first = analysis.maps[0]
-    own = int(open_table(files[first.file], first.extension).header.get("NSIDE", 64))
-    sampling = needs(analysis, analysis.nside or own, len(analysis.maps), cores)
-    reading = map_memory(own, len(analysis.maps))
+    own = [open_table(files[m.map_files[0]], m.extension).nside for m in analysis.maps]
+    channels = analysis.channels
+    coloured = any(entry.knee or entry.noise_spectrum or entry.splits for entry in channels)
+    stacked = coloured or len(set(own)) > 1 or len({entry.beam for entry in channels}) > 1
+    sampling = needs(analysis, analysis.nside or min(own), len(channels), cores, stacked=stacked)
+    reading = map_memory(max(own), max(len(entry.map_files) for entry in analysis.maps))
     return sampling._replace(mem_mb=max(sampling.mem_mb, reading))
 
 

@@ -44,7 +44,7 @@ def of_footprint(files: list[str], results: str) -> Stamp:
 
 def of_simulation(case: Case) -> Stamp:
     settings = {"settings": digest(departures(case), departures(case.settings))}
-    files = map(locate, case.setting_files)
+    files = map(locate, case.input_files)
     return revised("simulation") | settings | _contents(files)
 
 

@@ -42,6 +42,8 @@ def case_of_keywords(keywords: Overrides) -> Case:
     def listed(value: Any) -> Any:
         if isinstance(value, Mapping):
             return {key: listed(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [listed(item) for item in value]
         return (
             value.tolist() if type(value) is np.ndarray or isinstance(value, np.generic) else value
         )
@@ -80,6 +82,8 @@ def _shrunk(config: ProjectConfig, case: Case, values: Overrides) -> Overrides:
     values["lmax"] = case.lmax and max(values["lmin"], int(case.lmax * scale))
     if isinstance(case.bands, tuple):
         values["bands"] = sorted({max(values["lmin"], int(first * scale)) for first in case.bands})
+    if case.is_delivered:  # no footprint is wide enough for the margin of such large pixels
+        values |= {"map_nside": None, "template_nside": None, "uneven_noise": False}
     values["mask"] = case.mask.stand_in or values["mask"]
     return values
 
@@ -90,10 +94,10 @@ def _check(case: Case) -> None:
         raise InputError(
             f"the {case.templates} templates have no {unknown[0]!r}; they have {', '.join(known)}"
         )
-    if case.sky.average and case.sky.average_nside > case.nside:
+    if case.sky.average and case.sky.average_nside > case.foreground_settings.nside:
         raise InputError(f"sky {case.names.sky}: average_nside is finer than nside {case.nside}")
     check_layout(np.array(case.experiment.frequencies)[kept_channels(case)], case.nside, case)
-    for file in case.setting_files:
+    for file in case.input_files:
         require_file(locate(file))
 
 

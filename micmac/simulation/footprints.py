@@ -1,4 +1,4 @@
-"""Where an experiment looks, in Galactic coordinates: relative hits, zero outside its mask."""
+"""Where an experiment looks: relative hits, zero outside its mask."""
 
 import os
 import shutil
@@ -20,9 +20,9 @@ from micmac.io.noise import read_hits
 from micmac.io.storage import atomic_path, file_hash
 from micmac.io.text import locate
 from micmac.model.channels import relative_hits
-from micmac.model.given_arrays import one_map
 from micmac.model.observation import MIN_PIXELS
-from micmac.sphere.regrid import resample
+from micmac.model.quantities import one_map
+from micmac.sphere.regrid import resample, rotate
 
 _TIMEOUT = 60  # seconds without data
 
@@ -37,11 +37,12 @@ def make_footprint(settings: FootprintSettings, file: Path | None) -> Array:
     """Relative hits (npix,). `file` is the mask's, unless it is built in."""
     mask = settings.mask
     if mask.source is None or file is None:
-        return widened(builtin_footprint(str(mask.builtin), settings.nside), mask.widen)
+        hits = builtin_footprint(str(mask.builtin), settings.nside)
+        return widened(rotate(hits, "G", settings.frame, labels=True), mask.widen)
     source = mask.source.model_copy(update={"file": file.name})
     if mask.download and file.name == mask.download.file:
         source = source.model_copy(update={"column": mask.download.column})
-    return widened(file_footprint(source, file.parent, settings.nside), mask.widen)
+    return widened(file_footprint(source, file.parent, settings.nside, settings.frame), mask.widen)
 
 
 def footprint_on_disk(settings: FootprintSettings, data: Path, *, download: bool) -> Array:
@@ -73,9 +74,13 @@ def builtin_footprint(name: str, nside: int) -> Array:
     return np.ones(len(z))
 
 
-def file_footprint(source: MaskFile, folder: Path, nside: int) -> Array:
+def file_footprint(source: MaskFile, folder: Path, nside: int, frame: str = "G") -> Array:
     """A mask or a hits map, cut where it falls under `threshold` of its peak."""
-    hits = read_hits(source, Grid(folder, nside, "G")).values
+    if frame != "G" and not (
+        source.frame or open_table(folder / source.file, source.extension).frame
+    ):
+        source = source.model_copy(update={"frame": "G"})
+    hits = read_hits(source, Grid(folder, nside, frame)).values
     return _cut(hits, source.threshold, folder / source.file)
 
 

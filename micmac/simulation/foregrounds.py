@@ -8,6 +8,7 @@ import tomllib
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
 from importlib.metadata import distribution
 from pathlib import Path
@@ -20,6 +21,8 @@ from numba.extending import is_jitted
 from micmac.arrays import Array
 from micmac.config.case import ForegroundSettings, Sky, Templates
 from micmac.errors import InputError
+from micmac.io.bandpasses import band_for
+from micmac.model.band import Band
 from micmac.model.units import rj_to_cmb
 from micmac.progress import Progress
 from micmac.records import Json
@@ -120,43 +123,51 @@ def describe_templates(sky: Sky, templates: Templates) -> str:
 
 @_uncompiled()
 def foreground_maps(settings: ForegroundSettings, *, download: bool = False) -> Array:
-    """Q and U (n_channels, 2, npix) in uK_CMB and Galactic coordinates, at single frequencies."""
-    sky, nside, frequencies = settings.sky, settings.nside, np.array(settings.frequencies)
-    total = np.zeros((len(frequencies), 2, 12 * nside**2))
+    """Q and U (n_channels, 2, npix) in uK_CMB and Galactic coordinates, averaged over any bands."""
+    sky, nside, frequencies = settings.sky, settings.nside, settings.frequencies
+    bandpasses = settings.bandpasses or (None,) * len(frequencies)
+    bands = [band_for(b, Path(), nu)[0] for b, nu in zip(bandpasses, frequencies, strict=True)]
+    total = np.zeros((len(bands), 2, 12 * nside**2))
     for preset in sky.presets:
         if preset == TOY_CO:
-            total += synthetic.carbon_monoxide(frequencies, nside)
+            total += synthetic.carbon_monoxide(np.array(frequencies), nside)
         elif settings.templates == "synthetic":
-            model = synthetic.synthetic_model(preset, nside)
-            maps = _emission(model, preset, sky, frequencies, settings.lmax)
-            total += maps * synthetic.ripple(preset)(frequencies)[:, None, None]
+            model, ripple = synthetic.synthetic_model(preset, nside), synthetic.ripple(preset)
+            rippled = [replace(band, weights=band.weights * ripple(band.nodes)) for band in bands]
+            total += _emission(model, preset, sky, rippled, settings.lmax)
         else:
             model = pysm_model(preset, nside, sky.seed, download=download)
-            total += _emission(model, preset, sky, frequencies, settings.lmax)
+            total += _emission(model, preset, sky, bands, settings.lmax)
     return total
 
 
-def _emission(model: Any, preset: str, sky: Sky, frequencies: Array, lmax: int) -> Array:
-    """Band-limiting acts on the amplitudes, so that each pixel keeps its own SED."""
+def _emission(model: Any, preset: str, sky: Sky, bands: list[Band], lmax: int) -> Array:
+    """Band-limiting acts on the amplitudes: each pixel keeps its own SED."""
     import pysm3.units as u
+
+    lmax = lmax if sky.band_limit else 0
+
+    def at(frequency: float) -> Array:
+        with seeded(sky.seed, preset, float(frequency)):  # d6 draws at each frequency
+            maps = model.get_emission(frequency * u.GHz).to_value(u.uK_RJ)[1:]
+        return maps.astype(float) * rj_to_cmb(frequency)
 
     def evaluate() -> Array:
         maps = []
-        with Progress(f"foregrounds, {preset}", len(frequencies)) as progress:
-            for frequency in frequencies:
-                with seeded(sky.seed, preset, float(frequency)):  # d6 draws at each frequency
-                    maps.append(model.get_emission(frequency * u.GHz).to_value(u.uK_RJ)[1:])
+        with Progress(f"foregrounds, {preset}", len(bands)) as progress:
+            for band in bands:
+                maps.append(sum(w * at(nu) for nu, w in zip(band.nodes, band.weights, strict=True)))
                 progress.advance()
-        return np.array(maps, float) * rj_to_cmb(frequencies)[:, None, None]
+        return np.array(maps)
 
     if not hasattr(model, "Q_ref"):
-        if sky.average or sky.band_limit:
+        if sky.average or lmax:
             raise InputError(
                 f"PySM's {preset} has no one template: set band_limit: false, and no average"
             )
         return evaluate()
     amplitude = np.array([model.Q_ref.value, model.U_ref.value], float)
-    if sky.band_limit:
+    if lmax:
         harmonics = Harmonics(model.nside, 2, lmax)
         amplitude = harmonics.synthesis(harmonics.analysis(amplitude))
     patches = healpix_patches(sky.average_nside, model.nside)

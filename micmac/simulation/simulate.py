@@ -1,34 +1,32 @@
 """One realisation: CMB plus foregrounds plus noise."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from micmac.arrays import Array
+from micmac.config.analysis import MapConventions
 from micmac.config.base import MAX_NSIDE
 from micmac.config.case import Case
-from micmac.io.fits import STOKES, write_healpix
-from micmac.io.ledger import replacing
-from micmac.io.storage import write_bytes
+from micmac.io.bandpasses import band_for
 from micmac.io.text import locate
-from micmac.io.theory_files import as_written, write_theory
-from micmac.model.beam import gaussian_beam
+from micmac.io.theory_files import as_written
+from micmac.model.beam import gaussian_beam, pixel_window
 from micmac.model.channels import pixel_variance
-from micmac.model.observation import Observation, channel_names
+from micmac.model.observation import Observation, changed, observation_of
 from micmac.model.planck import planck_theory
 from micmac.model.spectra import Theory
 from micmac.progress import reporting
-from micmac.records import Json
 from micmac.simulation.cases import case_of_keywords, kept_channels
 from micmac.simulation.footprints import footprint_of_array, footprint_on_disk
 from micmac.simulation.foregrounds import describe_templates, foreground_maps
+from micmac.simulation.instrument import detector, foreground_modes, noise_maps
+from micmac.simulation.saving import write_maps
 from micmac.simulation.synthetic import gaussian_coefficients
 from micmac.sphere.regrid import average_stokes
 from micmac.sphere.transforms import Harmonics
@@ -49,7 +47,7 @@ class Simulation:
     r : float
         The input tensor-to-scalar ratio.
     cmb : ndarray, shape (2, npix)
-        The CMB's Q and U on the whole sky, in uK_CMB, with any beam.
+        The CMB's Q and U on the whole sky, in uK_CMB, with the narrowest beam.
     foregrounds : ndarray, shape (n_channels, 2, npix)
         The foregrounds' Q and U at the observation's frequencies, in the same way.
     """
@@ -101,8 +99,10 @@ def simulate(
     Parameters
     ----------
     experiment : str or dict
-        "litebird", "so_sat" or "pico"; or ``{"frequencies": [...], "depths": [...]}``, in GHz and
-        uK_CMB arcmin.
+        "litebird", "so_sat" or "pico", which have white noise and no beams; one of those that
+        docs/instruments.md lists, such as "litebird_beams"; or ``{"frequencies": [...], "depths":
+        [...]}``, in GHz and uK_CMB arcmin, with any of `beam`, `knee`, `noise_spectrum` and
+        `bandpass`.
     sky : str or dict
         The foregrounds: a sky of the stock config, or PySM presets run together, such as "d1s1";
         or a sky's own keys, such as ``{"presets": ["d1", "s1"], "average": "parameters"}``.
@@ -112,7 +112,8 @@ def simulate(
         "full", "galactic" or "field", which are built in; "planck" or "so_sat", which are files;
         a mask's own keys; or a Galactic RING map that is positive where observed.
     nside : int
-        The HEALPix resolution, from 4 to 512.
+        The HEALPix resolution, from 4 to 512. An experiment with its own beams delivers maps at
+        `map_nside`, by default twice this; give `analyse` this `nside` too.
     r : float
         The tensor-to-scalar ratio.
     seed : int
@@ -149,7 +150,7 @@ def simulate(
     case = case_of_keywords(named | settings | {"mask": "full" if is_map else mask})
     with reporting(progress), threadpool_limits(1):
         if is_map:
-            footprint = footprint_of_array(mask, case.nside)
+            footprint = footprint_of_array(mask, case.delivered_nside)
         else:
             footprint = footprint_on_disk(case.footprint_settings, locate(data), download=download)
         foregrounds = foreground_maps(case.foreground_settings, download=download)
@@ -188,6 +189,8 @@ def simulate_case(case: Case, theory: Theory, foregrounds: Array, footprint: Arr
     Each channel has its own noise stream, so dropping one leaves the others as they were.
     """
     r = float(_stream(case, _R).uniform(0, case.r_max or 0) if case.r == "prior" else case.r)
+    if case.is_delivered:
+        return _delivered(case, theory, r, foregrounds, footprint)
     channels, observed = kept_channels(case), footprint > 0
     cmb, foregrounds = _cmb(case, theory, r), _smoothed(foregrounds[channels], case)
     hits = np.where(observed & case.uneven_noise, footprint, footprint.max())
@@ -202,42 +205,60 @@ def simulate_case(case: Case, theory: Theory, foregrounds: Array, footprint: Arr
         beam=case.beam,
         pixel_window=case.pixel_window,
         frame="galactic",
-        labels={"templates": describe_templates(case.sky, case.templates), "sky": case.names.sky},
+        labels=_labels(case),
     )
+    stated, frequencies = case.stated_responses, case.experiment.frequencies
+    bands = (band_for(stated[c].bandpass, Path(), frequencies[c])[0] for c in channels)
+    observation = changed(observation, bands=tuple(bands))
     return Simulation(observation, r, cmb, foregrounds, case, theory, footprint)
 
 
+def _delivered(
+    case: Case, theory: Theory, r: float, foregrounds: Array, footprint: Array
+) -> Simulation:
+    """Even noise covers the whole sky, as a satellite's does; uneven noise, the footprint."""
+    harmonics = Harmonics(case.delivered_nside, 2, 3 * case.delivered_nside - 1)
+    spectra, lmax = theory.total(r, case.residual_lensing), harmonics.lmax
+    cmb = gaussian_coefficients(spectra, 2, lmax, rng=_stream(case, _CMB))
+    window = pixel_window(harmonics.nside, lmax) if case.pixel_window else 1
+    hits = footprint if case.uneven_noise else np.ones(harmonics.npix)
+    channels, modes = [], []
+    for index, channel in enumerate(kept_channels(case)):
+        true, stated = (
+            detector(case, channel, r[channel], hits)
+            for r in (case.responses, case.stated_responses)
+        )
+        modes.append(foreground_modes(foregrounds[channel], harmonics, case.frame))
+        maps = harmonics.synthesis(
+            (cmb + modes[-1]) * harmonics.per_mode(true.beam.extended(lmax) * window)
+        )
+        maps += noise_maps(true, harmonics, rng=_stream(case, _NOISE, channel))
+        channels.append(stated.with_maps(maps, uneven=case.uneven_noise, index=index))
+    conventions = MapConventions(
+        pixel_window=case.pixel_window, frame=case.frame, labels=_labels(case)
+    )
+    observation = observation_of(
+        channels, footprint > case.min_hits * footprint.max(), conventions, []
+    )
+    sharpest = harmonics.per_mode(sharpest_transfer(observation, lmax))
+    truths = [harmonics.synthesis(sharpest * coefficients) for coefficients in (cmb, *modes)]
+    return Simulation(observation, r, truths[0], np.array(truths[1:]), case, theory, footprint)
+
+
+def sharpest_transfer(observation: Observation, lmax: int) -> Array:
+    """The narrowest beam times any pixel window, which a simulation's true maps have."""
+    beams = [beam.extended(3 * observation.nside) for beam in observation.beams]
+    window = pixel_window(observation.nside, lmax) if observation.pixel_window else 1
+    return max(beams, key=np.sum)[: lmax + 1] * window
+
+
+def _labels(case: Case) -> dict[str, str]:
+    templates = describe_templates(case.sky, case.templates)
+    if case.is_delivered:
+        templates += f", to ell = {5 * case.foreground_settings.nside // 2}"
+    return {"templates": templates, "sky": case.names.sky}
+
+
 def write_simulation(simulation: Simulation, folder: Path, *, adopting: bool = False) -> None:
-    case, observation = simulation.case, simulation.observation
-    labels, names = observation.labels, channel_names(observation)
-    files = [f"map_{name.replace('#', '_')}GHz.fits" for name in names]
-    key = "hits" if case.uneven_noise else "mask"
-    coverage = simulation.footprint if case.uneven_noise else observation.mask.astype(float)
-    channels = zip(observation.frequencies.tolist(), files, _depths(case), strict=True)
-    analysis = {
-        "maps": [{"frequency": nu, "file": file, "depth": depth} for nu, file, depth in channels],
-        key: f"{key}.fits",
-        "spectra": "spectra.txt",
-        "labels": labels,
-        "beam": case.beam,
-        "pixel_window": case.pixel_window,
-    } | _settings_from(case, folder)
-    with replacing(folder, adopting=adopting) as new:
-        for file, maps in zip(files, observation.maps, strict=True):
-            write_healpix(new / file, maps, STOKES, "uK_CMB", labels, "G")
-        write_healpix(new / f"{key}.fits", coverage[None], [key.upper()], "", labels, "G")
-        write_theory(new / "spectra.txt", simulation.theory)
-        text = yaml.safe_dump(analysis, sort_keys=False, default_flow_style=None)
-        write_bytes(new / "analysis.yaml", text.encode())
-
-
-def _settings_from(case: Case, folder: Path) -> Json:
-    """The case's settings, with its files named as from `folder`."""
-    moved = {name: os.path.relpath(locate(name), folder) for name in case.setting_files}
-    settings = case.settings.model_dump(mode="json", exclude_defaults=True)
-    for entry in settings, *settings.get("element_patches", ()):
-        if entry.get("patches") in moved:
-            entry["patches"] = moved[entry["patches"]]
-    for name, file in settings.get("extra_spectra", {}).items():
-        settings["extra_spectra"][name] = moved[file]
-    return settings
+    parts = simulation.case, simulation.observation, simulation.theory, simulation.footprint
+    write_maps(*parts, folder, adopting=adopting)

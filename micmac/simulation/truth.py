@@ -1,6 +1,7 @@
 """A result beside its simulation's truth: what cleaning left in the CMB map."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,12 +12,16 @@ import pandas as pd
 from micmac.arrays import Array
 from micmac.config.settings import Settings
 from micmac.errors import InputError
+from micmac.inference.cleaning import less_fitted_noise
 from micmac.io.storage import read_json, write_csv, write_json
-from micmac.model.mixing import MixingForm, form_for
-from micmac.model.observation import Observation, at_nside, changed, with_channels, within
+from micmac.model.channels import NativeMap, sky_modes
+from micmac.model.mixing import Mixing
+from micmac.model.observation import Preparation, at_nside, changed, with_channels, within
+from micmac.model.posterior import Posterior
+from micmac.model.problem import Problem
 from micmac.model.separation import group_into_cells
 from micmac.records import Summary
-from micmac.simulation.simulate import Simulation
+from micmac.simulation.simulate import Simulation, sharpest_transfer
 from micmac.sphere.regrid import average_stokes
 from micmac.sphere.transforms import Harmonics
 
@@ -46,8 +51,7 @@ class Truth(NamedTuple):
 class _Analysed(NamedTuple):
     """A simulation at the channels, pixels and depths that a result used."""
 
-    observation: Observation
-    form: MixingForm
+    problem: Problem
     cmb: Array
     foregrounds: Array
 
@@ -78,27 +82,52 @@ def _as_analysed(summary: Summary, maps: Mapping[str, Array], simulation: Simula
     settings = Settings(
         **{k: v for k, v in summary["config"].items() if k in Settings.model_fields}
     )
-    foregrounds = np.array([average_stokes(simulation.foregrounds[i], nside) for i in chosen])
-    return _Analysed(
-        observation,
-        form_for(observation, settings),
-        average_stokes(simulation.cmb, nside),
-        foregrounds,
-    )
+    truths = [simulation.cmb, *simulation.foregrounds[chosen]]
+    if "preparation" in summary:
+        stored = {
+            k: np.array(v) if isinstance(v, list) else v for k, v in summary["preparation"].items()
+        }
+        preparation = Preparation(**stored)  # type: ignore[arg-type]
+        variance = observation.variance * preparation.white[:, None]
+        observation = changed(observation, variance=variance, preparation=preparation)
+        truths = [_filtered(maps, simulation, preparation.transfer, nside) for maps in truths]
+    cmb, *foregrounds = (average_stokes(maps, nside) for maps in truths)
+    problem = Problem(observation, simulation.theory, settings, {})
+    return _Analysed(problem, cmb, np.array(foregrounds))
+
+
+def _filtered(maps: Array, simulation: Simulation, transfer: Array, nside: int) -> Array:
+    """A true map at the analysis's nside and transfer function."""
+    harmonics = Harmonics(nside, 2, len(transfer) - 1)
+    gain = transfer / sharpest_transfer(simulation.observation, harmonics.lmax).clip(1e-12)
+    if nside == simulation.observation.nside and np.allclose(gain[2:], 1):
+        return maps
+    modes = sky_modes(NativeMap(maps, np.ones(maps.shape[1])), nside).coefficients[
+        :, : harmonics.n_modes
+    ]
+    return harmonics.synthesis(modes * harmonics.per_mode(gain))
 
 
 def _residuals(summary: Summary, maps: Mapping[str, Array], analysed: _Analysed) -> Residuals:
     """The cleaning weights are those of the mean B."""
-    observed, form = analysed.observation.mask, analysed.form
+    observed, form = analysed.problem.observation.mask, analysed.problem.form
     mean = np.array(summary["mixing"]["mean"])
     matrices = np.tile(form.constant, (len(mean), 1, 1))
     matrices[:, form.free_channels, 1 : 1 + len(form.pivots)] = mean
-    cells = group_into_cells(
-        analysed.observation, np.nan_to_num(maps["regions"][0], nan=-1).astype(int)
+    region = np.nan_to_num(maps["regions"][0], nan=-1).astype(int)
+    # The weights do not depend on the CMB's spectrum, so its settings are left out.
+    keys = {key: getattr(analysed.problem.settings, key) for key in ("lmin", "lmax", "marginalise")}
+    observation = changed(analysed.problem.observation, maps=analysed.foregrounds * observed)
+    problem = replace(analysed.problem, observation=observation, settings=Settings(**keys))
+    held = replace(form, rows=form.rows[:0], columns=form.columns[:0])
+    mixing = Mixing(held, region, np.zeros((len(mean), 0), int), matrices)
+    posterior = Posterior(
+        group_into_cells(observation, region), mixing, problem.spectrum, problem.noise
     )
-    weights = cells.separate(matrices).cmb_weights[cells.cell]
-    leaked = np.einsum("pc,csp->sp", weights, analysed.foregrounds)
-    return Residuals(leaked * observed, np.where(observed, maps["cmb"] - analysed.cmb, 0.0))
+    leaked = (
+        less_fitted_noise(posterior, np.zeros(0), problem.settings.sampler).clean(np.zeros(0)).cmb
+    )
+    return Residuals(leaked, np.where(observed, maps["cmb"] - analysed.cmb, 0.0))
 
 
 def residual_maps(summary: Summary, maps: Mapping[str, Array], simulation: Simulation) -> Residuals:
@@ -115,7 +144,11 @@ def _require_same_cmb(cleaned: Array, true: Array) -> None:
 
 def compare(summary: Summary, maps: Mapping[str, Array], simulation: Simulation) -> Truth:
     analysed = _as_analysed(summary, maps, simulation)
-    observed, form, theory = analysed.observation.mask, analysed.form, simulation.theory
+    observed, form, theory = (
+        analysed.problem.observation.mask,
+        analysed.problem.form,
+        simulation.theory,
+    )
     _require_same_cmb(maps["cmb"][:, observed], analysed.cmb[:, observed])
     values = analysed.foregrounds[..., observed].reshape(len(analysed.foregrounds), -1).T
     seds = np.linalg.lstsq(values[:, [*form.pivots, *form.known_pivots]], values)[0].T

@@ -49,7 +49,7 @@ rule download_mask:
 
 
 rule build_footprint:
-    """A mask or hits map, at one nside and in Galactic coordinates."""
+    """A mask or hits map, at one nside and in one frame."""
     input:
         files=lambda w: project.mask_file(w.key),
     output:

@@ -1,0 +1,68 @@
+"""Maps as an instrument delivers them: with each channel's own beam and noise, and finer pixels."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.config.analysis import Response
+from micmac.config.case import Case
+from micmac.io.bandpasses import band_for
+from micmac.io.beams import beam_for
+from micmac.io.noise_spectra import read_noise_spectrum
+from micmac.model.band import Band
+from micmac.model.beam import Beam
+from micmac.model.channels import Channel, GivenNoise, Origin, maps_and_noise
+from micmac.model.noise import NoiseSpectrum
+from micmac.sphere.regrid import rotate_modes
+from micmac.sphere.transforms import Harmonics
+
+
+class Detector(NamedTuple):
+    """One channel, before it has looked at anything."""
+
+    band: Band
+    beam: Beam
+    variance: Array  # (npix,) uK_CMB^2 of its white noise; infinite where it has no hits
+    noise: NoiseSpectrum
+
+    def with_maps(self, maps: Array, *, uneven: bool, index: int) -> Channel:
+        origin = Origin(f"maps[{index}]", "Q, U", "uK_CMB", "COSMO", "hits" if uneven else "even")
+        return Channel(maps, self.variance, self.band, self.beam, self.noise, origin)
+
+
+def detector(case: Case, channel: int, response: Response, hits: Array) -> Detector:
+    """For a position in the experiment. Any files are named as from the working folder."""
+    frequency, depth = case.experiment.frequencies[channel], case.experiment.depths[channel]
+    given = GivenNoise(case.depth_scale * depth, hits, knee=response.knee)
+    if response.noise_spectrum:
+        spectrum, source, _ = read_noise_spectrum(response.noise_spectrum, Path())
+        given = given._replace(spectrum=(case.depth_scale**2 * spectrum, source))
+    variance, noise, _ = maps_and_noise([hits], given, f"{frequency:g} GHz")[1:]
+    band, beam = (
+        band_for(response.bandpass, Path(), frequency)[0],
+        beam_for(response.beam, Path(), frequency)[0],
+    )
+    return Detector(band, beam, variance, noise)
+
+
+def foreground_modes(maps: Array, harmonics: Harmonics, frame: str) -> Array:
+    """Coefficients (2, n_modes) of a Galactic Q/U map, in `frame`.
+
+    A template holds nothing past about 2.5 times its nside, and is extended with zeros.
+    """
+    nside = round(np.sqrt(maps.shape[-1] / 12))
+    own = Harmonics(nside, 2, min(5 * nside // 2, harmonics.lmax))
+    modes = rotate_modes(own, own.analysis(maps), "G", frame)
+    return np.pad(modes, [(0, 0), (0, harmonics.n_modes - own.n_modes)])
+
+
+def noise_maps(detector: Detector, harmonics: Harmonics, *, rng: np.random.Generator) -> Array:
+    """Q and U (2, npix): white noise and its excess, which both follow the hits."""
+    noise = rng.standard_normal((2, harmonics.npix))
+    if not detector.noise.is_white:
+        excess = (detector.noise.relative(harmonics.lmax) - 1) / harmonics.pixel_density
+        modes = rng.standard_normal((2, harmonics.n_modes))
+        noise += harmonics.synthesis(modes * harmonics.per_mode(np.sqrt(excess.clip(0))))
+    return noise * np.sqrt(np.where(np.isfinite(detector.variance), detector.variance, np.nan))

@@ -1,0 +1,102 @@
+"""A simulation as a user's files: FITS maps, and the analysis.yaml that goes with them."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import yaml
+
+from micmac.arrays import Array
+from micmac.config.analysis import Response
+from micmac.config.case import Case
+from micmac.io.fits import STOKES, write_healpix
+from micmac.io.ledger import replacing
+from micmac.io.noise_spectra import read_noise_spectrum
+from micmac.io.storage import atomic_path, write_bytes
+from micmac.io.text import locate
+from micmac.io.theory_files import write_theory
+from micmac.model.channels import NativeMap
+from micmac.model.observation import Observation, channel_names
+from micmac.model.spectra import Theory
+from micmac.records import Json
+from micmac.simulation.cases import kept_channels
+
+
+def write_maps(
+    case: Case,
+    observation: Observation,
+    theory: Theory,
+    footprint: Array,
+    folder: Path,
+    *,
+    adopting: bool,
+) -> None:
+    labels, frame = observation.labels, observation.frame
+    names = [name.replace("#", "_") for name in channel_names(observation)]
+    coverage = {"hits": footprint} if case.uneven_noise else {}
+    if case.min_hits or not coverage:
+        coverage["mask"] = observation.mask.astype(float)
+    with replacing(folder, adopting=adopting) as new:
+        entries = []
+        for i, (name, channel) in enumerate(zip(names, kept_channels(case), strict=True)):
+            native = observation.delivered[i]
+            maps = (
+                native.maps
+                if case.is_delivered and isinstance(native, NativeMap)
+                else observation.maps[i]
+            )
+            write_healpix(new / f"map_{name}GHz.fits", maps, STOKES, "uK_CMB", labels, frame)
+            entry = {
+                "frequency": case.experiment.frequencies[channel],
+                "file": f"map_{name}GHz.fits",
+                "depth": case.depth_scale * case.experiment.depths[channel],
+            }
+            if case.is_delivered or case.experiment.bandpass:
+                entry |= _response(
+                    case, case.stated_responses[channel], folder, new / f"noise_{name}GHz.txt"
+                )
+            entries.append(entry)
+        for key, values in coverage.items():
+            write_healpix(new / f"{key}.fits", values[None], [key.upper()], "", labels, frame)
+        write_theory(new / "spectra.txt", theory)
+        analysis = {
+            "maps": entries,
+            **{key: f"{key}.fits" for key in coverage},
+            "spectra": "spectra.txt",
+            "labels": labels,
+            **({"nside": case.nside} if case.is_delivered else {"beam": case.beam}),
+            "pixel_window": case.pixel_window,
+        } | _settings_from(case, folder)
+        text = yaml.safe_dump(analysis, sort_keys=False, default_flow_style=None)
+        write_bytes(new / "analysis.yaml", text.encode())
+
+
+def _response(case: Case, response: Response, folder: Path, noise_file: Path) -> Json:
+    """Its files are named as from `folder`. A noise spectrum is written anew, at this depth."""
+    entry = response.model_dump(mode="json", exclude_none=True)
+    for key, value in entry.items():
+        if isinstance(value, str):
+            entry[key] = os.path.relpath(locate(value), folder)
+        elif isinstance(value, dict) and "file" in value:
+            value["file"] = os.path.relpath(locate(value["file"]), folder)
+    if response.noise_spectrum:
+        spectrum = case.depth_scale**2 * read_noise_spectrum(response.noise_spectrum, Path())[0]
+        ell = np.flatnonzero(np.isfinite(spectrum))
+        with atomic_path(noise_file) as partial:
+            np.savetxt(
+                partial, np.column_stack([ell, spectrum[ell]]), ["%d", "%.17g"], header="ell N_ell"
+            )
+        entry["noise_spectrum"] = noise_file.name
+    return entry
+
+
+def _settings_from(case: Case, folder: Path) -> Json:
+    """The case's settings, with its files named as from `folder`."""
+    moved = {name: os.path.relpath(locate(name), folder) for name in case.setting_files}
+    settings = case.settings.model_dump(mode="json", exclude_defaults=True)
+    for entry in settings, *settings.get("element_patches", ()):
+        if entry.get("patches") in moved:
+            entry["patches"] = moved[entry["patches"]]
+    for name, file in settings.get("extra_spectra", {}).items():
+        settings["extra_spectra"][name] = moved[file]
+    return settings
