@@ -96,3 +96,63 @@ class Dense:
         mean = each @ elements
         sd = np.sqrt(each @ (elements - mean) ** 2)
         return weight.sum(axis=0) / weight.sum(), mean, sd, 1 / (each @ each)
+
+
+class DenseStack:
+    """The likelihood with 1/f noise, from the covariance of all the data at once.
+
+    The foregrounds go by keeping each pixel's combinations of channels that are free of them.
+    """
+
+    def __init__(self, problem, white, knees):
+        """`white` is the `Dense` twin, and `knees` has each channel's (ell, slope)."""
+        self.white, self.mixing = white, white.mixing
+        nside, lmax, theory = problem.observation.nside, white.lmax, problem.theory
+        top, seen = 3 * nside - 1, np.tile(problem.observation.mask, 2)
+        self.y = synthesis_matrix(nside, 2, top)[seen]
+        self.data = white.data.transpose(2, 0, 1).reshape(len(self.y), -1)
+        self.rms = np.tile(white.inverse_noise**-0.5, (2, 1))
+        ell = np.arange(top + 1).clip(1)
+        wide = [theory.scalar[0], theory.scalar[0] + theory.tensor[1]]
+        inside = np.arange(theory.scalar.shape[1]) <= lmax
+        self.scalar = per_mode(np.where(inside, theory.scalar, wide), 2, top)
+        self.tensor = per_mode(theory.tensor * inside, 2, top)
+        density = 12 * nside**2 / (4 * np.pi)
+        self.excess = [
+            per_mode(np.tile((ell / k) ** slope / density, (2, 1)), 2, top) for k, slope in knees
+        ]
+        self.correlations = [
+            (self.y * variance) @ self.y.T for variance in (self.scalar, *self.excess)
+        ]
+
+    def vectors(self, elements):
+        """What the CMB and each channel's noise give the clean combinations; and their data."""
+        foregrounds = np.tile(self.mixing(elements)[..., 1:], (2, 1, 1)) / self.rms[..., None]
+        clean = np.linalg.svd(foregrounds)[0][..., foregrounds.shape[-1] :].mT
+        cmb = (clean / self.rms[:, None]).sum(axis=-1)
+        return [cmb, *clean.transpose(2, 0, 1)], (clean @ (self.data / self.rms)[..., None]).ravel()
+
+    def design(self, elements):
+        """From the CMB's coefficients and the unit noise fields to those data."""
+        vectors, data = self.vectors(elements)
+        scales = [1, *np.sqrt(self.excess)]
+        blocks = [
+            v[..., None] * (self.y * s)[:, None] for v, s in zip(vectors, scales, strict=True)
+        ]
+        return np.concatenate(blocks, axis=-1).reshape(len(data), -1), data
+
+    def action(self, elements, r_values, corrected=True):
+        vectors, data = self.vectors(elements)
+        pairs = zip(vectors, self.correlations, strict=True)
+        blocks = sum(v.T[:, None, :, None] * v.T[None, :, None, :] * c for v, c in pairs)
+        covariance = np.eye(len(data)) + blocks.transpose(2, 0, 3, 1).reshape(len(data), -1)
+        used = self.tensor > 0
+        tensors = vectors[0][..., None] * (self.y[:, used] * np.sqrt(self.tensor[used]))[:, None]
+        both = np.column_stack([data, tensors.reshape(len(data), -1)])
+        both = linalg.solve_triangular(np.linalg.cholesky(covariance), both, lower=True)
+        values, basis = np.linalg.eigh(both[:, 1:].T @ both[:, 1:])
+        along, growth = both[:, 0] @ both[:, 1:] @ basis, 1 + np.outer(r_values, values)
+        relief = np.outer(r_values, along**2) / growth
+        return both[:, 0] @ both[:, 0] + (np.log(growth) - relief).sum(axis=1)
+
+    posterior = Dense.posterior

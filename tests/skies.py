@@ -7,6 +7,7 @@ from dense import Dense, per_mode, synthesis_matrix
 
 from micmac.config.settings import Settings
 from micmac.io.analysis_file import input_record
+from micmac.model.band import Bandpasses, top_hat
 from micmac.model.observation import Observation, changed
 from micmac.model.problem import build_problem
 from micmac.model.spectra import Theory
@@ -84,7 +85,7 @@ def problem_of(observation, theory=None, label_maps=None, **settings):
     settings.setdefault("fitter", "built-in")
     settings.setdefault("lmax", 2 * observation.nside)
     return build_problem(
-        observation, theory or toy_theory(), Settings(**settings), label_maps or {}
+        observation, lambda *_: theory or toy_theory(), Settings(**settings), label_maps or {}
     )
 
 
@@ -171,3 +172,7 @@ def edit(path, first_map=None, **changes):
         config["maps"][0] |= first_map
     path.write_text(yaml.safe_dump(config))
     return path
+
+
+def narrow_bands(frequencies=FREQUENCIES):
+    return Bandpasses.of([top_hat(frequency) for frequency in frequencies])

@@ -11,11 +11,11 @@ from skies import dense_twin, hard_problem, start_of
 from micmac.errors import SolverError
 from micmac.inference.gibbs.amplitudes import Carried, centred_action
 from micmac.inference.gibbs.chain import draw_etas
+from micmac.inference.gibbs.conditionals import cmb_conditional
 from micmac.inference.gibbs.correction import averaged_correction, sampled_correction
 from micmac.inference.gibbs.elements import carried_action
-from micmac.inference.gibbs.reference import cmb_conditional
 from micmac.inference.gibbs.search import find_reference
-from micmac.inference.gibbs.state import Sampler
+from micmac.inference.gibbs.state import DrawnFields, Sampler
 from micmac.model.posterior import no_correction
 from micmac.sphere.coupling import ExactCoupling
 
@@ -31,12 +31,12 @@ def case():
     elements = reference.transport.elements + reference.metric.step(rng.normal(size=6))
     amplitudes, cleaned = np.array([0.008]), posterior.clean(elements)
     approximation = sampler.approximation(amplitudes)
-    conditional = cmb_conditional(posterior, cleaned.weight, approximation, settings)
+    conditional = cmb_conditional(posterior, elements, approximation, settings)
     _, cleaned_map, weight = dense.separate(elements)
     variance = dense.scalar + 0.008 * dense.tensor
     precision = np.diag(1 / variance) + dense.coupling(weight)
     mean = np.linalg.solve(precision, dense.y.T @ (weight * cleaned_map))
-    cmb = conditional.draw(cleaned.cmb, 0.0, rng=rng)[0].value
+    cmb = conditional.draw(0.0, rng=rng).value
     return SimpleNamespace(**locals())
 
 
@@ -48,17 +48,14 @@ def test_cleaned_map_and_weight(case):
 
 
 def test_wiener_filter_is_within_its_tolerance(case):
-    error = case.conditional.mean(case.cleaned.cmb).value.ravel() - case.mean
+    error = case.conditional.mean().value.ravel() - case.mean
     assert error @ case.precision @ error < case.conditional.tolerance / 10
 
 
 def test_constrained_draws_have_the_dense_mean_and_covariance(case):
     rng, count, size = np.random.default_rng(1), 2000, len(case.mean)
     guess = case.reference.transport.mean(case.approximation, case.elements)
-    draws = [
-        case.conditional.draw(case.cleaned.cmb, guess, rng=rng)[0].value.ravel()
-        for _ in range(count)
-    ]
+    draws = [case.conditional.draw(guess, rng=rng).value.ravel() for _ in range(count)]
     white = (np.array(draws) - case.mean) @ np.linalg.cholesky(case.precision)
     assert count * (white.mean(axis=0) ** 2).sum() < stats.chi2.isf(1e-4, size)
     excess = white.T @ white / count - np.eye(size)
@@ -68,7 +65,7 @@ def test_constrained_draws_have_the_dense_mean_and_covariance(case):
 
 def test_an_unconverged_solve_is_an_error(case):
     with pytest.raises(SolverError, match="did not converge in 1 steps"):
-        replace(case.conditional, max_steps=1).mean(case.cleaned.cmb)
+        replace(case.conditional, max_steps=1).mean()
 
 
 def joint_action(case, elements, r, coefficients):
@@ -89,29 +86,31 @@ def test_r_given_the_cmb(case):
 
 
 def test_r_carrying_the_cmb_has_the_jacobian_of_its_map(case):
-    def carried(coefficients):
+    def carried(coefficients, conditional=case.conditional):
         spectrum, transport = case.posterior.spectrum, case.reference.transport
         return Carried(
-            spectrum, transport, case.amplitudes, case.elements, case.cleaned, coefficients
+            spectrum, transport, case.elements, DrawnFields(coefficients, 0, conditional)
         )
 
     here = carried(case.cmb)
-    np.testing.assert_allclose(here.cmb(case.amplitudes), case.cmb, atol=1e-12)
+    np.testing.assert_allclose(here.fields(case.amplitudes), case.cmb, atol=1e-12)
     shifted = [carried(case.cmb + unit.reshape(2, -1)) for unit in np.eye(case.cmb.size)]
     ours, exact = [], []
     for r in np.array(R_VALUES)[:, None]:
-        jacobian = [(other.cmb(r) - here.cmb(r)).ravel() for other in shifted]
+        jacobian = [(other.fields(r) - here.fields(r)).ravel() for other in shifted]
         ours.append(here.action(r))
         exact.append(
-            joint_action(case, case.elements, r, here.cmb(r)) - 2 * np.linalg.slogdet(jacobian)[1]
+            joint_action(case, case.elements, r, here.fields(r))
+            - 2 * np.linalg.slogdet(jacobian)[1]
         )
     np.testing.assert_allclose(np.diff(ours), np.diff(exact), rtol=1e-7)
 
     points, changes = np.array(R_VALUES)[:, None], np.array(exact) - exact[0]
-    double = ExactCoupling(case.posterior.harmonics, case.cleaned.weight)
-    np.testing.assert_allclose(here.sketch(points, double), changes, rtol=1e-7)
-    np.testing.assert_allclose(here.sketch(points, case.conditional.coupling), changes, atol=1e-3)
-    assert np.isinf(here.sketch(-points, double)).all()
+    double = replace(case.conditional, tolerance=1e-30)
+    assert isinstance(double.coupling, ExactCoupling)
+    np.testing.assert_allclose(carried(case.cmb, double).sketch(points), changes, rtol=1e-7)
+    np.testing.assert_allclose(here.sketch(points), changes, atol=1e-3)
+    assert np.isinf(here.sketch(-points)).all()
 
 
 def test_elements_given_the_cmb(case):
@@ -145,7 +144,7 @@ def test_elements_carrying_the_cmb_and_their_gradient(case):
 
 @pytest.fixture(scope="module")
 def etas(case):
-    return draw_etas(case.sampler, case.cleaned, 1000, rng=np.random.default_rng(2))
+    return draw_etas(case.sampler, case.elements, 1000, rng=np.random.default_rng(2))
 
 
 def fiducial_matrix(case, weight):
@@ -176,7 +175,7 @@ def test_eta_gives_the_slopes_of_the_log_determinant(case, etas):
 
 def test_the_sampled_correction_is_the_first_order_update(case):
     tight = replace(case.sampler, settings=case.settings.model_copy(update={"tolerance": 1e-9}))
-    (draw,) = draw_etas(tight, case.cleaned, 1, rng=np.random.default_rng(3))
+    (draw,) = draw_etas(tight, case.elements, 1, rng=np.random.default_rng(3))
     nearby = case.elements + case.reference.metric.step(np.full(6, 0.01))
     weights = [1 / case.posterior.clean(e).separation.cmb_variance for e in (case.elements, nearby)]
     correction, eta = sampled_correction(draw.slopes, weights[0]), draw.eta.ravel()

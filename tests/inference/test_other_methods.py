@@ -7,13 +7,14 @@ import numpy as np
 import pytest
 from dense import per_mode, synthesis_matrix
 from scipy import stats
-from skies import FREQUENCIES, chains_of, problem_of, result_of, seds, sky, start_of
+from skies import FREQUENCIES, chains_of, narrow_bands, problem_of, result_of, seds, sky, start_of
 
 from micmac.diagnostics.summary import diagnose
 from micmac.errors import MicmacError
 from micmac.inference import harmonic, parametric
 from micmac.inference.gibbs import search
 from micmac.inference.parametric import (
+    Sample,
     fgbuster_is_installed,
     fit_spectral_parameters,
     fit_with_fgbuster,
@@ -77,11 +78,14 @@ def test_the_three_methods_agree_on_the_full_sky():
     assert np.all(np.abs(runs["parametric"].elements - TRUE_ELEMENTS) < 4 * spread)
 
 
-def built_in_fit(observation):
+def whole_sky(observation):
     cells = group_into_cells(observation, np.where(observation.mask, 0, -1))
-    return fit_spectral_parameters(
-        FREQUENCIES, cells, cells.region == 0, np.zeros((6, 0)), guided=False
-    )
+    return Sample(cells.root, cells.inverse_noise)
+
+
+def built_in_fit(observation):
+    sample = whole_sky(observation)
+    return fit_spectral_parameters(narrow_bands(), sample, np.zeros((6, 0)), guided=False)
 
 
 def test_parametric_errors_match_the_scatter():
@@ -94,10 +98,9 @@ def test_parametric_errors_match_the_scatter():
 @pytest.mark.parametrize("uneven", [False, True])
 def test_fgbuster_agrees_on_parameters_and_errors(uneven):
     observation = sky(16, uneven=uneven)
-    cells = group_into_cells(observation, np.where(observation.mask, 0, -1))
     ours, theirs = (
         built_in_fit(observation),
-        fit_with_fgbuster(FREQUENCIES, cells, cells.region == 0),
+        fit_with_fgbuster(narrow_bands(), whole_sky(observation)),
     )
     sd = np.sqrt(np.diag(ours.covariance))
     assert ours.failure is theirs.failure is None

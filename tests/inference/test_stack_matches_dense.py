@@ -1,0 +1,199 @@
+"""The stack of fields against dense matrices: a mask, uneven 1/f noise and patches."""
+
+from dataclasses import replace
+from functools import cache
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from comparing import LIMIT, R_GRID, deviation_from
+from dense import DenseStack
+from instruments import excess_noise
+from scipy import stats
+from skies import chains_of, dense_twin, hard_problem, problem_of, start_of
+
+import micmac
+from micmac.inference.cleaning import less_fitted_noise
+from micmac.inference.gibbs.amplitudes import Carried
+from micmac.inference.gibbs.conditionals import conditional_at
+from micmac.inference.gibbs.correction import determinant_ratio
+from micmac.inference.gibbs.elements import collapsed_action
+from micmac.inference.gibbs.search import find_reference
+from micmac.inference.gibbs.state import DrawnFields, Sampler
+from micmac.sphere.stacked import ExactTransform, TabledTransform
+
+KNEES = [(4, -2.4), (6, -2.5), (7, -3), (9, -3)]
+R = 0.008
+
+
+def red_problem(modelled=True, **sampler):
+    """`hard_problem` with brighter foregrounds, and 1/f noise that follows each variance."""
+    white, rng = hard_problem(brightness=0.4), np.random.default_rng(5)
+    given, knees = white.observation, [{"ell": ell, "slope": slope} for ell, slope in KNEES]
+    excess = [excess_noise(4, knee, rng) for knee in knees]
+    observation = micmac.Observation(
+        given.maps + np.sqrt(given.variance)[:, None] * excess,
+        given.frequencies,
+        variance=given.variance,
+        mask=given.mask,
+        knee=knees if modelled else None,
+    )
+    rules = white.settings.element_patches
+    return problem_of(
+        observation,
+        label_maps=white.label_maps,
+        element_patches=rules,
+        marginalise=True,
+        sampler=sampler,
+    )
+
+
+@cache
+def dense_stack():
+    problem = red_problem()
+    return DenseStack(problem, dense_twin(problem), KNEES)
+
+
+@pytest.fixture(scope="module")
+def case():
+    problem, dense, rng = red_problem(), dense_stack(), np.random.default_rng(0)
+    start, settings = start_of(problem), problem.settings.sampler
+    posterior = start.posterior(problem)
+    assert len(posterior.cells.region) == 4  # two patches, two noise shapes
+    reference = find_reference(posterior, start.elements, start.amplitudes, settings)
+    sampler = Sampler(posterior, reference, settings)
+    elements = reference.transport.elements + reference.metric.step(rng.normal(size=6))
+    approximation = sampler.approximation(np.array([R]))
+    conditional = conditional_at(posterior, elements, approximation, settings)
+    design, data = dense.design(elements)
+    prior = np.ones(design.shape[1])
+    prior[: len(dense.scalar)] = dense.scalar + R * dense.tensor
+    precision = np.diag(1 / prior) + design.T @ design
+    mean = np.linalg.solve(precision, design.T @ data)
+    guess = reference.transport.mean(approximation, elements)
+    return SimpleNamespace(**locals())
+
+
+def exactly(case):
+    tight = case.settings.model_copy(update={"tolerance": 1e-9})
+    conditional = conditional_at(case.posterior, case.elements, case.approximation, tight)
+    assert isinstance(conditional.stack.transform, ExactTransform)
+    return conditional
+
+
+def test_the_precision_in_both_arithmetics(case):
+    vector = np.random.default_rng(1).normal(size=case.guess.shape) * np.sqrt(case.prior).reshape(
+        10, -1
+    )
+    expected = case.precision @ vector.ravel() * np.sqrt(case.prior)
+    assert isinstance(case.conditional.stack.transform, TabledTransform)
+    for conditional in case.conditional, exactly(case):
+        image = conditional.precision(vector).ravel() * np.sqrt(case.prior)
+        assert np.abs(image - expected).max() < 3e-6 * np.abs(expected).max()
+
+
+def test_the_wiener_filter_is_within_its_tolerance(case):
+    error = case.conditional.mean().value.ravel() - case.mean
+    assert error @ case.precision @ error < case.conditional.tolerance / 10
+
+
+def test_constrained_draws_have_the_dense_mean_and_covariance(case):
+    rng, count, size = np.random.default_rng(1), 500, len(case.mean)
+    draws = [case.conditional.draw(case.guess, rng=rng).value.ravel() for _ in range(count)]
+    white = (np.array(draws) - case.mean) @ np.linalg.cholesky(case.precision)
+    assert count * (white.mean(axis=0) ** 2).sum() < stats.chi2.isf(1e-4, size)
+    # Along the directions that the data constrain, where a wrong noise term would show.
+    errors = (np.array(draws) - case.mean) @ case.design.T
+    root = np.linalg.cholesky(case.design @ np.linalg.solve(case.precision, case.design.T))
+    for values in white, np.linalg.solve(root, errors.T).T:
+        assert abs(np.mean(values**2) - 1) < 4 * np.sqrt(2 / values.size)
+        assert np.abs((values**2).mean(axis=0) - 1).max() < 5 * np.sqrt(2 / count)
+
+
+def test_r_carrying_the_stack_has_the_jacobian_of_its_map(case):
+    conditional = exactly(case)
+    fields = case.conditional.draw(case.guess, rng=np.random.default_rng(2)).value
+
+    def carried(values):
+        drawn = DrawnFields(values, 0, conditional)
+        return Carried(case.posterior.spectrum, case.reference.transport, case.elements, drawn)
+
+    here, points = carried(fields), np.array([[R], [0.02]])
+    np.testing.assert_allclose(here.fields(points[0]), fields, atol=1e-12)
+    moved = here.fields(points[1])
+    units = np.eye(fields.size).reshape(-1, *fields.shape)
+    jacobian = [(carried(fields + unit).fields(points[1]) - moved).ravel() for unit in units]
+
+    def joint(values, r):
+        prior = case.prior.copy()
+        prior[: len(case.dense.scalar)] = case.dense.scalar + r * case.dense.tensor
+        misfit = ((case.data - case.design @ values.ravel()) ** 2).sum()
+        return misfit + (values.ravel() ** 2 / prior + np.log(prior)).sum()
+
+    exact = joint(moved, 0.02) - 2 * np.linalg.slogdet(jacobian)[1] - joint(fields, R)
+    assert here.action(points[1]) - here.action(points[0]) == pytest.approx(exact, abs=1e-4)
+    assert here.sketch(points)[1] == pytest.approx(exact, abs=1e-4)
+
+
+@pytest.mark.parametrize(("r", "within"), [(0.0, 1e-3), (R, 0.1)])
+def test_the_elements_with_the_fields_integrated_out(case, r, within):
+    """At r = 0 the action is exact. Elsewhere its determinant ratio is the full sky's, scaled.
+
+    Each step is one posterior sd, so an error of 0.1 would move the mean by 0.05 sd.
+    """
+    tight = replace(case.sampler, settings=case.settings.model_copy(update={"tolerance": 1e-6}))
+    action = collapsed_action(tight, np.array([r]))
+
+    def exact(elements):
+        return case.dense.action(elements, [r])[0]
+
+    value, gradient = action(case.elements)
+    for unit in np.eye(6):
+        step = case.reference.metric.step(unit)
+        change = exact(case.elements + step) - exact(case.elements)
+        assert action(case.elements + step)[0] - value == pytest.approx(change, abs=within)
+        slope = (
+            action(case.elements + 0.01 * step)[0] - action(case.elements - 0.01 * step)[0]
+        ) / 0.02
+        assert gradient @ step == pytest.approx(slope, abs=5e-3)
+
+
+def test_the_determinant_ratio_is_zero_at_the_fiducial_spectrum(case):
+    fiducial = case.posterior.spectrum.fiducial_covariance
+    value, gradient = determinant_ratio(
+        case.posterior, case.posterior.noise, case.elements, fiducial
+    )
+    assert value == 0 and not gradient.any()
+
+
+def test_the_cleaned_map_is_the_generalised_least_squares_one(case):
+    dense, tight = case.dense, case.settings.model_copy(update={"tolerance": 1e-9})
+    vectors, data = dense.vectors(case.elements)
+    noise = case.design[:, len(dense.scalar) :]
+    cmb = np.einsum("pi,pq->piq", vectors[0], np.eye(len(vectors[0]))).reshape(len(data), -1)
+    weighted = np.linalg.solve(np.eye(len(data)) + noise @ noise.T, cmb)
+    expected = np.linalg.solve(weighted.T @ cmb, weighted.T @ data)
+    ours = less_fitted_noise(case.posterior, case.elements, tight).clean(case.elements).cmb
+    np.testing.assert_allclose(ours[:, case.problem.observation.mask].ravel(), expected, atol=1e-5)
+
+
+@cache
+def chains_and_posterior():
+    """The draws only place the importance sampler's proposal."""
+    draws = chains_of(red_problem(draws=500)).draws
+    elements, rng = draws["elements"].reshape(-1, 6), np.random.default_rng(0)
+    return draws, dense_stack().posterior(
+        elements.mean(axis=0), np.cov(elements.T), R_GRID, 800, rng
+    )
+
+
+@pytest.mark.slow
+def test_a_whole_posterior():
+    draws, exact = chains_and_posterior()
+    assert deviation_from(exact, draws) < LIMIT
+
+
+@pytest.mark.slow
+def test_the_comparison_fails_without_the_noise_fields():
+    draws = chains_of(red_problem(modelled=False, draws=150)).draws
+    assert deviation_from(chains_and_posterior()[1], draws) > LIMIT
