@@ -157,7 +157,7 @@ def test_residuals_are_those_of_least_squares_by_hand(simulated, result):
 
 def test_figures(simulated, result):
     figures = result.plot(truth=simulated)
-    assert list(figures) == ["posterior", "traces", "maps", "seds", "residuals"]
+    assert list(figures) == ["posterior", "traces", "maps", "seds", "fit", "residuals"]
     assert all(isinstance(figure, Figure) for figure in figures.values())
     assert figures["posterior"].axes[0].lines[0].get_xdata()[0] == 0.01
     assert result.plot("seds")._repr_png_().startswith(b"\x89PNG")

@@ -34,7 +34,7 @@ def refused(analysis, capsys):
         ({"first_map": {"file": "map1.fits"}}, "hold the same map"),
         ({"first_map": {"file": "spectra.txt"}}, "spectra.txt: truncated, or not a FITS file"),
         ({"first_map": {"unit": "furlong"}}, "unknown unit 'furlong'"),
-        ({"first_map": {"beam": 30}}, "different beams"),
+        ({"first_map": {"beam": 3000}}, "too wide for lmax 16"),
         ({"first_map": {"frame": "ecliptic"}}, "must share one frame"),
         ({"foregrounds": 5}, "too few channels"),
         ({"lmax": 24}, "past 3 nside - 1 = 23"),
@@ -97,9 +97,9 @@ def test_a_mask_of_a_few_pixels(analysis, capsys):
     assert "only 3 pixels" in refused(analysis, capsys)
 
 
-def test_mismatched_nsides(analysis, capsys):
+def test_an_nside_finer_than_the_coarsest_map(analysis, capsys):
     write_map(analysis.parent / "map0.fits", sky(4).maps[0])
-    assert "map0.fits has nside 4, map5.fits has nside 8" in refused(analysis, capsys)
+    assert "the coarsest of which has nside 4" in refused(edit(analysis, nside=8), capsys)
 
 
 def test_a_file_past_the_size_limit(analysis, capsys):

@@ -89,8 +89,8 @@ def test_one_beam_written_two_ways(analysis, beam):
     write(analysis.parent, "", ELL, BEAM.round(6))
     problem, _ = load_problem(edit(analysis, {"beam": beam}, beam=300))
     np.testing.assert_allclose(problem.transfer[2:], BEAM[2:17], rtol=1e-5)
-    with pytest.raises(InputError, match="different beams"):
-        load_problem(edit(analysis, beam=290))
+    assert problem.observation.preparation is None
+    assert load_problem(edit(analysis, beam=290))[0].observation.preparation.filtered
 
 
 def test_real_beam_files(shared):

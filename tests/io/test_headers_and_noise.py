@@ -242,8 +242,8 @@ def test_check_says_what_it_understood(analysis, tmp_path, capsys):
     assert main(arguments) == main(arguments) == 0
     lines = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
     assert (
-        "39 map1.fits Q_POLARISATION, U_POLARISATION uK_CMB COSMO even 29.7 Gaussian, 60 arcmin"
-        in lines
+        "39 map1.fits Q_POLARISATION, U_POLARISATION uK_CMB COSMO even 8 29.7 white "
+        "Gaussian, 60 arcmin narrow" in lines
     )
     assert any(line.startswith("2 1.280e-02 (0.39) 2.000e-06 (1.04)") for line in lines)
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")

@@ -7,6 +7,7 @@ import pytest
 from micmac.config.analysis import Analysis
 from micmac.errors import InputError
 from micmac.io.maps import galactic_plane_frame, read_stokes
+from micmac.model.band import top_hat
 
 # Each file's unit, if its header has none.
 FILES = {
@@ -21,7 +22,7 @@ FILES = {
 
 def read(path, unit):
     analysis = Analysis(maps=[{"frequency": 93, "file": path.name}], unit=unit)
-    return read_stokes(path, analysis.maps[0], analysis).maps
+    return read_stokes(path, analysis.maps[0], analysis, top_hat(93)).maps
 
 
 @pytest.mark.parametrize(("name", "unit"), FILES.items())

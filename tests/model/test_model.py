@@ -2,7 +2,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy import units
-from skies import FREQUENCIES, problem_of, seds, sky, toy_theory
+from skies import FREQUENCIES, narrow_bands, problem_of, seds, sky, toy_theory
 
 from micmac.config.settings import Settings
 from micmac.errors import InputError
@@ -30,7 +30,7 @@ def test_unit_conversions_are_astropys(frequency):
 
 def test_seds_are_the_closed_forms():
     np.testing.assert_allclose(
-        synchrotron_and_dust(FREQUENCIES, np.array([1.54, 20, -3])), seds(FREQUENCIES), rtol=1e-3
+        synchrotron_and_dust(narrow_bands(), np.array([1.54, 20, -3])), seds(FREQUENCIES), rtol=1e-3
     )
 
 

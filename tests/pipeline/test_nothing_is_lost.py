@@ -59,6 +59,7 @@ def test_a_result_opens_whole_and_says_what_made_it(unbroken):
     assert {path.name for path in (out / "plots").glob("*.png")} == {
         "posterior.png",
         "traces.png",
+        "fit.png",
         "maps.png",
     }
 
