@@ -1,6 +1,6 @@
 """Time the sampler: `python benchmarks/run.py [CASE ...]`. docs/speed.md explains each column.
 
-Each case runs alone, in a new process on one core. Nothing else should be running.
+Each case runs alone, in a new process. Nothing else should be running.
 """
 
 import argparse
@@ -27,6 +27,7 @@ from micmac.inference.gibbs import cmb
 from micmac.inference.gibbs.chain import iterate, warm_up
 from micmac.inference.gibbs.search import find_reference
 from micmac.inference.gibbs.state import Sampler
+from micmac.io.analysis_file import input_record
 from micmac.jobs.figures import markdown_table
 from micmac.jobs.ingredients import (
     read_ingredients,
@@ -36,6 +37,7 @@ from micmac.jobs.ingredients import (
 )
 from micmac.jobs.project import IngredientFiles, Project
 from micmac.pipeline.realisations import problem_of
+from micmac.pipeline.run import analyse_problem
 from micmac.pipeline.starting import starting_point
 from micmac.simulation.cases import resolve
 from micmac.simulation.simulate import simulate_case
@@ -55,6 +57,12 @@ CASES: dict[str, tuple[dict[str, Any], int]] = {
     "paper_moves": (SATELLITE | {"sampler.moves": "paper", "sampler.warmup": 100}, 400),
     "nside_128": (SATELLITE | BRIEF | {"nside": 128}, 20),
     "nside_256": (SATELLITE | BRIEF | {"nside": 256}, 6),
+}
+GROUND = {"mask": "so_sat_whole", "uneven_noise": True, "min_hits": 0.2, "frame": "equatorial"}
+# These are whole runs on two cores, from the delivered maps to converged chains.
+INSTRUMENTS: dict[str, dict[str, Any]] = {
+    "so_beams": GROUND | {"experiment": "so_sat_baseline_optimistic", "lmin": 30},
+    "litebird_beams": {"experiment": "litebird_beams", "mask": "planck"},
 }
 
 
@@ -147,35 +155,64 @@ def measure(case: Case, files: IngredientFiles, n_draws: int) -> dict[str, Any]:
     }
 
 
+def measure_whole_run(case: Case, files: IngredientFiles) -> dict[str, Any]:
+    simulation, started = simulate_case(case, *read_ingredients(files)), time.perf_counter()
+    problem = problem_of(simulation)
+    record = input_record(problem, case.settings, {})
+    summary = analyse_problem(problem, "pixel", record, cores=2).summary
+    usage = (resource.getrusage(who) for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    return {
+        "minutes": (time.perf_counter() - started) / 60,
+        "converged": summary["converged"],
+        "good fit": summary["fit"]["good"],
+        "draws a chain": summary["sampler"]["draws"],
+        "CG steps": summary["sampler"]["solver_steps_mean"],
+        "r": summary["r"]["mean"],
+        "sd": summary["r"]["sd"],
+        "ms / ducc0 transform": 1e3 * bare_transform(Harmonics(64, 2, 128)),
+        "peak GB": max(used.ru_maxrss for used in usage) / 2**20,
+    }
+
+
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
 
 
+def case_of(project: Project, name: str, *, offline: bool) -> Case:
+    real = {"r": 0.01, "pixel_window": True}
+    settings = CASES[name][0] if name in CASES else INSTRUMENTS[name] | real
+    if offline:
+        mask = settings.get("mask", "full")
+        stand_in = project.config.masks[mask].stand_in or mask
+        settings = settings | {"templates": "synthetic", "mask": stand_in}
+    return resolve(project.config, settings, source=name)
+
+
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)}; by default, all")
+    parser, names = argparse.ArgumentParser(description=__doc__), [*CASES, *INSTRUMENTS]
+    parser.add_argument("cases", nargs="*", help=f"of {', '.join(names)}; by default, all")
     parser.add_argument("--data", help="the folder of masks; PySM's templates are then used too")
-    arguments, rows = parser.parse_args(), []
-    if unknown := set(arguments.cases) - set(CASES):
+    arguments = parser.parse_args()
+    if unknown := set(arguments.cases) - set(names):
         parser.error(f"no case named {unknown.pop()}")
+    chains: list[dict[str, Any]] = []
+    whole_runs: list[dict[str, Any]] = []
     with tempfile.TemporaryDirectory() as results:
         folder = Path(__file__).parent.parent / "config"
         project = Project.load(folder, {"results": results, "data": arguments.data or ""})
-        for name in arguments.cases or CASES:
-            settings, n_draws = CASES[name]
-            if not arguments.data:
-                mask = settings.get("mask", "full")
-                settings |= {
-                    "templates": "synthetic",
-                    "mask": project.config.masks[mask].stand_in or mask,
-                }
-            case = resolve(project.config, settings, source=name)
-            row = in_new_process(measure, case, in_new_process(prepare, project, case), n_draws)
-            rows.append({"case": name, "templates": case.templates} | row)
-            print(f"{name}: {row['s / iteration']:.3g} s an iteration", flush=True)
-    table = pd.DataFrame(rows).map(lambda v: f"{v:.3g}" if isinstance(v, float) else v)
-    print(markdown_table(table))
+        for name in arguments.cases or names:
+            case = case_of(project, name, offline=not arguments.data)
+            files = in_new_process(prepare, project, case)
+            row = {"case": name, "templates": case.templates}
+            if name in CASES:
+                chains.append(row | in_new_process(measure, case, files, CASES[name][1]))
+            else:
+                whole_runs.append(row | in_new_process(measure_whole_run, case, files))
+            print(f"{name}: done", flush=True)
+    for rows in filter(None, (chains, whole_runs)):
+        table = pd.DataFrame(rows).map(lambda v: f"{v:.3g}" if isinstance(v, float) else v)
+        print(markdown_table(table))
 
 
 if __name__ == "__main__":
