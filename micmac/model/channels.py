@@ -90,7 +90,7 @@ def averaged(channel: Channel, nside: int, *, final: bool = False) -> Channel:
     own, delivered = hp.npix2nside(channel.variance.size), channel.as_delivered()
     if own == nside or isinstance(delivered, SkyModes):
         return channel
-    zero = resample((~channel.maps.any(axis=0)).astype(np.float32), nside) > 0
+    zero = resample(np.asarray(~channel.maps.any(axis=0), np.float32), nside) > 0
     return channel._replace(
         maps=np.where(zero, 0.0, average_stokes(delivered.maps, nside)),  # so notes can say which
         variance=resample(channel.variance, nside) * (nside / own) ** 2,
