@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import healpy as hp
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from micmac.arrays import Array
 from micmac.config.settings import Settings
@@ -49,7 +50,8 @@ def prepare(observation: Observation, settings: Settings, nside: int | None) -> 
     notes.append(f"The model holds ell = 2 to {harmonics.lmax}; only lmin to lmax inform r.")
     averaged = changed(averaged, notes=(*averaged.notes, *dict.fromkeys(notes)))
     if filtering:
-        return _filtered(averaged, informing, harmonics)
+        with threadpool_limits(1):  # the same digits, and so the same fingerprint, on any cores
+            return _filtered(averaged, informing, harmonics)
     spectra = np.array([noise.relative(harmonics.lmax) for noise in averaged.noises])
     white = np.array([noise.floor(harmonics.lmax) for noise in averaged.noises])
     return _with_noise(

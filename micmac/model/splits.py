@@ -10,6 +10,7 @@ import healpy as hp
 import numpy as np
 from scipy.linalg import helmert
 from scipy.optimize import least_squares
+from threadpoolctl import threadpool_limits
 
 from micmac.arrays import Array
 from micmac.config.base import MAX_NSIDE
@@ -49,7 +50,8 @@ def from_splits(splits: list[Array], pattern: Array | None, source: str) -> Spli
         if np.ptp(pattern[observed]):
             notes.append(f"{source}: the noise is uneven; with no `hits`, the splits' own is used.")
     pattern = np.where(observed, pattern / pattern[observed].min(), np.nan)
-    white, spectrum = fit_spectrum(np.nan_to_num(differences / np.sqrt(pattern)), observed)
+    with threadpool_limits(1):  # the same digits, and so the same fingerprint, on any cores
+        white, spectrum = fit_spectrum(np.nan_to_num(differences / np.sqrt(pattern)), observed)
     depth = np.degrees(np.sqrt(white)) * 60
     notes.append(f"{source}: the splits give {depth:.3g} uK arcmin; {spectrum}.")
     variance = pattern * white * observed.size / (4 * np.pi)
