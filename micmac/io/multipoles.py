@@ -55,7 +55,12 @@ def is_nameless(names: list[str]) -> bool:
 
 
 def from_text(path: Path, understands: Understands) -> MultipoleTable:
+    """An infinity at ell = 0, as a power law gives, is read as zero. Nothing uses that row."""
     table = numeric_table(path, understands)
+    line, first = next(iter(table.rows.items()))
+    if len(first) == 1 or re.fullmatch(r"0[.,]?0*(e\+00)?", first[0]):
+        finite = ["0" if cell.lower() == "inf" else cell for cell in first]
+        table = replace(table, rows=table.rows | {line: finite})
     width = len(next(iter(table.rows.values())))
     return _indexed(path, table.header, width, lambda i: table.numbers([i])[:, 0])
 

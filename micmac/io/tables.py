@@ -150,7 +150,7 @@ def _has_decimal_commas_between_spaces(lines: list[str]) -> bool:
 
 def _tidy(path: Path, rows: dict[int, list[str]], comments: list[str], delimiter: str) -> Table:
     def has_numbers(row: list[str]) -> bool:
-        return any(_NUMBER.fullmatch(cell) for cell in row)
+        return any(_NUMBER.fullmatch(cell) or cell == "inf" for cell in row)
 
     width = Counter(map(len, rows.values())).most_common(1)[0][0]
     numbers = list(rows)

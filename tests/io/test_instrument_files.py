@@ -99,6 +99,8 @@ def test_a_fine_map_is_let_go_before_the_next_is_read(tmp_path, monkeypatch):
     ("header", "columns"),
     [
         ("", lambda n: [ELL, n]),
+        ("", lambda n: [ELL, np.where(ELL, n, np.inf)]),
+        ("", lambda n: [np.where(ELL, n, np.inf)]),
         ("ell N_TT N_EE N_BB", lambda n: [ELL, 9 * n, n, n]),
         ("ell Dl[K^2]", lambda n: [ELL, 1e-12 * n * ELL * (ELL + 1) / (2 * np.pi)]),
     ],
