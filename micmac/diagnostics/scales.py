@@ -128,16 +128,24 @@ class Scales:
             along = left @ np.linalg.qr(regressors.T)[0]
             return along @ along.T
 
-        by_bin = sum(map(explained, lefts, components))
-        varying = by_bin - explained(np.hstack(lefts), np.hstack(components))
-        dof, n_left = len(self.components) * max(len(self.dof) - 1, 1), self.basis.shape[1]
-        excess = sum((x**2).sum() for x in self._left) - n_left * self.dof.sum()
-        total = float(np.trace(varying))
-        if np.trace(by_bin) - dof * n_left < excess / 2 or total - dof * n_left < excess / 4:
+        by_bin = np.array(list(map(explained, lefts, components)))
+        varying = by_bin.sum(axis=0) - explained(np.hstack(lefts), np.hstack(components))
+        n_left, n_terms = self.basis.shape[1], len(components[0]) * max(len(self.dof) - 1, 1)
+        total, by_chance = float(np.trace(varying)), n_terms * n_left
+        dof = n_left * self.dof.sum()
+        surely_misfit = sum((x**2).sum() for x in self._left) - dof - 2.5 * np.sqrt(2 * dof)
+        explained_in_bin = np.trace(by_bin, axis1=1, axis2=2)
+        if min(2 * (explained_in_bin.sum() - by_chance), 4 * (total - by_chance)) < surely_misfit:
             return Culprits([], 0.0)
-        each = np.einsum("ci,ij,cj->c", self._directions, varying, self._directions) - dof
-        sigma = sigma_of(total / (dof * n_left), dof * n_left)
-        return self._culprits(each, total - dof * n_left, float(sigma))
+        # A beam acts on small scales; on the largest, few modes can line up by chance.
+        small = explained_in_bin[len(by_bin) // 2 :]
+        in_one_bin = len(components[0]) * n_left
+        sigma = min(
+            sigma_of(total / by_chance, by_chance),
+            sigma_of(small.mean() / in_one_bin, len(small) * in_one_bin),
+        )
+        each = np.einsum("ci,ij,cj->c", self._directions, varying, self._directions) - n_terms
+        return self._culprits(each, total - by_chance, float(sigma))
 
     def follows_foregrounds(self) -> bool:
         """Whether the multipoles with too much power have it where the foregrounds are bright."""
