@@ -11,6 +11,7 @@ studies:
         min_hits: 0.2
         frame: equatorial
         pixel_window: true
+        beam: 0 # whatever the defaults say: each channel has its own
         lmin: 30
       experiment: so_sat_goal_optimistic
       nside: 128
@@ -24,7 +25,13 @@ studies:
   # What it costs not to tell the analysis of the beams, or of the 1/f noise.
   ignoring:
     realisations: 3
-    base: {<<: *ground, experiment: so_sat_baseline_optimistic, r: 0.01, sampler: *brief}
+    base:
+      <<: *ground
+      experiment: so_sat_baseline_optimistic
+      nside: 64
+      lmax: 128
+      r: 0.01
+      sampler: *brief
     points:
       - {label: both modelled}
       - {label: 1/f ignored, ignore: [knee]}
@@ -38,6 +45,8 @@ ensembles:
       experiment: so_sat_coarse
       mask: planck
       nside: 8
+      lmax: 16
+      beam: 0
       pixel_window: true
       r: prior
       r_prior: non_negative
