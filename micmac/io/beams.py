@@ -69,10 +69,8 @@ def _choose(table: MultipoleTable, column: int | str | None) -> tuple[int, list[
     """The position of the beam among the columns other than ell, and notes."""
     listed = ", ".join(table.names) or f"{table.width} with no names"
     choose = "choose with `beam: {file: ..., column: ...}`"
-    if isinstance(column, int):
-        found = [i for i in range(table.width) if i + (table.ells is not None) == column]
-    elif column is not None:
-        found = [i for i, name in enumerate(table.names) if letters(name) == letters(column)]
+    if column is not None:
+        found = table.positions_of(column)
     elif table.names:
         meanings = [_meaning(name) for name in table.names]
         best = next((key for key in _MEANINGS if key in meanings), "unused")

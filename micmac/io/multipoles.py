@@ -30,6 +30,12 @@ class MultipoleTable:
     ells: Array | None  # None if the rows just count from zero
     parse: Callable[[int], Array]
 
+    def positions_of(self, column: int | str) -> list[int]:
+        """Those that a user's `column` may mean: a name, or a position that counts ell too."""
+        if isinstance(column, int):
+            return [i for i in range(self.width) if i + (self.ells is not None) == column]
+        return [i for i, name in enumerate(self.names) if letters(name) == letters(column)]
+
     def column(self, position: int) -> Array:
         """Indexed from ell = 0, with NaN where a row is missing."""
         values = self.parse(position)

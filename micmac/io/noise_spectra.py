@@ -63,10 +63,8 @@ def _choose(
 ) -> tuple[int, list[str]]:
     """The position among the columns other than ell, and notes. BB is best, since r rests on it."""
     kinds = [None if said is None else said.get("spectrum", "any") for said in meanings]
-    if isinstance(column, int):
-        found = [i for i in range(table.width) if i + (table.ells is not None) == column]
-    elif column is not None:
-        found = [i for i, name in enumerate(table.names) if letters(name) == letters(column)]
+    if column is not None:
+        found = table.positions_of(column)
     else:
         best = next((kind for kind in ("BB", "P", "any", "EE") if kind in kinds), "")
         found = [i for i, kind in enumerate(kinds) if kind == best]
