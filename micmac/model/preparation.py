@@ -21,7 +21,6 @@ from micmac.model.observation import (
     MIN_PIXELS,
     Observation,
     Preparation,
-    analysed_nside,
     at_nside,
     changed,
     channel_names,
@@ -39,9 +38,8 @@ _NEGLIGIBLE = 0.003  # of the noise: the error in it that may be ignored
 _MAX_LOSS = 0.05  # of a channel's noise: the CMB power that the cap on its gain may cost it
 
 
-def prepare(observation: Observation, settings: Settings, nside: int | None) -> Observation:
+def prepare(observation: Observation, settings: Settings, nside: int) -> Observation:
     """At `nside`, with one transfer function. `settings` come from `with_modelled_multipoles`."""
-    nside = analysed_nside(observation.nside, nside)
     averaged = at_nside(observation, nside)
     if not (filtering := needs_filter(observation, settings, nside)) and _is_white(observation):
         return averaged
@@ -64,11 +62,8 @@ def prepare(observation: Observation, settings: Settings, nside: int | None) -> 
     )
 
 
-def with_modelled_multipoles(
-    observation: Observation, settings: Settings, nside: int | None
-) -> Settings:
+def with_modelled_multipoles(observation: Observation, settings: Settings, nside: int) -> Settings:
     """Filtered maps and coloured noise need every multipole in the model, from 2 to the last."""
-    nside = analysed_nside(observation.nside, nside)
     if needs_filter(observation, settings, nside):
         lmax = multipole_ranges(nside, settings)[0][1]
         return settings.model_copy(

@@ -64,7 +64,8 @@ def collapsed_action(sampler: Sampler, amplitudes: Array, *, solving: bool = Tru
             conditional = stack_conditional(posterior, elements, approximation, sampler.settings)
             if solving:
                 fields = conditional.mean(guess + missed[0] if missed else guess).value
-                missed.append(fields - guess)
+                if not missed:
+                    missed.append(fields - guess)
         except np.linalg.LinAlgError:
             return np.inf, np.zeros_like(elements)
         value, by_columns, by_fields = conditional.action(fields)
