@@ -15,7 +15,7 @@ from micmac.io.layers import merged, stock_definitions, undotted
 from micmac.io.text import locate, require_file
 from micmac.model.mixing import channels_at
 from micmac.model.problem import check_layout
-from micmac.simulation import synthetic
+from micmac.simulation import harder, synthetic
 from micmac.simulation.foregrounds import TOY_CO, pysm_presets
 
 _UNNAMED = "custom"
@@ -90,7 +90,8 @@ def _shrunk(config: ProjectConfig, case: Case, values: Overrides) -> Overrides:
 
 def _check(case: Case) -> None:
     known = synthetic.PRESETS if case.templates == "synthetic" else pysm_presets()
-    if unknown := [preset for preset in case.sky.presets if preset not in (*known, TOY_CO)]:
+    ours = (*harder.ORIGINALS, TOY_CO)
+    if unknown := [preset for preset in case.sky.presets if preset not in (*known, *ours)]:
         raise InputError(
             f"the {case.templates} templates have no {unknown[0]!r}; they have {', '.join(known)}"
         )

@@ -26,7 +26,7 @@ from micmac.model.band import Band
 from micmac.model.units import rj_to_cmb
 from micmac.progress import Progress
 from micmac.records import Json
-from micmac.simulation import synthetic
+from micmac.simulation import harder, synthetic
 from micmac.sphere.regrid import healpix_patches
 from micmac.sphere.transforms import Harmonics
 
@@ -55,7 +55,7 @@ def local_templates(preset: str) -> list[Path]:
             elif isinstance(value, str) and re.search(r"\.(fits|gz|dat|txt|npz)$", value):
                 yield re.sub(r"\{\w+\}", "*", value.replace("{nside}", "2048"))
 
-    folder = os.environ.get("PYSM_LOCAL_DATA")
+    folder, preset = os.environ.get("PYSM_LOCAL_DATA"), harder.ORIGINALS.get(preset, preset)
     found = patterns(pysm_presets().get(preset, {})) if folder else ()
     return sorted({path for pattern in found for path in Path(folder or "").glob(pattern)})
 
@@ -113,7 +113,7 @@ def pysm_model(preset: str, nside: int, seed: int, *, download: bool) -> Any:
 
 def describe_templates(sky: Sky, templates: Templates) -> str:
     """The label that every output carries."""
-    notes = []
+    notes = [harder.LABELS[preset] for preset in sky.presets if preset in harder.LABELS]
     if templates == "synthetic" and "d7" in sky.presets:
         notes.append(synthetic.D7_STAND_IN)
     if TOY_CO in sky.presets:
@@ -131,14 +131,23 @@ def foreground_maps(settings: ForegroundSettings, *, download: bool = False) -> 
     for preset in sky.presets:
         if preset == TOY_CO:
             total += synthetic.carbon_monoxide(np.array(frequencies), nside)
-        elif settings.templates == "synthetic":
-            model, ripple = synthetic.synthetic_model(preset, nside), synthetic.ripple(preset)
-            rippled = [replace(band, weights=band.weights * ripple(band.nodes)) for band in bands]
-            total += _emission(model, preset, sky, rippled, settings.lmax)
-        else:
-            model = pysm_model(preset, nside, sky.seed, download=download)
-            total += _emission(model, preset, sky, bands, settings.lmax)
+            continue
+        seen = bands
+        if settings.templates == "synthetic":
+            ripple = synthetic.ripple(preset)
+            seen = [replace(band, weights=band.weights * ripple(band.nodes)) for band in bands]
+        for model in _models(preset, settings, download=download):
+            total += _emission(model, preset, sky, seen, settings.lmax)
     return total
+
+
+def _models(preset: str, settings: ForegroundSettings, *, download: bool) -> list[Any]:
+    original, seed = harder.ORIGINALS.get(preset, preset), settings.sky.seed
+    if settings.templates == "synthetic":
+        model = synthetic.synthetic_model(original, settings.nside)
+    else:
+        model = pysm_model(original, settings.nside, seed, download=download)
+    return [model] if preset == original else harder.harder_models(preset, model, seed)
 
 
 def _emission(model: Any, preset: str, sky: Sky, bands: list[Band], lmax: int) -> Array:

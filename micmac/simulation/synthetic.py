@@ -36,7 +36,7 @@ def gaussian_scalar(nside: int, slope: float, *, rng: np.random.Generator) -> Ar
     return field / field.std()
 
 
-PRESETS = ("d0", "d1", "d7", "s0", "s1")
+PRESETS = ("d0", "d1", "d7", "s0", "s1", "s3")
 D7_STAND_IN = "d7 is a stand-in: d1 times a ripple that no modified black body fits"
 _CO_LINES = {115.27: 1.0, 230.54: 0.6, 345.80: 0.3}  # GHz: Rayleigh-Jeans brightness
 
@@ -73,9 +73,10 @@ def synthetic_model(preset: str, nside: int) -> Any:
 
     if preset[0] == "s":
         maps = amplitudes(polarisation(nside, 16, -2.9, 0.2, 0), "23 GHz")
-        return pysm3.PowerLaw(
-            **maps, map_pl_index=parameter(-3, 0.063, 2) * u.dimensionless_unscaled
-        )
+        maps["map_pl_index"] = parameter(-3, 0.063, 2) * u.dimensionless_unscaled
+        if preset == "s3":
+            return pysm3.CurvedPowerLaw(**maps, spectral_curvature=-0.052, freq_curve="23 GHz")
+        return pysm3.PowerLaw(**maps)
     return pysm3.ModifiedBlackBody(
         **amplitudes(polarisation(nside, 2.9, -2.5, 0.02, 10), "353 GHz"),
         map_mbb_index=parameter(1.54, 0.035, 12),
