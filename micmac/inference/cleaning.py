@@ -7,12 +7,12 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.config.settings import SamplerSettings
 from micmac.inference.gibbs.approximation import Approximation, rough_coupling
-from micmac.inference.gibbs.conditionals import stack_conditional, without_noise_fields
+from micmac.inference.gibbs.conditionals import stack_conditional, without_fields
 from micmac.model.posterior import Posterior
 from micmac.model.separation import separate
 
 
-def less_fitted_noise(
+def less_fitted_fields(
     posterior: Posterior, elements: Array, settings: SamplerSettings
 ) -> Posterior:
     """For the data less the noise fields that show in what no component explains.
@@ -30,7 +30,7 @@ def less_fitted_noise(
     conditional = replace(conditional, stack=stack)
     source = stack.adjoint(stack.residual(np.zeros(stack.noise.scale.shape[::-1])).maps).T
     fields = conditional.solve(source).value
-    return without_noise_fields(posterior, conditional, fields)
+    return without_fields(posterior, conditional, fields)
 
 
 def cleaned_noise(posterior: Posterior, elements: Array) -> Array:

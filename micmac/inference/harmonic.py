@@ -13,8 +13,8 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.inference.gibbs.chain import Draws
 from micmac.inference.solvers import Descent, descend, inverse_root
+from micmac.model.cross_power import cross_power
 from micmac.model.problem import Problem
-from micmac.model.scatter import scatter_by_multipole
 from micmac.model.separation import separate
 from micmac.progress import Progress
 
@@ -40,13 +40,13 @@ class HarmonicLikelihood(NamedTuple):
 def harmonic_likelihood(problem: Problem) -> HarmonicLikelihood:
     """On a cut sky this uses pseudo-spectra, whose E-to-B leakage makes it a rough guide only."""
     form, spectrum = problem.form, problem.spectrum
-    scatter = scatter_by_multipole(problem.observation, spectrum.harmonics)
+    power = cross_power(problem.observation, spectrum.harmonics)
     diagonal = partial(np.diagonal, axis1=-2, axis2=-1)
     n_free = 0 if spectrum.bands else len(spectrum.names)
     return HarmonicLikelihood(
-        scatter.roots,
-        1 / scatter.noise[:, None],
-        spectrum.harmonics.multiplicity[:, None] * scatter.sky_fraction,
+        power.roots,
+        1 / power.noise[:, None],
+        spectrum.harmonics.multiplicity[:, None] * power.sky_fraction,
         form.constant,
         form.rows,
         form.columns,

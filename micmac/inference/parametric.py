@@ -14,11 +14,11 @@ from scipy.optimize import least_squares
 from micmac.arrays import Array
 from micmac.errors import InputError, MicmacError, SolverError
 from micmac.model.band import Bandpasses
+from micmac.model.cross_power import cross_power
 from micmac.model.mixing import Mixing, MixingForm
 from micmac.model.observation import bandpasses, noise_excess
 from micmac.model.posterior import Posterior
 from micmac.model.problem import Problem
-from micmac.model.scatter import scatter_by_multipole
 from micmac.model.separation import Cells, separate
 from micmac.model.units import KELVIN_PER_GHZ, rj_to_cmb
 
@@ -49,9 +49,9 @@ def sample_of(problem: Problem, cells: Cells, region: int) -> Sample:
     if noise_excess(problem.observation) is None:
         return Sample(cells.root[chosen], cells.inverse_noise[chosen])
     pixels = chosen[cells.cell] & (cells.hits > 0)
-    scatter = scatter_by_multipole(problem.observation, problem.spectrum.harmonics, pixels)
-    root = np.concatenate(scatter.roots.swapaxes(0, 1), axis=-1)
-    return Sample(root * np.sqrt(scatter.mode_share / scatter.sky_fraction), 1 / scatter.noise)
+    power = cross_power(problem.observation, problem.spectrum.harmonics, pixels)
+    root = np.concatenate(power.roots.swapaxes(0, 1), axis=-1)
+    return Sample(root * np.sqrt(power.mode_share / power.sky_fraction), 1 / power.noise)
 
 
 def synchrotron_and_dust(bands: Bandpasses, parameters: Array) -> Array:

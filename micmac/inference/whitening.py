@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from micmac.arrays import Array
-from micmac.inference.gibbs.conditionals import fresh_conditional, without_noise_fields
+from micmac.inference.gibbs.conditionals import fresh_conditional, without_fields
 from micmac.model.observation import changed
 from micmac.model.posterior import Posterior
 from micmac.model.problem import Problem
@@ -30,4 +30,4 @@ def whitened(problem: Problem, posterior: Posterior, elements: Array, amplitudes
     conditional = fresh_conditional(posterior, elements, amplitudes, settings)
     rng = np.random.default_rng(np.random.SeedSequence(settings.seed, spawn_key=(4,)))
     draw = conditional.draw(conditional.mean().value, rng=rng).value
-    return with_data_of(problem, without_noise_fields(posterior, conditional, draw))
+    return with_data_of(problem, without_fields(posterior, conditional, draw))

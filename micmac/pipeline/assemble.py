@@ -10,9 +10,9 @@ from micmac.diagnostics.causes import Repair, best_repair, fit_warnings
 from micmac.diagnostics.ensemble import ran_away
 from micmac.diagnostics.fit import Fit, measure_fit
 from micmac.diagnostics.summary import summarise
-from micmac.inference.cleaning import cleaned_noise, less_fitted_noise
+from micmac.inference.cleaning import cleaned_noise, less_fitted_fields
 from micmac.inference.gibbs.chain import Draws
-from micmac.inference.gibbs.conditionals import fresh_conditional, without_noise_fields
+from micmac.inference.gibbs.conditionals import fresh_conditional, without_fields
 from micmac.inference.parametric import synchrotron_and_dust
 from micmac.inference.start import Start
 from micmac.inference.whitening import with_data_of
@@ -39,7 +39,7 @@ def assemble(
     record: InputRecord,
 ) -> Result:
     observation, harmonics = problem.observation, posterior.harmonics
-    least = less_fitted_noise(posterior, chains.elements, problem.settings.sampler)
+    least = less_fitted_fields(posterior, chains.elements, problem.settings.sampler)
     wiener, fit, white = _filter_and_fit(problem, posterior, least, chains)
     whitened = with_data_of(problem, white)
     repair = best_repair(whitened.observation, white) if posterior.noise else repair
@@ -104,7 +104,7 @@ def _filter_and_fit(
     wiener = conditional.mean().value
     rng = np.random.default_rng(np.random.SeedSequence(settings.sampler.seed, spawn_key=(3,)))
     realisation = conditional.draw(wiener, rng=rng).value
-    white = without_noise_fields(posterior, conditional, realisation)
+    white = without_fields(posterior, conditional, realisation)
     informing = multipole_ranges(problem.observation.nside, settings)[0]
     return (
         wiener[:2],

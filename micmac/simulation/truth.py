@@ -12,7 +12,7 @@ import pandas as pd
 from micmac.arrays import Array
 from micmac.config.settings import Settings
 from micmac.errors import InputError
-from micmac.inference.cleaning import less_fitted_noise
+from micmac.inference.cleaning import less_fitted_fields
 from micmac.io.storage import read_json, write_csv, write_json
 from micmac.model.channels import NativeMap, sky_modes
 from micmac.model.mixing import Mixing
@@ -125,7 +125,7 @@ def _residuals(summary: Summary, maps: Mapping[str, Array], analysed: _Analysed)
         group_into_cells(observation, region), mixing, problem.spectrum, problem.noise
     )
     leaked = (
-        less_fitted_noise(posterior, np.zeros(0), problem.settings.sampler).clean(np.zeros(0)).cmb
+        less_fitted_fields(posterior, np.zeros(0), problem.settings.sampler).clean(np.zeros(0)).cmb
     )
     return Residuals(leaked, np.where(observed, maps["cmb"] - analysed.cmb, 0.0))
 

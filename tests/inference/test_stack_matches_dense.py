@@ -13,7 +13,7 @@ from scipy import stats
 from skies import chains_of, dense_twin, hard_problem, problem_of, start_of
 
 import micmac
-from micmac.inference.cleaning import less_fitted_noise
+from micmac.inference.cleaning import less_fitted_fields
 from micmac.inference.gibbs.amplitudes import Carried
 from micmac.inference.gibbs.conditionals import conditional_at
 from micmac.inference.gibbs.correction import determinant_ratio
@@ -173,7 +173,7 @@ def test_the_cleaned_map_is_the_generalised_least_squares_one(case):
     cmb = np.einsum("pi,pq->piq", vectors[0], np.eye(len(vectors[0]))).reshape(len(data), -1)
     weighted = np.linalg.solve(np.eye(len(data)) + noise @ noise.T, cmb)
     expected = np.linalg.solve(weighted.T @ cmb, weighted.T @ data)
-    ours = less_fitted_noise(case.posterior, case.elements, tight).clean(case.elements).cmb
+    ours = less_fitted_fields(case.posterior, case.elements, tight).clean(case.elements).cmb
     np.testing.assert_allclose(ours[:, case.problem.observation.mask].ravel(), expected, atol=1e-5)
 
 

@@ -9,8 +9,8 @@ from skies import DEPTHS, FREQUENCIES, seds, sky
 
 from micmac import InputError
 from micmac.model import preparation
+from micmac.model.cross_power import cross_power
 from micmac.model.observation import at_nside, noise_excess
-from micmac.model.scatter import scatter_by_multipole
 from micmac.sphere.regrid import average_stokes
 from micmac.sphere.transforms import Harmonics
 
@@ -136,9 +136,9 @@ def test_the_scatter_knows_the_noise_that_a_mask_moves_between_multipoles():
             delivered(16, [0] * 6, seed=seed, noise=0),
         )
         prepared = problem_at(observe(noise, knee=KNEES, mask=cap(16) > 0.8), None).observation
-        scatter = scatter_by_multipole(prepared, harmonics)
-        modes = harmonics.multiplicity[:, None] * scatter.sky_fraction
-        ratios += [*((scatter.roots**2).sum(axis=-1).mean(axis=1) / modes / scatter.noise).T]
+        power = cross_power(prepared, harmonics)
+        modes = harmonics.multiplicity[:, None] * power.sky_fraction
+        ratios += [*((power.roots**2).sum(axis=-1).mean(axis=1) / modes / power.noise).T]
     error = np.std(ratios, axis=0) / np.sqrt(len(ratios))
     assert np.abs((np.mean(ratios, axis=0) - 1) / error).max() < 4
 

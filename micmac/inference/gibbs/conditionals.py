@@ -66,9 +66,7 @@ def fresh_conditional(
     return conditional_at(posterior, elements, Approximation(covariance, coupling), settings)
 
 
-def without_noise_fields(
-    posterior: Posterior, conditional: Conditional, fields: Array
-) -> Posterior:
+def without_fields(posterior: Posterior, conditional: Conditional, fields: Array) -> Posterior:
     """For the data less these noise fields. Less a draw of them, the noise is white."""
     if isinstance(conditional, CmbConditional):
         return posterior

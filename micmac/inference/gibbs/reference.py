@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from micmac.arrays import Array
 from micmac.config.settings import SamplerSettings
-from micmac.inference.gibbs.conditionals import fresh_conditional, without_noise_fields
+from micmac.inference.gibbs.conditionals import fresh_conditional, without_fields
 from micmac.inference.gibbs.leaks import Leaks, solve_leaks
 from micmac.inference.gibbs.transport import Transport
 from micmac.inference.solvers import inverse_root
@@ -111,7 +111,7 @@ def freeze(
         source[:] = approximation.source_of(response.reshape(wiener.shape)).ravel()
     source = approximation.source_of(wiener)
     transport = Transport(elements, coupling, source, responses, leaks.leakage)
-    whitened = without_noise_fields(posterior, conditional, wiener)
+    whitened = without_fields(posterior, conditional, wiener)
     held = held_precision(whitened, elements, posterior.harmonics.synthesis(wiener[:2]))
     metric = build_metric(held, leaks.leakage, leaks.relief)
     fisher = coupling.sky_fraction * spectrum.fisher(amplitudes, 1 / coupling.depths)

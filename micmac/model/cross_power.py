@@ -1,4 +1,4 @@
-"""The data by multipole: the scatter between channels, and the noise that is expected in it."""
+"""The data by multipole: the power between channels, and the noise that is expected in it."""
 
 from typing import NamedTuple
 
@@ -11,18 +11,18 @@ from micmac.sphere.pseudo import apodised, mixing_kernel, mode_share
 from micmac.sphere.transforms import Harmonics
 
 
-class Scatter(NamedTuple):
+class CrossPower(NamedTuple):
     """Exact on the full sky. Under a mask these are pseudo-spectra, which mix E, B and ell."""
 
     roots: Array  # (n_ell, 2, n_channels, k): R R^T is the sum over m of d d^T, for E and for B
     noise: Array  # (n_ell, n_channels): N_ell in uK^2
-    sky_fraction: float  # the scatter is this times (2 ell + 1) C_ell
+    sky_fraction: float  # that sum is this times (2 ell + 1) C_ell
     mode_share: float  # of those 2 ell + 1 modes, the independent ones
 
 
-def scatter_by_multipole(
+def cross_power(
     observation: Observation, harmonics: Harmonics, observed: Array | None = None
-) -> Scatter:
+) -> CrossPower:
     """On the observed sky, or on a part of it."""
     observed = observation.mask if observed is None else observed
     window, n_channels = apodised(observed), len(observation.frequencies)
@@ -44,4 +44,4 @@ def scatter_by_multipole(
         noise *= (
             1 + (mixing_kernel(window_of_noise, excess.shape[1] - 1) @ excess.T)[harmonics.ells]
         )
-    return Scatter(roots, noise, float(np.mean(window**2)), mode_share(window))
+    return CrossPower(roots, noise, float(np.mean(window**2)), mode_share(window))
