@@ -1,0 +1,174 @@
+"""SED scatter: each foreground's SED varies about its fitted mean, from pixel to pixel.
+
+    d = F s + V Y u + ...,      u_lm ~ N(0, Lambda_ell),      Lambda_ell = Z E_ell^2 Z^T
+
+A column of V is a moment: a derivative of a foreground's SED, times that foreground's rms. So its
+field u is a change of the spectral index where the foreground is of typical brightness. E_ell is
+diagonal, with a curved power law for each foreground. Z is a Cholesky factor, which sets the
+strengths and correlations of one foreground's moments. The parameters of E and Z are sampled.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.sphere.transforms import Harmonics
+
+PIVOT_ELL = 20
+HIGHER_MOMENTS = 0.15  # the prior's scale for a second-order moment, over that of the index
+_UNIT_POWER = np.pi / 1000  # at the pivot, of a field with C_ell ~ ell^-2 and an rms near one
+
+
+class _Foreground(NamedTuple):
+    moments: dict[str, float]  # each one's prior scale; the first is the spectral index
+    amplitude: tuple[float, float]  # the prior on its logarithm, as `ScatterSpectra` holds it
+    slope: float  # the centre of the prior
+
+
+FOREGROUNDS = {
+    "dust": _Foreground(
+        {"beta": 1, "T": 1, "beta2": HIGHER_MOMENTS, "beta_T": HIGHER_MOMENTS},
+        (np.log(0.02), 2.5),
+        -2.0,
+    ),
+    "synchrotron": _Foreground({"beta": 1, "beta2": HIGHER_MOMENTS}, (np.log(0.2), 0), -2.5),
+}
+_SLOPE_SD, _CURVATURE_SD = 1.0, 0.15
+
+Moments = Mapping[str, tuple[str, ...]]  # the names of those in use, by foreground
+
+
+class ScatterSpectra(NamedTuple):
+    """Lambda and the prior, as functions of parameters (..., n_parameters) in NumPy or JAX.
+
+    A prior is Gaussian, unless its `width` is zero. The parameter is then the logarithm of an
+    amplitude whose prior is flat in its square, and tapers off above exp(`centre`).
+    """
+
+    transfer: Array  # (n_ell,) E where all the parameters are zero
+    on_envelope: Array  # (n_parameters, n_ell, n_fields): ln E is linear in them
+    on_diagonal: Array  # (n_parameters, n_fields): so is the logarithm of Z's diagonal
+    on_triangle: Array  # (n_parameters, n_fields, n_fields): and so is the rest of Z
+    centre: Array  # (n_parameters,)
+    width: Array  # (n_parameters,)
+
+    def envelope(self, parameters: Any) -> Any:
+        """The diagonal of E, (..., n_ell, n_fields)."""
+        xp = parameters.__array_namespace__()
+        return self.transfer[:, None] * xp.exp(xp.tensordot(parameters, self.on_envelope, axes=1))
+
+    def factor(self, parameters: Any) -> Any:
+        """Z, (..., n_fields, n_fields)."""
+        xp = parameters.__array_namespace__()
+        diagonal = xp.exp(parameters @ self.on_diagonal)[..., None] * xp.eye(self.n_fields)
+        return diagonal + xp.tensordot(parameters, self.on_triangle, axes=1)
+
+    def root(self, parameters: Any) -> Any:
+        """Z E, (..., n_ell, n_fields, n_fields)."""
+        return self.factor(parameters)[..., None, :, :] * self.envelope(parameters)[..., None, :]
+
+    def prior_action(self, parameters: Any) -> Any:
+        xp, offset = parameters.__array_namespace__(), parameters - self.centre
+        gaussian = (offset / xp.where(self.width > 0, self.width, 1)) ** 2
+        return xp.where(self.width > 0, gaussian, xp.exp(2 * offset) - 4 * offset).sum(axis=-1)
+
+    def draw_prior(self, *, rng: np.random.Generator) -> Array:
+        gaussian = self.width * rng.standard_normal(len(self.centre))
+        tapered = np.log(rng.chisquare(2, len(self.centre))) / 2
+        return self.centre + np.where(self.width > 0, gaussian, tapered)
+
+    @property
+    def n_fields(self) -> int:
+        return self.on_diagonal.shape[1]
+
+
+class _Parameter(NamedTuple):
+    name: str
+    centre: float
+    width: float
+    of_ell: Array | float = 0.0  # its factor in ln E, for the fields of `rows`
+    rows: slice | int = slice(0)
+    column: int | None = None  # in Z, if it is an element of that
+
+
+def _parameters(moments: Moments, ells: Array) -> list[_Parameter]:
+    x, first, found = np.log(ells / PIVOT_ELL)[:, None], 0, []
+    for name, used in moments.items():
+        prior, own = FOREGROUNDS[name], slice(first, first + len(used))
+        found += [
+            _Parameter(f"{name}_ln_amplitude", *prior.amplitude, 1.0, own),
+            _Parameter(f"{name}_slope", prior.slope, _SLOPE_SD, x / 2, own),
+            _Parameter(f"{name}_curvature", 0, _CURVATURE_SD, x**2 / 2, own),
+        ]
+        for row, moment in enumerate(used[1:], first + 1):
+            scale = prior.moments[moment]
+            for column, other in enumerate(used[: row - first], first):
+                found.append(_Parameter(f"{name}_{moment}_with_{other}", 0, scale, 0, row, column))
+            found.append(_Parameter(f"{name}_ln_{moment}", np.log(scale), 0, 0, row, row))
+        first = own.stop
+    return found
+
+
+def scatter_spectra(moments: Moments, ells: Array, transfer: Array) -> ScatterSpectra:
+    """`transfer` is the beam at these multipoles. With no moments there is no scatter."""
+    parameters, n_fields = _parameters(moments, ells), sum(map(len, moments.values()))
+    on_envelope = np.zeros((len(parameters), len(ells), n_fields))
+    on_factor = np.zeros((len(parameters), n_fields, n_fields))
+    for index, parameter in enumerate(parameters):
+        if parameter.column is None:
+            on_envelope[index, :, parameter.rows] = parameter.of_ell
+        else:
+            on_factor[index, parameter.rows, parameter.column] = 1
+    return ScatterSpectra(
+        np.sqrt(_UNIT_POWER) * np.maximum(transfer, 1e-6),
+        on_envelope,
+        np.diagonal(on_factor, axis1=1, axis2=2),
+        np.tril(on_factor, -1),
+        np.array([parameter.centre for parameter in parameters], float),
+        np.array([parameter.width for parameter in parameters], float),
+    )
+
+
+def field_names(moments: Moments) -> list[str]:
+    return [f"{name}_{moment}" for name, used in moments.items() for moment in used]
+
+
+def moments_named(fields: list[str]) -> Moments:
+    """The inverse of `field_names`."""
+    pairs = [name.split("_", 1) for name in fields]
+    return {name: tuple(m for other, m in pairs if other == name) for name, _ in pairs}
+
+
+@dataclass(frozen=True)
+class SedScatter:
+    """The model, at one value of its parameters."""
+
+    moments: Moments
+    vectors: Array  # V, (n_channels, n_fields) uK_CMB
+    spectra: ScatterSpectra
+    fiducial: Array  # the parameters at which the correction cancels the determinant
+    parameters: Array
+
+    @property
+    def names(self) -> list[str]:
+        return [parameter.name for parameter in _parameters(self.moments, np.ones(1))]
+
+    def at(self, parameters: Array) -> "SedScatter":
+        return replace(self, parameters=parameters)
+
+    def columns(self, parameters: Array | None = None) -> Array:
+        """V Z E, (n_ell, n_channels, n_fields): what fields of unit power add to the channels."""
+        return self.vectors @ self.spectra.root(
+            self.parameters if parameters is None else parameters
+        )
+
+    def maps(self, harmonics: Harmonics, stack: Array) -> Array:
+        """Q and U of each u in turn, (2 n_fields, npix), from the whole stack's coefficients."""
+        standard = stack[2 : 2 + 2 * self.spectra.n_fields].reshape(-1, 2, harmonics.n_modes)
+        root = self.spectra.root(self.parameters).repeat(harmonics.multiplicity, axis=0)
+        return np.vstack(
+            [harmonics.synthesis(u) for u in np.einsum("mij,jem->iem", root, standard)]
+        )
