@@ -41,9 +41,11 @@ class _Table(NamedTuple):
     """For each m, a block (rings, ell) of t. It leaves out the polar rings where t is nothing."""
 
     values: Array  # float32, the blocks end to end
+    transposed: Array  # the same with each transposed: BLAS is slow to do that for a thin product
     starts: Array  # (lmax + 2,) of the blocks
     polar: Array  # (lmax + 1,) the rings left out at each pole
     phases: Array  # (lmax + 1, n_rings) complex64: exp(i m phi0)
+    aliases: Array  # (2, lmax + 1, n_rings): the position of each ring's Fourier mode m, then -m
     first_pixel: Array  # (n_rings,)
     n_pixels: Array  # (n_rings,)
     lmin: int
@@ -62,16 +64,20 @@ def _table(harmonics: Harmonics, outermost: int) -> _Table:
             block[:, rank] = values
     matters = np.array([np.abs(block).max(axis=1) > _NEGLIGIBLE for block in blocks])
     skipped = (matters | matters[:, ::-1]).argmax(axis=1)
-    blocks = [block[n : len(block) - n].ravel() for block, n in zip(blocks, skipped, strict=True)]
-    values = np.concatenate(blocks)
-    values[np.abs(values) < _NEGLIGIBLE**1.5] = 0  # their products would be subnormal, and slow
+    blocks = [block[n : len(block) - n] for block, n in zip(blocks, skipped, strict=True)]
+    for block in blocks:
+        block[np.abs(block) < _NEGLIGIBLE**1.5] = 0  # their products would be subnormal, and slow
+    first_pixel, n_pixels = rings["ringstart"].astype(int), rings["nphi"].astype(int)
+    signed = np.outer([1, -1], np.arange(lmax + 1))[..., None]
     return _Table(
-        values,
-        np.cumsum([0, *map(len, blocks)]),
+        np.concatenate([block.ravel() for block in blocks]),
+        np.concatenate([block.T.ravel() for block in blocks]),
+        np.cumsum([0, *(block.size for block in blocks)]),
         outermost + skipped,
         np.exp(1j * np.outer(np.arange(lmax + 1), rings["phi0"])).astype(np.complex64),
-        rings["ringstart"].astype(int),
-        rings["nphi"].astype(int),
+        (first_pixel + signed % n_pixels).astype(np.uint32),
+        first_pixel,
+        n_pixels,
         harmonics.lmin,
     )
 
@@ -85,14 +91,15 @@ class TabledTransform:
         self._harmonics, self._rings = harmonics, (first, stop)
         self._table = _table(harmonics, min(first, 4 * harmonics.nside - 1 - stop))
         starts, lengths = self._table.first_pixel[first:stop], self._table.n_pixels[first:stop]
-        changes = np.flatnonzero(np.diff(lengths, prepend=0))
-        counts = np.diff(changes, append=len(lengths))
-        self._runs = list(zip(starts[changes], counts, lengths[changes], strict=True))
+        groups = [(starts[lengths == length], length) for length in np.unique(lengths)]
+        self._runs = [(at[0], len(at), np.diff(at).max(initial=n), n) for at, n in groups]
 
     def _along_rings(self, maps: Array, *, forward: bool) -> None:
-        """In place: one FFT for each run of rings of the same length."""
-        for start, count, length in self._runs:
-            run = maps[start : start + count * length].reshape(count, length, -1)
+        """In place. Rings of one length are evenly spaced, a belt or a mirror pair: one FFT each."""
+        pixel, field = maps.strides
+        for start, count, spacing, length in self._runs:
+            shape, strides = (count, length, maps.shape[1]), (spacing * pixel, pixel, field)
+            run = np.ndarray(shape, maps.dtype, maps, start * pixel, strides)
             ducc0.fft.c2c(run, axes=(1,), forward=forward, out=run)
 
     def synthesis(self, coefficients: Array) -> Array:
@@ -133,16 +140,13 @@ _kernel = numba.njit(cache=True, fastmath=True)
 _inline = numba.njit(fastmath=True, forceinline=True)
 
 
-@_kernel
-def _block(table: _Table, m: int, sign: int, first: int, stop: int) -> tuple[Array, Array]:
-    """The rows of t that serve P at `sign` times m, and the ring that each row serves."""
+@_inline
+def _rows(table: _Table, m: int, sign: int, first: int, stop: int) -> tuple[int, int]:
+    """The range of a block's rows that serve P at `sign` times m."""
     n_rings, polar = len(table.n_pixels), table.polar[m]
-    block = table.values[table.starts[m] : table.starts[m + 1]].reshape(n_rings - 2 * polar, -1)
     low, high = (first, stop) if sign > 0 else (n_rings - stop, n_rings - first)
     low = max(low, polar)
-    high = max(min(high, n_rings - polar), low)
-    rows = np.arange(low, high)
-    return block[low - polar : high - polar], rows if sign > 0 else n_rings - 1 - rows
+    return low - polar, max(min(high, n_rings - polar), low) - polar
 
 
 @_inline
@@ -155,10 +159,12 @@ def _mode(table: _Table, m: int, sign: int, rank: int) -> tuple[int, np.float32,
 
 
 @_inline
-def _aliased(table: _Table, m: int, sign: int, ring: int) -> tuple[int, np.float32, np.float32]:
-    """The ring's Fourier mode that holds P at `sign` times m, and the phase's cosine and sine."""
-    position = table.first_pixel[ring] + (sign * m) % table.n_pixels[ring]
-    return position, table.phases[m, ring].real, np.float32(sign) * table.phases[m, ring].imag
+def _aliased(table: _Table, m: int, sign: int, row: int) -> tuple[int, np.float32, np.float32]:
+    """The Fourier mode that holds a row's P at `sign` times m, and the phase's cosine and sine."""
+    ring = table.polar[m] + row
+    ring = np.uint64(ring if sign > 0 else len(table.n_pixels) - 1 - ring)
+    phase = table.phases[np.uint64(m), ring]
+    return table.aliases[int(sign < 0), np.uint64(m), ring], phase.real, np.float32(sign) * phase.imag
 
 
 @_inline
@@ -179,17 +185,19 @@ def _to_rings(
 ) -> None:
     """Add P_m of E + iB into each ring's Fourier modes, which alias where the ring is short."""
     for m in range(len(table.polar)):
+        n_rows = len(table.n_pixels) - 2 * table.polar[m]
+        block = table.values[table.starts[m] : table.starts[m + 1]].reshape(n_rows, -1)
         for sign in range(1, -2 if m else 0, -2):
-            block, served = _block(table, m, sign, *rings)
             x = np.zeros((block.shape[1], 2 * len(fields)), np.float32)
             for rank in range(len(x)):
                 mode, of_real, of_imaginary = _mode(table, m, sign, rank)
                 _add(x, rank, coefficients, mode, of_real, _ZERO, fields)
                 _add(x, rank, coefficients, mode + 1, _ZERO, of_imaginary, fields)
-            sums = block @ x
-            for row in range(len(served)):
-                position, cos, sin = _aliased(table, m, sign, served[row])
-                _add(fourier, position, sums, row, cos, sin, fields)
+            low, high = _rows(table, m, sign, rings[0], rings[1])
+            sums = block[low:high] @ x
+            for row in range(low, high):
+                position, cos, sin = _aliased(table, m, sign, row)
+                _add(fourier, position, sums, row - low, cos, sin, fields)
 
 
 @_kernel
@@ -198,13 +206,15 @@ def _from_rings(
 ) -> None:
     """The transpose of `_to_rings`: add into `coefficients`."""
     for m in range(len(table.polar)):
+        n_rows = len(table.n_pixels) - 2 * table.polar[m]
+        block = table.transposed[table.starts[m] : table.starts[m + 1]].reshape(-1, n_rows)
         for sign in range(1, -2 if m else 0, -2):
-            block, served = _block(table, m, sign, *rings)
-            sums = np.zeros((len(served), 2 * len(fields)), np.float32)
-            for row in range(len(served)):
-                position, cos, sin = _aliased(table, m, sign, served[row])
+            sums = np.zeros((n_rows, 2 * len(fields)), np.float32)
+            low, high = _rows(table, m, sign, rings[0], rings[1])
+            for row in range(low, high):
+                position, cos, sin = _aliased(table, m, sign, row)
                 _add(sums, row, fourier, position, cos, -sin, fields)
-            x = block.T @ sums
+            x = block @ sums
             for rank in range(len(x)):
                 mode, of_real, of_imaginary = _mode(table, m, sign, rank)
                 _add(coefficients, mode, x, rank, of_real, _ZERO, fields)
