@@ -1,10 +1,14 @@
 """Spectra on a cut sky: the window, and how it mixes multipoles."""
 
+from typing import Literal
+
 import ducc0
 import healpy as hp
 import numpy as np
 
 from micmac.arrays import Array
+
+Spectrum = Literal["EE+BB", "EE-BB", "scalar"]
 
 _APODISATION = np.radians(8)
 _SMOOTH_LMAX = 256  # nothing of that smoothing is left above it
@@ -35,8 +39,8 @@ def _correlation_functions(lmax: int, cos: Array) -> Array:
     return d
 
 
-def mixing_kernel(window: Array, lmax: int) -> Array:
-    """K, (lmax + 1, lmax + 1), for a field with the same spectrum C in E and B.
+def mixing_kernel(window: Array, lmax: int, of: Spectrum = "EE+BB") -> Array:
+    """K, (lmax + 1, lmax + 1). A field with one spectrum in E and in B counts as EE+BB.
 
     The windowed map's spectrum, over the mean of window^2, has the expectation K C.
     """
@@ -47,4 +51,16 @@ def mixing_kernel(window: Array, lmax: int) -> Array:
     cos, weights = np.cos(ducc0.misc.GL_thetas(count)), ducc0.misc.GL_weights(count, 1)
     correlation = np.polynomial.legendre.legval(cos, modes * power)
     d = _correlation_functions(lmax, cos)
+    if of == "EE-BB":
+        d = d[:, ::-1] * (-1) ** np.arange(lmax + 1)[:, None]  # d^ell_2,-2
+    elif of == "scalar":
+        d = np.polynomial.legendre.legvander(cos, lmax).T
     return (d * weights * correlation) @ d.T * modes
+
+
+def pseudo_spectra(window: Array, spectra: Array) -> Array:
+    """What the window makes of EE and BB, (lmax + 1, 2). It leaks each into the other."""
+    lmax, (ee, bb) = len(spectra) - 1, spectra.T
+    total = mixing_kernel(window, lmax) @ (ee + bb)
+    difference = mixing_kernel(window, lmax, "EE-BB") @ (ee - bb)
+    return np.column_stack([total + difference, total - difference]) / 2

@@ -95,7 +95,7 @@ class TabledTransform:
         self._runs = [(at[0], len(at), np.diff(at).max(initial=n), n) for at, n in groups]
 
     def _along_rings(self, maps: Array, *, forward: bool) -> None:
-        """In place. Rings of one length are evenly spaced, a belt or a mirror pair: one FFT each."""
+        """In place. One FFT for all the rings of one length: the belt, or a mirror pair."""
         pixel, field = maps.strides
         for start, count, spacing, length in self._runs:
             shape, strides = (count, length, maps.shape[1]), (spacing * pixel, pixel, field)
@@ -164,7 +164,11 @@ def _aliased(table: _Table, m: int, sign: int, row: int) -> tuple[int, np.float3
     ring = table.polar[m] + row
     ring = np.uint64(ring if sign > 0 else len(table.n_pixels) - 1 - ring)
     phase = table.phases[np.uint64(m), ring]
-    return table.aliases[int(sign < 0), np.uint64(m), ring], phase.real, np.float32(sign) * phase.imag
+    return (
+        table.aliases[int(sign < 0), np.uint64(m), ring],
+        phase.real,
+        np.float32(sign) * phase.imag,
+    )
 
 
 @_inline

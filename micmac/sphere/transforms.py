@@ -98,6 +98,14 @@ class Harmonics:
         """Sum the last axis, of length n_modes, within each ell."""
         return np.add.reduceat(values, self.ells**2 - self.lmin**2, axis=-1)
 
+    def by_multipole(self, blocks: Array, packed: Array) -> Array:
+        """Matrices (n_ell, m, n) times coefficients that have the mode first, (n_modes, n)."""
+        image, start = np.empty((len(packed), blocks.shape[1]), np.result_type(blocks, packed)), 0
+        for block, count in zip(blocks, self.multiplicity, strict=True):
+            np.matmul(packed[start : start + count], block.T, out=image[start : start + count])
+            start += count
+        return image
+
     def scatter(self, coefficients: Array) -> Array:
         """The paper's sigma_ell, the sum over m of a a^T; shape (n_ell, 2, 2)."""
         return np.moveaxis(self.sum_over_m(coefficients[:, None] * coefficients), -1, 0)

@@ -6,7 +6,7 @@ import pytest
 from dense import per_mode, synthesis_matrix
 
 from micmac.sphere.edges import margin, tapered
-from micmac.sphere.pseudo import apodised, mixing_kernel
+from micmac.sphere.pseudo import apodised, mixing_kernel, pseudo_spectra
 from micmac.sphere.regrid import rotate_modes
 from micmac.sphere.stacked import ExactTransform, TabledTransform, fast_transform
 from micmac.sphere.transforms import Harmonics
@@ -81,3 +81,20 @@ def test_rotated_modes_are_healpys_rotated_maps():
     np.testing.assert_allclose(
         harmonics.synthesis(rotate_modes(harmonics, modes, "G", "C")), expected, atol=1e-3
     )
+
+
+def test_a_window_leaks_e_modes_into_b():
+    x, _, z = hp.pix2vec(8, range(768))
+    window, harmonics = np.exp(2 * z + x), Harmonics(8, 2, 12)
+    spectra = np.outer([1, 0.01], np.arange(13.0).clip(2) ** -2.5 * (np.arange(13) > 1))
+    y = synthesis_matrix(8, 2, 12)
+    coupling = (y.T * np.tile(window, 2)) @ y * hp.nside2pixarea(8)
+    variance = (coupling**2 @ per_mode(spectra, 2, 12)).reshape(2, -1)
+    expected = harmonics.sum_over_m(variance) / harmonics.multiplicity / np.mean(window**2)
+    np.testing.assert_allclose(pseudo_spectra(window, spectra.T)[2:].T, expected, rtol=0.02)
+
+
+def test_the_scalar_kernel_spreads_a_monopole_as_the_window_is_spread():
+    window = np.exp(2 * hp.pix2vec(64, range(49152))[2])
+    expected = hp.anafast(window, lmax=4) / (4 * np.pi * np.mean(window**2))
+    np.testing.assert_allclose(mixing_kernel(window, 12, "scalar")[:5, 0], expected, rtol=0.03)
