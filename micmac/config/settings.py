@@ -55,9 +55,18 @@ class SamplerSettings(Strict):
             return self.warmup
         return 15 if self.moves == "accelerated" else 300
 
+    @property
+    def can_stack(self) -> bool:
+        return self.moves == "accelerated" and self.correction == "averaged"
+
+    def for_a_stack(self) -> Self:
+        """Its draws are costly. So unless it was told how many to make, it stops once converged."""
+        told = {"draws", "until_converged"} & self.model_fields_set
+        return self if told else self.model_copy(update={"until_converged": True, "draws": 2000})
+
     def require_noise_fields(self) -> None:
         """Raise InputError unless these moves can sample a model whose noise is not white."""
-        if self.moves != "accelerated" or self.correction != "averaged":
+        if not self.can_stack:
             raise InputError(
                 "sampler: the paper's `moves`, and a `correction` that is sampled or none, need "
                 "white noise and one beam; leave both at their defaults"
@@ -111,6 +120,7 @@ class Settings(Strict):
     fixed: tuple[FixedElement, ...] = ()
     known_components: tuple[KnownComponent, ...] = ()
 
+    sed_scatter: bool = False
     patches: Patches | None = 0
     element_patches: tuple[ElementPatches, ...] = ()
     adaptive: AdaptivePatches = AdaptivePatches()
@@ -166,6 +176,8 @@ class Settings(Strict):
             raise ValueError("pivots must be different frequencies")
         if self.mixing_from_pixel is not None and (self.patches or self.element_patches):
             raise ValueError("mixing_from_pixel needs one patch")
+        if self.sed_scatter and not self.sampler.can_stack:
+            raise ValueError("sed_scatter needs the sampler's default `moves` and `correction`")
         known = ["r", "A_lens", *self.extra_spectra]
         if unknown := [name for name in self.amplitudes if name not in known]:
             raise ValueError(f"amplitudes: {unknown[0]!r} is none of {', '.join(known)}")

@@ -57,6 +57,7 @@ def input_record(problem: Problem, settings: Settings, files: Mapping[str, Path]
         "nside": observation.nside,
         "lmax": multipole_ranges(observation.nside, settings)[0][1],
         "marginalise": problem.settings.model_dump(mode="json")["marginalise"],
+        "sampler": problem.settings.sampler.model_dump(mode="json"),
         "pivots": observation.frequencies[problem.form.pivots].tolist(),
     }
     return {
