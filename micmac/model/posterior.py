@@ -5,21 +5,24 @@ Its action, the paper's S = -2 ln p, is
     d^T P d + sum w (m - Ya)^2 + correction(w)     the data terms, a sum over cells
     + a^T C^-1 a + ln|C|                           the prior
 
-where m is the paper's s_c^ML and w = 1/N_c. Both depend on B. Where the noise is not white, d is
-what is left once the noise fields of `stack.py` are taken off, and their prior is added.
+where m is the paper's s_c^ML and w = 1/N_c. Both depend on B. With SED scatter, or noise that is
+not white, d is what is left once the other fields of `stack.py` are taken off, and their prior is
+added.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from micmac.arrays import Array, remember_last
 from micmac.model.mixing import Mixing
+from micmac.model.sed_scatter import SedScatter
 from micmac.model.separation import Cells, Separation, mixing_gradient
 from micmac.model.spectra import SpectrumModel
-from micmac.model.stack import NoiseFields
+from micmac.model.stack import Fields
 from micmac.sphere.transforms import Harmonics, Isotropic
 
 # From w in each cell to the term's share of the action there, and its derivative in ln w.
@@ -49,7 +52,38 @@ class Posterior:
     cells: Cells
     mixing: Mixing
     spectrum: SpectrumModel
-    noise: NoiseFields | None = None  # if it is not white
+    excess: Array | None = None  # (n_channels, n_ell): the noise above its white level
+    scatter: SedScatter | None = None
+
+    @property
+    def is_stacked(self) -> bool:
+        """Whether there are fields besides the CMB."""
+        return self.excess is not None or self.scatter is not None
+
+    def at(self, scatter: Array) -> "Posterior":
+        """With these parameters of the scatter, if there is any."""
+        return replace(self, scatter=self.scatter.at(scatter)) if self.scatter else self
+
+    def centred_at(self, scatter: Array) -> "Posterior":
+        """The same, and they are its fiducial ones too."""
+        return replace(self, scatter=self.scatter.centred_at(scatter)) if self.scatter else self
+
+    @cached_property
+    def fields(self) -> Fields:
+        n_ell, vectors = len(self.harmonics.ells), np.ones((self.cells.inverse_noise.shape[1], 1))
+        factor, envelope = np.zeros((0, 0)), np.zeros((n_ell, 0))
+        if scatter := self.scatter:
+            factor = scatter.spectra.factor(scatter.parameters)
+            vectors = np.hstack([vectors, scatter.vectors @ factor])
+            envelope = scatter.spectra.envelope(scatter.parameters)
+        excess = np.zeros((0, n_ell)) if self.excess is None else self.excess
+        return Fields(self.harmonics, vectors, factor, envelope, excess)
+
+    def scatter_columns(self, *, fiducial: bool = False) -> Array:
+        """As `SedScatter.columns`; there may be none."""
+        if self.scatter is None:
+            return np.zeros((len(self.harmonics.ells), self.cells.inverse_noise.shape[1], 0))
+        return self.scatter.columns(self.scatter.fiducial if fiducial else None)
 
     @property
     def harmonics(self) -> Harmonics:

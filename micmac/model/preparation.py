@@ -7,15 +7,14 @@ beam and alias nothing are left alone, or averaged.
 
 from collections.abc import Sequence
 
-import healpy as hp
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from micmac.arrays import Array
-from micmac.config.settings import Settings
 from micmac.errors import InputError
-from micmac.model.beam import pixel_window, same_transfer
+from micmac.model.beam import pixel_window
 from micmac.model.channels import SkyModes, sky_modes
+from micmac.model.filter_plan import NEGLIGIBLE, Plan, is_white
 from micmac.model.filtered_noise import blurred, fill, is_even, spectrum_of_uneven
 from micmac.model.observation import (
     MIN_PIXELS,
@@ -33,23 +32,23 @@ from micmac.sphere.edges import margin
 from micmac.sphere.transforms import Harmonics
 
 MAX_GAIN = 30.0  # of a channel's noise rms; by then it carries no information
-_ROLL_OFF = 64  # the most multipoles over which the transfer function falls to zero
-_NEGLIGIBLE = 0.003  # of the noise: the error in it that may be ignored
 _MAX_LOSS = 0.05  # of a channel's noise: the CMB power that the cap on its gain may cost it
 
 
-def prepare(observation: Observation, settings: Settings, nside: int) -> Observation:
-    """At `nside`, with one transfer function. `settings` come from `with_modelled_multipoles`."""
+def prepare(observation: Observation, plan: Plan, nside: int) -> Observation:
+    """At `nside`, with one transfer function."""
     averaged = at_nside(observation, nside)
-    if not (filtering := needs_filter(observation, settings, nside)) and _is_white(observation):
+    if plan.notes:
+        averaged = changed(averaged, notes=(*averaged.notes, *plan.notes))
+    if not plan.roll_off and is_white(observation):
         return averaged
-    informing, harmonics = multipole_ranges(nside, settings)
+    informing, harmonics = multipole_ranges(nside, plan.settings)
     notes = [note for noise in averaged.noises for note in noise.notes(informing, harmonics.lmax)]
     notes.append(f"The model holds ell = 2 to {harmonics.lmax}; only lmin to lmax inform r.")
     averaged = changed(averaged, notes=(*averaged.notes, *dict.fromkeys(notes)))
-    if filtering:
+    if plan.roll_off:
         with threadpool_limits(1):  # the same digits, and so the same fingerprint, on any cores
-            return _filtered(averaged, informing, harmonics)
+            return _filtered(averaged, informing, harmonics, plan.roll_off)
     spectra = np.array([noise.relative(harmonics.lmax) for noise in averaged.noises])
     white = np.array([noise.floor(harmonics.lmax) for noise in averaged.noises])
     return _with_noise(
@@ -62,60 +61,8 @@ def prepare(observation: Observation, settings: Settings, nside: int) -> Observa
     )
 
 
-def with_modelled_multipoles(observation: Observation, settings: Settings, nside: int) -> Settings:
-    """Filtered maps and coloured noise need every multipole in the model, from 2 to the last."""
-    if needs_filter(observation, settings, nside):
-        lmax = multipole_ranges(nside, settings)[0][1]
-        return settings.model_copy(
-            update={"marginalise": (2, min(3 * nside, lmax + _ROLL_OFF) - 1)}
-        )
-    if _is_white(observation):
-        return settings
-    return settings.model_copy(update={"marginalise": True})
-
-
-def _is_white(observation: Observation) -> bool:
-    return all(noise.is_white for noise in observation.noises)
-
-
-def needs_filter(observation: Observation, settings: Settings, nside: int) -> bool:
-    natives = {delivered.nside for delivered in observation.delivered}
-    informing, _ = multipole_ranges(nside, settings)
-    if len(natives) > 1 or not same_transfer(observation.beams, *informing):
-        return True
-    if natives == {nside}:
-        tables = [noise for noise in observation.noises if noise.table is not None]
-        top = 3 * nside - 1  # the pixels' finer modes can only be modelled at the floor
-        return any(noise.relative(top)[-1] > 1.01 * noise.floor(top) for noise in tables)
-    return not _is_white(observation) or _would_alias(observation, settings, nside)
-
-
-def _would_alias(observation: Observation, settings: Settings, nside: int) -> bool:
-    """Whether averaging would bring E modes from above 3 nside into the analysis.
-
-    Without `marginalise` the maps may be a band-limited simulation, so the modes must be seen.
-    """
-    channel, theory = int(observation.depths.argmin()), planck_yardstick().scalar
-    lmax = min(3 * observation.delivered[channel].nside, theory.shape[1]) - 1
-    ell = np.arange(3 * nside, lmax + 1)
-    expected = theory[0, : lmax + 1] * observation.beams[channel].extended(lmax) ** 2
-    if not ell.size:  # the table of spectra ends here, and the CMB does not
-        return bool(expected[-1] > 1e-4 * theory[0, lmax])
-    surviving = expected[ell] / (1 + (ell * hp.nside2resol(nside)) ** 2 / 12) ** 2
-    aliased = (2 * ell + 1) @ surviving / (2 * hp.nside2npix(nside))
-    if aliased < _NEGLIGIBLE * np.radians(observation.depths[channel] / 60) ** 2:
-        return False
-    if settings.marginalise:
-        return True
-    modes = sky_modes(observation.delivered[channel], nside)
-    e_power, b_power = modes.coefficients[:, (3 * nside) ** 2 - 4 :] ** 2
-    seen = np.repeat(expected[ell], 2 * ell + 1)[: len(e_power)].sum() * modes.interior.mean()
-    error = (e_power - b_power).std() * np.sqrt(len(e_power) / max(modes.interior.mean(), 0.01))
-    return bool((e_power - b_power).sum() > max(seen / 3, 4 * error))
-
-
 def _filtered(
-    observation: Observation, informing: tuple[int, int], harmonics: Harmonics
+    observation: Observation, informing: tuple[int, int], harmonics: Harmonics, roll_off: int
 ) -> Observation:
     nside, lmax = harmonics.nside, harmonics.lmax
     modes = [sky_modes(delivered, nside) for delivered in observation.delivered]
@@ -123,7 +70,7 @@ def _filtered(
     own = _own_transfers(observation, informing, lmax)
     narrowest = own[:, informing[1]].argmax()
     gains, notes = _gains(observation, own, own[narrowest], informing[1])
-    last_flat = min(informing[1], lmax + 1 - min(_ROLL_OFF, nside))
+    last_flat = min(informing[1], lmax + 1 - roll_off)
     fall = (np.arange(lmax + 1) - last_flat).clip(0) / (lmax + 1 - last_flat)
     taper = np.cos(np.pi / 2 * fall) ** 2
 
@@ -164,7 +111,7 @@ def _with_noise(
     excess[:, :2] = 0
     preparation = Preparation(
         transfer,
-        excess if excess.max() > _NEGLIGIBLE else None,
+        excess if excess.max() > NEGLIGIBLE else None,
         white,
         observation.depths,
         filtered,

@@ -8,6 +8,7 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.settings import Method, Settings
+from micmac.model.filter_plan import plan_filter
 from micmac.model.mixing import MixingForm, form_for, mixing_form, patch_choices
 from micmac.model.observation import (
     Observation,
@@ -17,7 +18,14 @@ from micmac.model.observation import (
     without_brightest,
     without_pixels,
 )
-from micmac.model.preparation import prepare, with_modelled_multipoles
+from micmac.model.preparation import prepare
+from micmac.model.sed_scatter import (
+    Moments,
+    ScatterSpectra,
+    SedScatter,
+    moments_named,
+    scatter_spectra,
+)
 from micmac.model.spectra import (
     SpectrumModel,
     Theory,
@@ -25,7 +33,6 @@ from micmac.model.spectra import (
     multipole_ranges,
     spectrum_model,
 )
-from micmac.model.stack import NoiseFields, noise_fields
 from micmac.sphere.regrid import healpix_patches, resample
 
 
@@ -59,12 +66,19 @@ class Problem:
         return spectrum_model(self.theory, nside, self.transfer, self.settings, filtered=filtered)
 
     @cached_property
-    def noise(self) -> NoiseFields | None:
-        """None if the noise is white."""
+    def excess(self) -> Array | None:
+        """The noise above its white level, (n_channels, n_ell); None if it is white."""
         excess = noise_excess(self.observation)
-        if excess is None:
-            return None
-        return noise_fields(self.observation, excess, self.spectrum.harmonics)
+        return None if excess is None else excess[:, self.spectrum.harmonics.ells]
+
+    def scatter_spectra(self, moments: Moments) -> ScatterSpectra:
+        ells = self.spectrum.harmonics.ells
+        return scatter_spectra(moments, ells, self.transfer[ells])
+
+    def scatter(self, fields: list[str], vectors: Array, fiducial: Array) -> SedScatter:
+        """From what a start or a result keeps of it."""
+        moments = moments_named(fields)
+        return SedScatter(moments, vectors, self.scatter_spectra(moments), fiducial, fiducial)
 
 
 def build_problem(
@@ -85,11 +99,15 @@ def build_problem(
             for name, labels in label_maps.items()
         ]
         observation = without_pixels(observation, faults)
-    settings = with_modelled_multipoles(observation, settings, nside)
-    theory = theory_of(settings, nside)
-    observation = without_brightest(prepare(observation, settings, nside), settings.mask_brightest)
+    plan = plan_filter(observation, settings, nside)
+    settings, theory = plan.settings, theory_of(plan.settings, nside)
+    if plan.cmb_ends:
+        theory = theory.ending_at(multipole_ranges(nside, settings)[0][1])
+    observation = without_brightest(prepare(observation, plan, nside), settings.mask_brightest)
     if noise_excess(observation) is not None:
         settings.sampler.require_noise_fields()
+    if noise_excess(observation) is not None or settings.sed_scatter:
+        settings = settings.model_copy(update={"sampler": settings.sampler.for_a_stack()})
     check_layout(observation.frequencies, observation.nside, settings)
     coarse = {
         name: resample(labels.astype(float), observation.nside, labels=True).astype(int)

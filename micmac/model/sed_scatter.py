@@ -159,6 +159,10 @@ class SedScatter:
     def at(self, parameters: Array) -> "SedScatter":
         return replace(self, parameters=parameters)
 
+    def centred_at(self, parameters: Array) -> "SedScatter":
+        """A fiducial far from the data's own scatter would leave a determinant that pulls on B."""
+        return replace(self, fiducial=parameters, parameters=parameters)
+
     def columns(self, parameters: Array | None = None) -> Array:
         """V Z E, (n_ell, n_channels, n_fields): what fields of unit power add to the channels."""
         return self.vectors @ self.spectra.root(

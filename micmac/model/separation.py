@@ -48,6 +48,20 @@ def separate(mixing: Array, inverse_noise: Array) -> Separation:
     return Separation(mixing, inverse_noise, covariance, covariance @ weighted)
 
 
+def separate_with_scatter(mixing: Array, inverse_noise: Array, scatter: Array) -> Separation:
+    """With more components (..., n_channels, k), whose amplitudes have a prior of unit variance.
+
+    That prior is one more channel for each, in which the data are zero. Takes NumPy or JAX arrays.
+    """
+    xp, count = mixing.__array_namespace__(), scatter.shape[-1]
+    lead = np.broadcast_shapes(mixing.shape[:-2], inverse_noise.shape[:-1], scatter.shape[:-2])
+    top = [xp.broadcast_to(part, lead + part.shape[-2:]) for part in (mixing, scatter)]
+    prior = xp.eye(count, mixing.shape[-1] + count, k=mixing.shape[-1])
+    rows = [xp.concat(top, axis=-1), xp.broadcast_to(prior, lead + prior.shape)]
+    weights = xp.concat([inverse_noise, xp.ones((*inverse_noise.shape[:-1], count))], axis=-1)
+    return separate(xp.concat(rows, axis=-2), weights)
+
+
 def mixing_gradient(
     separation: Separation, data: Array, by_cmb_weights: Array, by_log_weight: Array
 ) -> Array:
@@ -116,6 +130,12 @@ class Cells:
         """d itself, (n_channels, 2, npix)."""
         units = np.eye(self.inverse_noise.shape[1])
         return np.array([self.combine(np.tile(unit, (len(self.region), 1))) for unit in units])
+
+    @cached_property
+    def whitened(self) -> Array:
+        """d over its white rms, (npix, n_channels), as Q + iU."""
+        q, u = self.stokes().transpose(1, 2, 0).copy()
+        return (q + 1j * u) * np.sqrt(self.hits[:, None] * self.inverse_noise[self.cell])
 
     def with_data(self, maps: Array) -> "Cells":
         """The same cells for other maps, (n_channels, 2, npix)."""

@@ -1,6 +1,6 @@
 """The CMB covariance C: a fixed part plus templates with free amplitudes."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
@@ -24,6 +24,11 @@ class Theory:
 
     def total(self, r: float, lensing: float = 1.0) -> Array:
         return self.scalar * np.array([[1.0], [lensing]]) + r * self.tensor
+
+    def ending_at(self, lmax: int) -> "Theory":
+        """With next to nothing above lmax; a covariance has to stay positive."""
+        faint = np.where(np.arange(self.scalar.shape[1]) > lmax, 1e-6, 1.0)
+        return replace(self, scalar=self.scalar * faint)
 
 
 @dataclass(frozen=True)

@@ -1,45 +1,65 @@
-"""The stack: the CMB, and a Gaussian field for each channel's noise above its white level.
+"""The stack: the CMB, any fields of SED scatter, and any for noise above its white level.
 
-    d = F s + Y a + sigma Y (sqrt(excess / k) x) + white noise,      x ~ N(0, 1)
+    d = F s + Y a + V Z Y (E z) + sigma Y (sqrt(excess / k) x) + white noise,      z, x ~ N(0, 1)
 
-Here sigma is each pixel's white rms and k the pixel density. The stack's coefficients have shape
-(2 n_fields, n_modes): the CMB's E and B, then each channel's. Its maps have shape (npix, n_fields),
-as Q + iU. The foregrounds s drop out through P, the projector off their columns F.
+Here sigma is each pixel's white rms and k the pixel density. The CMB and the scatter are the sky
+fields, which all the channels see. The stack's coefficients have shape (2 n_fields, n_modes): each
+field's E and B in turn. Its maps have shape (npix, n_fields), as Q + iU. The foregrounds s drop out
+through P, the projector off their columns F.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from micmac.arrays import Array
-from micmac.model.observation import Observation
+from micmac.model.pixel_kernels import project, weigh
 from micmac.model.separation import Cells
 from micmac.sphere.stacked import Transform
 from micmac.sphere.transforms import Harmonics
 
 
 @dataclass(frozen=True)
-class NoiseFields:
-    """What the stack needs of an observation whose noise is not white."""
+class Fields:
+    """Which fields the stack holds, and how strong they are."""
 
     harmonics: Harmonics
-    excess: Array  # (n_channels, n_ell), at the harmonics' multipoles
-    data: Array  # maps of the stack: nothing for the CMB, then d / sigma
+    vectors: Array  # (n_channels, n_sky): each sky field in the channels
+    factor: Array  # Z, which `vectors` include
+    envelope: Array  # E, (n_ell, n_sky - 1)
+    excess: Array  # (n_channels, n_ell); no rows if the noise is white
+
+    @property
+    def n_sky(self) -> int:
+        return self.vectors.shape[1]
+
+    @property
+    def size(self) -> int:
+        return self.n_sky + len(self.excess)
+
+    @property
+    def scatter_root(self) -> Array:
+        """Z E, (n_ell, n_sky - 1, n_sky - 1)."""
+        return self.factor * self.envelope[:, None]
 
     @cached_property
-    def are_red(self) -> bool:
-        """Whether they are strong on large scales, as 1/f noise is and a beam's excess is not."""
+    def has_red_noise(self) -> bool:
+        """Whether the noise is strong on large scales, as 1/f noise is and a beam's is not."""
         share = self.excess / (1 + self.excess)
-        return bool(np.average(share, axis=1, weights=self.harmonics.ells**-1.5).max() > 0.2)
+        mean = np.average(share, axis=1, weights=self.harmonics.ells**-1.5)
+        return bool(mean.max(initial=0) > 0.2)
+
+    @property
+    def are_red(self) -> bool:
+        return self.n_sky > 1 or self.has_red_noise
 
     @cached_property
     def strength(self) -> Array:
         """(n_fields, n_ell): the factor on each field's coefficients before Y."""
         noise = np.sqrt(self.excess / self.harmonics.pixel_density)
-        return np.vstack([np.ones(len(self.harmonics.ells)), noise])
+        return np.vstack([np.ones(len(self.harmonics.ells)), self.envelope.T, noise])
 
     @cached_property
     def scale(self) -> Array:
@@ -48,31 +68,31 @@ class NoiseFields:
         return np.repeat(by_ell, self.harmonics.multiplicity, axis=0)
 
 
-def noise_fields(observation: Observation, excess: Array, harmonics: Harmonics) -> NoiseFields:
-    q, u = (observation.maps / np.sqrt(observation.variance)[:, None]).transpose(1, 2, 0)
-    data = np.ascontiguousarray(np.pad(q + 1j * u, [(0, 0), (1, 0)]))
-    return NoiseFields(harmonics, excess[:, harmonics.ells], data)
-
-
 class Residual(NamedTuple):
     """What is left of the data once the stack is taken off, in units of the white noise."""
 
-    maps: Array  # (npix, n_fields): its pull on the CMB, then P (d - fields) in each channel
+    maps: Array  # (npix, n_sky + n_channels): its pull on each sky field, then P (d - fields)
     foregrounds: Array  # (npix, n_foregrounds): what P took out, in an orthonormal basis
+    n_sky: int
+
+    @property
+    def channels(self) -> Array:
+        return self.maps[:, self.n_sky :]
 
     @property
     def chi2(self) -> float:
-        return float(np.square(self.maps[:, 1:].view(self.maps.real.dtype)).sum(dtype=float))
+        return float(np.square(self.channels.view(self.maps.real.dtype)).sum(dtype=float))
 
 
 @dataclass(frozen=True)
 class Stack:
     """The stack's effect on the data, at one value of B."""
 
-    noise: NoiseFields
+    fields: Fields
     cells: Cells
     columns: Array  # F, (n_cells, n_channels, n_foregrounds)
     transform: Transform
+    data: Array  # (npix, n_channels): d / sigma
 
     @cached_property
     def _whitening(self) -> Array:
@@ -84,66 +104,98 @@ class Stack:
         basis, triangle = np.linalg.qr(self._whitening[..., None] * self.columns)
         return basis, np.linalg.inv(triangle)
 
+    def _off_foregrounds(self, vectors: Array) -> Array:
+        """P, on whitened vectors (n_cells, n_channels, k)."""
+        return vectors - self._factors[0] @ (self._factors[0].mT @ vectors)
+
+    @cached_property
+    def _sky(self) -> Array:
+        """The sky fields' whitened vectors, (n_cells, n_channels, n_sky)."""
+        return self._whitening[..., None] * self.fields.vectors
+
+    @cached_property
+    def _sky_weight(self) -> Array:
+        """G^T P G among the sky fields, (n_cells, n_sky, n_sky), for one hit."""
+        apart = self._off_foregrounds(self._sky)
+        return apart.mT @ apart
+
     @cached_property
     def _projector(self) -> tuple[Array, ...]:
-        cells = self.cells
-        return cells.cell, np.sqrt(cells.hits), self._whitening, self._factors[0].mT.copy()
+        return np.sqrt(self.cells.hits), self._sky.mT.copy(), self._factors[0].mT.copy()
 
     def project(self, maps: Array) -> Residual:
-        """From maps of the fields, which it overwrites, to P times their sum in each channel."""
-        along = np.zeros((len(maps), self.columns.shape[-1]), maps.dtype)
-        real, channels = maps.real.dtype, (0,) * (maps.shape[1] - 1)
-        cell, *weights = self._projector
-        root_hits, whitening, basis = (values.astype(real) for values in weights)
-        _project(maps.view(real), along.view(real), cell, root_hits, whitening, basis, channels)
-        return Residual(maps, along)
+        """From maps of the fields, which it may overwrite, to P times their sum in each channel."""
+        n_channels, n_sky = self.fields.vectors.shape
+        if maps.shape[1] == n_sky:
+            maps = np.pad(maps, [(0, 0), (0, n_channels)])
+        along, real = np.zeros((len(maps), self.columns.shape[-1]), maps.dtype), maps.real.dtype
+        root_hits, sky, basis = (values.astype(real) for values in self._projector)
+        counts = (0,) * n_sky, (0,) * n_channels
+        project(maps.view(real), along.view(real), self.cells.cell, root_hits, sky, basis, *counts)
+        return Residual(maps, along, n_sky)
+
+    def project_channels(self, channels: Array) -> Residual:
+        """The same for maps (npix, n_channels) in units of the white noise."""
+        return self.project(np.pad(channels, [(0, 0), (self.fields.n_sky, 0)]))
 
     @cached_property
     def _data(self) -> Residual:
-        maps, foregrounds = self.project(self.noise.data.copy())
-        return Residual(maps.astype(np.result_type(self.transform.dtype, 1j)), foregrounds)
+        residual = self.project_channels(self.data)
+        return residual._replace(
+            maps=residual.maps.astype(np.result_type(self.transform.dtype, 1j))
+        )
 
     def packed(self, coefficients: Array) -> Array:
         """In the transform's layout and precision."""
         return np.ascontiguousarray(coefficients.T, self.transform.dtype)
 
     def synthesis(self, packed: Array) -> Array:
-        return self.transform.synthesis(packed * self.noise.scale)
+        return self.transform.synthesis(packed * self.fields.scale)
 
     def adjoint(self, maps: Array) -> Array:
-        """It overwrites `maps`, and the result is packed."""
-        packed = self.transform.adjoint(maps)
-        packed *= self.noise.scale
+        """Of a residual's maps, which it may overwrite. The result is packed."""
+        packed = self.transform.adjoint(np.ascontiguousarray(maps[:, : self.fields.size]))
+        packed *= self.fields.scale
         return packed
 
     def residual(self, coefficients: Array) -> Residual:
-        maps, foregrounds = self.project(self.synthesis(self.packed(coefficients)))
+        maps, foregrounds, n_sky = self.project(self.synthesis(self.packed(coefficients)))
         np.subtract(self._data.maps, maps, out=maps)
-        return Residual(maps, self._data.foregrounds - foregrounds)
+        return Residual(maps, self._data.foregrounds - foregrounds, n_sky)
 
     def coupling(self, packed: Array) -> Array:
         """Y^T G^T P G Y, where G takes the fields to the channels."""
-        return self.adjoint(self.project(self.synthesis(packed)).maps)
+        maps = self.synthesis(packed)
+        if len(self.fields.excess):
+            return self.adjoint(self.project(maps).maps)
+        real, cells = maps.real.dtype, self.cells
+        weigh(maps.view(real), cells.cell, cells.hits, self._sky_weight, (0,) * maps.shape[1])
+        return self.adjoint(maps)
 
     @cached_property
     def mean_weight(self) -> Array:
         """G^T P G, (n_fields, n_fields), averaged over the observed sky."""
-        basis, weight = self._factors[0], self.cells.n_pixels / self.cells.n_pixels.sum()
+        weight = self.cells.n_pixels / self.cells.n_pixels.sum()
         hits = self.cells.total(self.cells.hits) / self.cells.n_pixels
-        cmb = np.sqrt(hits)[:, None, None] * self._whitening[..., None]
-        identity = np.broadcast_to(np.eye(basis.shape[1]), (len(basis), *2 * basis.shape[1:2]))
-        vectors = np.concatenate([cmb, identity], axis=-1)
-        vectors = (vectors - basis @ (basis.mT @ vectors)) * np.sqrt(weight)[:, None, None]
+        identity = np.eye(self._sky.shape[1], len(self.fields.excess))
+        noise = np.broadcast_to(identity, (len(hits), *identity.shape))
+        vectors = np.concatenate([np.sqrt(hits)[:, None, None] * self._sky, noise], axis=-1)
+        vectors = self._off_foregrounds(vectors) * np.sqrt(weight)[:, None, None]
         return np.tensordot(vectors, vectors, ((0, 1), (0, 1)))
 
     def mean_coupling(self) -> Array:
         """The coupling at each multipole, (n_ell, n_fields, n_fields), for that on a full sky."""
-        strength = self.noise.strength.T * np.sqrt(self.noise.harmonics.pixel_density)
+        strength = self.fields.strength.T * np.sqrt(self.fields.harmonics.pixel_density)
         return strength[:, :, None] * self.mean_weight * strength[:, None]
+
+    @property
+    def signal_to_noise(self) -> float:
+        """In power, of the strongest mode of any field but the CMB."""
+        return float(self.mean_coupling().diagonal(0, 1, 2)[:, 1:].max(initial=0))
 
     def gradient(self, residual: Residual) -> Array:
         """Of the residual's chi-square in F, with the fields held; shaped like `columns`."""
-        left = residual.maps[:, 1:]
+        left = residual.channels
         products = [
             self.cells.total((left * s.conj()[:, None]).real) for s in residual.foregrounds.T
         ]
@@ -156,55 +208,22 @@ class Stack:
 
         Both are for each unit of `change` (n_channels,) to a column of F in the cells `inside`.
         """
-        cell, root_hits = self._projector[:2]
-        basis, unmixing = self._factors[0], self._factors[1][:, column]
+        cell, basis, unmixing = self.cells.cell, self._factors[0], self._factors[1][:, column]
         whitened = self._whitening * change * inside[:, None]
-        across = whitened - (basis @ (basis.mT @ whitened[..., None]))[..., 0]
+        across = self._off_foregrounds(whitened[..., None])[..., 0]
         leaked = across[cell] * (unmixing[cell] * residual.foregrounds).sum(axis=1, keepdims=True)
-        refit = (whitened[cell] * residual.maps[:, 1:]).sum(axis=1, keepdims=True)
+        refit = (whitened[cell] * residual.channels).sum(axis=1, keepdims=True)
         fall = leaked + (basis @ unmixing[..., None])[cell, :, 0] * refit
-        on_cmb = root_hits * (self._whitening[cell] * fall).sum(axis=1)
-        maps = np.column_stack([on_cmb, fall]).astype(residual.maps.dtype)
+        on_sky = self._projector[0][:, None] * np.einsum("pcj,pc->pj", self._sky[cell], fall)
+        maps = np.column_stack([on_sky, fall]).astype(residual.maps.dtype)
         return self.adjoint(maps).T.astype(float, order="C"), float(np.linalg.norm(leaked))
 
-    def noise_maps(self, coefficients: Array) -> Array:
-        """The noise fields in each channel, (n_channels, 2, npix), in units of its white rms."""
-        maps = self.synthesis(self.packed(coefficients))[:, 1:].T * (self.cells.hits > 0)
-        return np.stack([maps.real, maps.imag], axis=1)
-
-
-@numba.njit(cache=True, fastmath=True)
-def _project(
-    maps: Array,
-    along: Array,
-    cell: Array,
-    root_hits: Array,
-    whitening: Array,
-    basis: Array,
-    channels: tuple[int, ...],
-) -> None:
-    """Complex numbers are pairs of reals. A tuple's length is known at compile time."""
-    for pixel in range(len(maps)):
-        here, depth, zero = np.uint64(cell[pixel]), root_hits[pixel], root_hits[0] - root_hits[0]
-        if depth == 0:
-            for i in range(2 * len(channels) + 2):
-                maps[pixel, i] = 0
-            continue
-        q, u = depth * maps[pixel, 0], depth * maps[pixel, 1]
-        for i in range(len(channels)):
-            maps[pixel, 2 * i + 2] += whitening[here, i] * q
-            maps[pixel, 2 * i + 3] += whitening[here, i] * u
-        for j in range(basis.shape[1]):
-            q = u = zero
-            for i in range(len(channels)):
-                q += basis[here, j, i] * maps[pixel, 2 * i + 2]
-                u += basis[here, j, i] * maps[pixel, 2 * i + 3]
-            along[pixel, 2 * j], along[pixel, 2 * j + 1] = q, u
-            for i in range(len(channels)):
-                maps[pixel, 2 * i + 2] -= basis[here, j, i] * q
-                maps[pixel, 2 * i + 3] -= basis[here, j, i] * u
-        q = u = zero
-        for i in range(len(channels)):
-            q += whitening[here, i] * maps[pixel, 2 * i + 2]
-            u += whitening[here, i] * maps[pixel, 2 * i + 3]
-        maps[pixel, 0], maps[pixel, 1] = depth * q, depth * u
+    def channel_maps(self, coefficients: Array) -> Array:
+        """What the fields but the CMB add to each channel, (n_channels, 2, npix), in uK_CMB."""
+        cells, n_sky = self.cells, self.fields.n_sky
+        maps = self.synthesis(self.packed(coefficients))
+        total = maps[:, 1:n_sky] @ self.fields.vectors[:, 1:].T
+        if len(self.fields.excess):
+            weight = cells.hits[:, None] * cells.inverse_noise[cells.cell]
+            total += maps[:, n_sky:] / np.sqrt(np.where(weight > 0, weight, 1))
+        return np.stack([total.real.T, total.imag.T], axis=1) * (cells.hits > 0)
