@@ -110,3 +110,20 @@ def inverse_root(hessians: Array) -> Array:
     scaled = hessians * scale[..., :, None] * scale[..., None, :]
     values, vectors = np.linalg.eigh((scaled + scaled.mT) / 2)
     return scale[..., :, None] * vectors / np.sqrt(np.abs(values).clip(1e-12))[..., None, :]
+
+
+def hessian_of(action: Action, point: Array, step: float = 1e-4) -> Array:
+    """By differences of the gradient, for coordinates of order one."""
+    shifted = [action(point + offset)[1] for offset in step * np.eye(len(point))]
+    return (np.array(shifted) - action(point)[1]) / step
+
+
+def newton_descent(action: Action, start: Array, *, max_steps: int, tolerance: float) -> Descent:
+    """`descend` for coordinates of order one, none of which a step changes by over one."""
+
+    def newton_step(point: Array, gradient: Array) -> Array:
+        root = inverse_root(hessian_of(action, point))
+        step = root @ (root.T @ gradient)
+        return step / max(1.0, np.abs(step).max())
+
+    return descend(action, start, newton_step, max_steps=max_steps, tolerance=tolerance)

@@ -1,4 +1,4 @@
-"""Data with their noise fields taken off, for what is built on white noise."""
+"""Data with their noise fields and any scatter taken off, for what is built on white noise."""
 
 from dataclasses import replace
 
@@ -12,19 +12,19 @@ from micmac.model.problem import Problem
 
 
 def with_data_of(problem: Problem, posterior: Posterior) -> Problem:
-    """With the maps of a posterior that has no noise fields left."""
+    """With the maps of a posterior that has no fields left but the CMB."""
     observation = problem.observation
-    if problem.noise is None or observation.preparation is None:
+    if problem.excess is None and not problem.settings.sed_scatter:
         return problem
-    white = observation.preparation._replace(excess=None)
+    white = observation.preparation and observation.preparation._replace(excess=None)
     return replace(
         problem, observation=changed(observation, maps=posterior.cells.stokes(), preparation=white)
     )
 
 
 def whitened(problem: Problem, posterior: Posterior, elements: Array, amplitudes: Array) -> Problem:
-    """Less a draw of the noise fields. If the model holds here, the noise left is white."""
-    if problem.noise is None:
+    """Less a draw of the other fields. If the model holds here, the noise left is white."""
+    if not posterior.is_stacked:
         return problem
     settings = problem.settings.sampler
     conditional = fresh_conditional(posterior, elements, amplitudes, settings)

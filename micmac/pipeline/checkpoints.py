@@ -67,6 +67,7 @@ class Checkpoints:
         """For chains that follow from a given start or B. Another one gets a subfolder."""
         first = Checkpoints(self.folder).cached(name, lambda: dict(given))
         numbers = {key: v for key, v in given.items() if np.asarray(v).dtype.kind in "if"}
+        numbers = {key: v for key, v in numbers.items() if key in first or v.size}
         same = (
             first[k].shape == v.shape and np.allclose(first[k], v, 1e-7, 0)
             for k, v in numbers.items()
@@ -112,6 +113,8 @@ def reference_to_arrays(reference: Reference) -> dict[str, Array]:
         "amplitude_sd": reference.amplitude_sd,
         "slopes": reference.slopes,
         "settled": np.array(reference.settled),
+        "scatter": reference.scatter,
+        "spectra_metric": reference.spectra_metric,
         "elements": transport.elements,
         "source": transport.source,
         "responses": transport.responses,
@@ -130,7 +133,9 @@ def reference_from_arrays(arrays: dict[str, Array]) -> Reference:
 
     coupling = RoughCoupling(arrays["low"], float(arrays["depth"]), float(arrays["sky_fraction"]))
     of_noise: Stored = {
-        key: arrays[key] for key in ("thinning", "regression", "low_inverse") if key in arrays
+        key: arrays[key]
+        for key in ("thinning", "regression", "low_inverse", "scatter_root")
+        if key in arrays
     }
     coupling = replace(coupling, **of_noise)
     transport = Transport(
@@ -139,4 +144,9 @@ def reference_from_arrays(arrays: dict[str, Array]) -> Reference:
     metric = Metric(matrix("local"), arrays["directions"], arrays["stretch"])
     amplitudes, shear, sd = arrays["amplitudes"], arrays["shear"], arrays["amplitude_sd"]
     settled = bool(arrays.get("settled", True))
-    return Reference(amplitudes, shear, sd, transport, metric, arrays["slopes"], settled)
+    of_scatter: Stored = {
+        key: arrays[key] for key in ("scatter", "spectra_metric") if key in arrays
+    }
+    return Reference(
+        amplitudes, shear, sd, transport, metric, arrays["slopes"], settled, **of_scatter
+    )

@@ -80,7 +80,8 @@ def prepare_sampler(
         "reference",
         lambda: reference_to_arrays(find_reference(posterior, elements, amplitudes, settings)),
     )
-    return Sampler(posterior, reference_from_arrays(arrays), settings)
+    reference = reference_from_arrays(arrays)
+    return Sampler(posterior.centred_at(reference.scatter), reference, settings)
 
 
 def run_chains(sampler: Sampler, checkpoints: Checkpoints, cores: int | None) -> Draws:
@@ -120,7 +121,9 @@ def _advance(
         saved[chain] = draws | {f"state_{key}": value for key, value in state._asdict().items()}
         checkpoints.save(names[chain], saved[chain])
     for chain, arrays in saved.items():
-        states[chain] = State(*(arrays.pop(f"state_{key}") for key in State._fields))
+        states[chain] = State(
+            **{key: arrays.pop(f"state_{key}") for key in State._fields if f"state_{key}" in arrays}
+        )
     return [saved[chain] for chain in range(len(states))], not tasks
 
 
@@ -135,6 +138,8 @@ def _draws_needed(sampler: Sampler, blocks: list[list[Draws]]) -> int:
     """
     names, wanted = sampler.posterior.spectrum.names, sampler.settings.convergence
     amplitudes, elements = diagnose(_stack(blocks, "amplitudes")), _stack(blocks, "elements")
+    if sampler.posterior.scatter:
+        elements = np.concatenate([elements, _stack(blocks, "scatter")], axis=-1)
     mixed = diagnose(elements[..., :0])
     if not shortfalls(names, amplitudes, mixed, wanted):
         mixed = diagnose(elements)

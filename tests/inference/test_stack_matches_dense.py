@@ -17,7 +17,7 @@ from micmac.inference.cleaning import less_fitted_fields
 from micmac.inference.gibbs.amplitudes import Carried
 from micmac.inference.gibbs.conditionals import conditional_at
 from micmac.inference.gibbs.correction import determinant_ratio
-from micmac.inference.gibbs.elements import collapsed_action
+from micmac.inference.gibbs.elements import CollapsedAction
 from micmac.inference.gibbs.search import find_reference
 from micmac.inference.gibbs.state import DrawnFields, Sampler
 from micmac.sphere.stacked import ExactTransform, TabledTransform
@@ -142,7 +142,7 @@ def test_the_elements_with_the_fields_integrated_out(case, r, within):
     Each step is one posterior sd, so an error of 0.1 would move the mean by 0.05 sd.
     """
     tight = replace(case.sampler, settings=case.settings.model_copy(update={"tolerance": 1e-6}))
-    action = collapsed_action(tight, np.array([r]))
+    action = CollapsedAction(tight, np.array([r]))
 
     def exact(elements):
         return case.dense.action(elements, [r])[0]
@@ -160,9 +160,7 @@ def test_the_elements_with_the_fields_integrated_out(case, r, within):
 
 def test_the_determinant_ratio_is_zero_at_the_fiducial_spectrum(case):
     fiducial = case.posterior.spectrum.fiducial_covariance
-    value, gradient = determinant_ratio(
-        case.posterior, case.posterior.noise, case.elements, fiducial
-    )
+    value, gradient = determinant_ratio(case.posterior, case.elements, fiducial)
     assert value == 0 and not gradient.any()
 
 

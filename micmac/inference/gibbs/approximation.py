@@ -1,7 +1,7 @@
 """A cheap stand-in for A, the fields' precision: dense on the lowest multipoles, isotropic above.
 
 It preconditions the solver and shapes the moves, so a rough one costs speed and never changes the
-posterior. The noise fields enter as a thinning of the CMB's weight, and by following the CMB.
+posterior. The other fields enter as a thinning of the CMB's weight, and by following the CMB.
 """
 
 from collections.abc import Callable
@@ -13,13 +13,12 @@ from scipy.linalg import blas, cholesky, lapack
 
 from micmac.arrays import Array
 from micmac.model.stack import Stack
-from micmac.sphere.coupling import (
-    dense_coupling,
-)
+from micmac.sphere.coupling import dense_coupling
 from micmac.sphere.transforms import Harmonics, Isotropic
 
 DENSE_LMAX = 12
 _DENSE_SIZE = 2400  # the most coefficients of the stack in one dense block
+_SINGLE_RANGE = 1e6  # of eigenvalues: over this, rounding could leave that block indefinite
 
 
 @dataclass(frozen=True)
@@ -29,11 +28,12 @@ class RoughCoupling:
     low: Array  # dense on the first E modes, then as many B modes
     depth: float  # 1 / N_ell where the sky is observed, uK^-2
     sky_fraction: float
-    # With noise fields: the share of the depth that they leave at each multipole, and minus their
-    # change for a change of the CMB, (n_channels, n_ell).
+    # With other fields: the share of the depth that they leave at each multipole, and minus their
+    # change for a change of the CMB, (n_fields - 1, n_ell).
     thinning: Array = field(default_factory=lambda: np.ones(1))
     regression: Array = field(default_factory=lambda: np.zeros((0, 1)))
     low_inverse: Array = field(default_factory=lambda: np.zeros((0, 0)))  # lower triangle
+    scatter_root: Array = field(default_factory=lambda: np.zeros((0, 0, 0)))  # that it was made for
 
     @property
     def depths(self) -> Array:
@@ -53,7 +53,7 @@ def rough_coupling(harmonics: Harmonics, weight: Array) -> RoughCoupling:
     return RoughCoupling(low, harmonics.pixel_density * weight.mean() / sky_fraction, sky_fraction)
 
 
-def with_noise_fields(
+def with_other_fields(
     coupling: RoughCoupling, stack: Stack, covariance: Isotropic
 ) -> RoughCoupling:
     blocks = stack.mean_coupling()
@@ -61,23 +61,25 @@ def with_noise_fields(
     regression = np.linalg.solve(noise + np.eye(noise.shape[-1]), cross)[..., 0]
     thinning = 1 - (regression * cross[..., 0]).sum(axis=1) / cmb
     coupling = replace(coupling, thinning=thinning, regression=regression.T)
-    if stack.noise.are_red and coupling.low.size:
-        return replace(coupling, low_inverse=_low_inverse(stack, covariance))
+    if stack.fields.are_red and coupling.low.size:
+        low_inverse, root = _low_inverse(stack, covariance), stack.fields.scatter_root
+        return replace(coupling, low_inverse=low_inverse, scatter_root=root)
     return coupling
 
 
 def _low_inverse(stack: Stack, covariance: Isotropic) -> Array:
-    """A^-1 on the first packed coefficients. Under a mask, 1/f noise makes these the slowest."""
-    whole, hits, n_fields = stack.noise.harmonics, stack.cells.hits, len(stack.mean_weight)
+    """A^-1 on the first packed coefficients. Under a mask, red fields make these the slowest."""
+    whole, hits, n_fields = stack.fields.harmonics, stack.cells.hits, len(stack.mean_weight)
     lmax = min(DENSE_LMAX, whole.lmax // 2, int(np.sqrt(_DENSE_SIZE / 2 / n_fields + 4)) - 1)
     low = Harmonics(whole.nside, 2, lmax)
     n, relative = low.n_modes, hits / hits[hits > 0].mean()
-    # Between two noise fields the weight is even; each CMB among the two brings the root of hits.
-    couplings = [dense_coupling(low, (hits > 0) * relative**power) for power in (0, 0.5, 1)]
-    is_cmb = (np.arange(n_fields) == 0).astype(int)
-    matrix = np.reshape(couplings, (3, 2, n, 2, n))[np.add.outer(is_cmb, is_cmb)]
+    # Between two noise fields the weight is even; a sky field among them brings the root of hits.
+    powers = (0, 0.5, 1) if np.ptp(relative[hits > 0]) else (0,)
+    couplings = [dense_coupling(low, (hits > 0) * relative**power) for power in powers]
+    is_sky = (np.arange(n_fields) < stack.fields.n_sky).astype(int)
+    matrix = np.reshape(couplings, (-1, 2, n, 2, n))[np.add.outer(is_sky, is_sky) % len(powers)]
     matrix *= stack.mean_weight[:, :, None, None, None, None]
-    scale = stack.noise.scale[:n].ravel().astype(float)
+    scale = stack.fields.scale[:n].ravel().astype(float)
     matrix = matrix.transpose(3, 0, 2, 5, 1, 4).reshape(len(scale), -1) * np.outer(scale, scale)
     prior = np.ones((n, 2 * n_fields))
     prior[:, :2] = covariance.inverse.blocks.diagonal(0, 1, 2).repeat(whole.multiplicity, axis=0)[
@@ -85,7 +87,7 @@ def _low_inverse(stack: Stack, covariance: Isotropic) -> Array:
     ]
     matrix[np.diag_indices(len(scale))] += prior.ravel()
     values = lapack.dpotri(cholesky(matrix, lower=True, overwrite_a=True), lower=True)[0]
-    return np.asfortranarray(values, np.float32)
+    return np.asfortranarray(values, float if stack.signal_to_noise > _SINGLE_RANGE else np.float32)
 
 
 @dataclass(frozen=True)
@@ -138,7 +140,7 @@ class Approximation:
         return image
 
     def _stacked(self, cmb: Array, vector: Array, followed: Array) -> Array:
-        """`cmb`, then the vector's noise fields, once they have followed a change of the CMB."""
+        """`cmb`, then the vector's other fields, once they have followed a change of the CMB."""
         if len(vector) == 2:
             return cmb
         stacked = vector.copy()

@@ -20,6 +20,7 @@ from micmac.inference.gibbs.correction import (
     sampled_correction,
 )
 from micmac.inference.gibbs.elements import TURN, carry_elements, collapse_elements, step_elements
+from micmac.inference.gibbs.spectra import move_spectra
 from micmac.inference.gibbs.state import DrawnFields, Moved, Sampler, State
 from micmac.model.posterior import Correction, no_correction
 
@@ -40,9 +41,15 @@ class Info(NamedTuple):
     solver_steps: int
     amplitude_acceptance: Array
     element_acceptance: Array
+    wiener: Array | None = None  # the stack's filter for the new state, if it is known
 
 
-def iterate(sampler: Sampler, state: State, *, rng: np.random.Generator) -> tuple[State, Info]:
+def iterate(
+    sampler: Sampler, state: State, wiener: Array | None = None, *, rng: np.random.Generator
+) -> tuple[State, Info]:
+    """`wiener` is that of the last iteration's `Info`."""
+    if sampler.posterior.is_stacked:
+        return _iterate_stack(sampler, state, wiener, rng)
     move_amplitudes, move_elements = _MOVES[sampler.settings.moves]
     drawn = draw_fields(sampler, state, rng=rng)
     amplitudes = move_amplitudes(sampler, state, drawn, rng=rng)
@@ -50,18 +57,42 @@ def iterate(sampler: Sampler, state: State, *, rng: np.random.Generator) -> tupl
 
     correction, eta = _correction(sampler, state.elements, rng)
     elements = Moved(state.elements, amplitudes.fields, np.full(len(state.element_steps), np.nan))
-    if state.elements.size and sampler.posterior.noise:
-        elements = collapse_elements(sampler, state, amplitudes.fields, rng=rng)
-    elif state.elements.size:
+    if state.elements.size:
         elements = move_elements(sampler, state, correction, amplitudes.fields, rng=rng)
     steps = drawn.steps + eta.steps
-    info = Info(elements.fields[:2], eta.eta, steps, amplitudes.acceptance, elements.acceptance)
+    info = Info(elements.fields, eta.eta, steps, amplitudes.acceptance, elements.acceptance)
     return state._replace(elements=elements.values), info
 
 
+def _iterate_stack(
+    sampler: Sampler, state: State, wiener: Array | None, rng: np.random.Generator
+) -> tuple[State, Info]:
+    """The scatter's move takes the amplitudes with it, unless they are bands."""
+    posterior, nothing, steps = sampler.posterior, np.zeros((2, 0)), 0
+    if not posterior.scatter or posterior.spectrum.bands:
+        drawn = draw_fields(sampler, state, rng=rng)
+        amplitudes, _, of_amplitudes = carry_amplitudes(sampler, state, drawn, rng=rng)
+        state, wiener, steps = state._replace(amplitudes=amplitudes), None, drawn.steps
+    if posterior.scatter:
+        state, wiener, accepted, steps = move_spectra(sampler, state, wiener, rng=rng)
+        if not posterior.spectrum.bands:
+            of_amplitudes = np.full(len(state.amplitudes), accepted)
+    of_elements = np.full(1, np.nan)
+    if state.elements.size:
+        given = sampler.at(state.scatter)
+        elements, wiener, of_elements = collapse_elements(given, state, wiener, rng=rng)
+        state = state._replace(elements=elements)
+    kept = "cmb" in sampler.settings.keep
+    cmb = draw_fields(sampler, state, rng=rng).value[:2] if kept else nothing
+    return state, Info(cmb, nothing, steps, of_amplitudes, of_elements, wiener)
+
+
 def draw_fields(sampler: Sampler, state: State, *, rng: np.random.Generator) -> DrawnFields:
-    approximation = sampler.approximation(state.amplitudes)
-    conditional = conditional_at(sampler.posterior, state.elements, approximation, sampler.settings)
+    posterior, approximation = (
+        sampler.posterior.at(state.scatter),
+        sampler.approximation(state.amplitudes),
+    )
+    conditional = conditional_at(posterior, state.elements, approximation, sampler.settings)
     solution = conditional.draw(
         sampler.reference.transport.mean(approximation, state.elements), rng=rng
     )
@@ -110,12 +141,17 @@ def dispersed_start(sampler: Sampler, *, rng: np.random.Generator) -> State:
         element_steps = np.array([min(2.0, 6 / (1 + len(centre)) ** 0.25)])
     else:
         element_steps = np.sqrt((reference.metric.local**2).sum(axis=1))
+    scatter = reference.scatter
+    if scatter.size:
+        spread = reference.spectra_metric[-len(scatter) :]
+        scatter = scatter + DISPERSION * spread @ rng.standard_normal(spread.shape[1])
     return State(
         reference.amplitudes + shift,
         elements,
         reference.amplitudes,
         reference.amplitude_sd,
         element_steps,
+        scatter,
     )
 
 
@@ -148,21 +184,23 @@ def tune(sampler: Sampler, state: State, info: Info, iteration: int) -> State:
 
 def warm_up(sampler: Sampler, chain: int) -> State:
     rng = _stream(sampler, 1, chain)
-    state = dispersed_start(sampler, rng=rng)
+    state, wiener = dispersed_start(sampler, rng=rng), None
     for iteration in range(sampler.settings.warmup_iterations):
-        state, info = iterate(sampler, state, rng=rng)
-        state = tune(sampler, state, info, iteration)
+        state, info = iterate(sampler, state, wiener, rng=rng)
+        state, wiener = tune(sampler, state, info, iteration), info.wiener
     return state
 
 
 def run_block(sampler: Sampler, chain: int, block: int, state: State | None) -> tuple[State, Draws]:
     """The chain's next BLOCK draws. With no state, it warms up first."""
     state = warm_up(sampler, chain) if state is None else state
-    rows = []
+    rows, wiener = [], None
+    dropped = {"cmb", "eta", "wiener", *["scatter"] * (not state.scatter.size)} - {
+        *sampler.settings.keep
+    }
     for iteration in range(block * BLOCK, (block + 1) * BLOCK):
-        state, info = iterate(sampler, state, rng=_stream(sampler, 2, chain, iteration))
-        row = {"amplitudes": state.amplitudes, "elements": state.elements, **info._asdict()}
-        rows.append(
-            {k: v for k, v in row.items() if k not in {"cmb", "eta"} - {*sampler.settings.keep}}
-        )
+        state, info = iterate(sampler, state, wiener, rng=_stream(sampler, 2, chain, iteration))
+        row = {name: getattr(state, name) for name in ("amplitudes", "elements", "scatter")}
+        rows.append({k: v for k, v in (row | info._asdict()).items() if k not in dropped})
+        wiener = info.wiener
     return state, {name: np.array([row[name] for row in rows]) for name in rows[0]}

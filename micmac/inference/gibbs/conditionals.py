@@ -1,12 +1,10 @@
-"""The fields given everything else: the CMB alone if the noise is white, or else the stack."""
+"""The fields given everything else: the CMB alone, or the stack."""
 
 from dataclasses import replace
 
-import numpy as np
-
 from micmac.arrays import Array
 from micmac.config.settings import SamplerSettings
-from micmac.inference.gibbs.approximation import Approximation, rough_coupling, with_noise_fields
+from micmac.inference.gibbs.approximation import Approximation, rough_coupling, with_other_fields
 from micmac.inference.gibbs.cmb import CmbConditional, single_precision_will_do
 from micmac.inference.gibbs.stack import StackConditional
 from micmac.model.posterior import Posterior
@@ -33,11 +31,10 @@ def cmb_conditional(
 
 
 def stack_at(posterior: Posterior, elements: Array, *, exact: bool = False) -> Stack:
-    assert posterior.noise is not None
     harmonics, cells = posterior.harmonics, posterior.cells
     transform = ExactTransform(harmonics) if exact else fast_transform(harmonics, cells.hits > 0)
     columns = posterior.mixing.matrices(elements)[cells.region, :, 1:]
-    return Stack(posterior.noise, cells, columns, transform)
+    return Stack(posterior.fields, cells, columns, transform, cells.whitened)
 
 
 def stack_conditional(
@@ -51,7 +48,7 @@ def stack_conditional(
 def conditional_at(
     posterior: Posterior, elements: Array, approximation: Approximation, settings: SamplerSettings
 ) -> Conditional:
-    build = stack_conditional if posterior.noise else cmb_conditional
+    build = stack_conditional if posterior.is_stacked else cmb_conditional
     return build(posterior, elements, approximation, settings)
 
 
@@ -61,16 +58,15 @@ def fresh_conditional(
     """With an approximation that is made for this B."""
     coupling = rough_coupling(posterior.harmonics, posterior.clean(elements).weight)
     covariance = posterior.spectrum.covariance(amplitudes)
-    if posterior.noise:
-        coupling = with_noise_fields(coupling, stack_at(posterior, elements), covariance)
+    if posterior.is_stacked:
+        coupling = with_other_fields(coupling, stack_at(posterior, elements), covariance)
     return conditional_at(posterior, elements, Approximation(covariance, coupling), settings)
 
 
 def without_fields(posterior: Posterior, conditional: Conditional, fields: Array) -> Posterior:
-    """For the data less these noise fields. Less a draw of them, the noise is white."""
+    """For the data less these fields, but for the CMB. Less a draw of them, the noise is white."""
     if isinstance(conditional, CmbConditional):
         return posterior
     cells = posterior.cells
-    weight = cells.hits * cells.inverse_noise[cells.cell].T
-    noise = conditional.stack.noise_maps(fields) / np.sqrt(np.where(weight > 0, weight, 1))[:, None]
-    return replace(posterior, cells=cells.with_data(cells.stokes() - noise), noise=None)
+    cells = cells.with_data(cells.stokes() - conditional.stack.channel_maps(fields))
+    return replace(posterior, cells=cells, excess=None, scatter=None)

@@ -7,8 +7,7 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.inference.gibbs.cmb import CmbConditional
 from micmac.model.posterior import Correction, Posterior
-from micmac.model.separation import Cells, separate
-from micmac.model.stack import NoiseFields
+from micmac.model.separation import Cells, separate_with_scatter
 from micmac.sphere.transforms import Isotropic
 
 
@@ -42,27 +41,44 @@ def sampled_correction(slopes: Array, weight_at_draw: Array) -> Correction:
 
 
 def determinant_ratio(
-    posterior: Posterior, noise: NoiseFields, elements: Array, covariance: Isotropic
+    posterior: Posterior, elements: Array, covariance: Isotropic
 ) -> tuple[float, Array]:
     """What the correction leaves of the fields' own determinant, and its gradient in the elements.
 
-    It is ln|C + N_c| - ln|C~ + N_c|. Each region is taken as a share of an even, full sky. That is
-    rough under a mask, but the term is zero at C = C~ and varies slowly with B.
+    Without scatter it is ln|C + N_c| - ln|C~ + N_c|. Each region is taken as a share of an even,
+    full sky. That is rough under a mask, but the term is zero at the fiducial spectra and varies
+    slowly with B.
     """
-    cells, mixing, spectrum = posterior.cells, posterior.mixing, posterior.spectrum
-    used = np.any(covariance.blocks != spectrum.fiducial, axis=(1, 2))
+    mixing, fiducial = posterior.mixing, posterior.spectrum.fiducial
+    used = np.any(covariance.blocks != fiducial, axis=(1, 2)) | bool(posterior.scatter)
+    (ours, by_ours), (base, by_base) = (
+        _log_determinant(posterior, elements, blocks, posterior.scatter_columns(fiducial=f), used)
+        for blocks, f in ((covariance.blocks, False), (fiducial, True))
+    )
+    gradient = (by_ours - by_base)[:, mixing.form.rows, mixing.form.columns]
+    return ours - base, mixing.sum_by_element(gradient)
+
+
+def _log_determinant(
+    posterior: Posterior, elements: Array, cmb: Array, scatter: Array, used: Array
+) -> tuple[float, Array]:
+    """Over the `used` multipoles, but for a term free of the spectra; and its gradient in B."""
+    cells, harmonics = posterior.cells, posterior.harmonics
     area = cells.by_region(cells.n_pixels)
     weight = cells.by_region(cells.total(cells.hits)[:, None] * cells.inverse_noise) / area[:, None]
-    inverse_noise = weight[:, None] * spectrum.harmonics.pixel_density / (1 + noise.excess.T[used])
-    separation = separate(mixing.matrices(elements)[:, None], inverse_noise)
-    modes = np.outer(area / spectrum.harmonics.npix, spectrum.harmonics.multiplicity[used])
-    ours, fiducial = (
-        np.linalg.eigvalsh(blocks[used]) + separation.cmb_variance[..., None]
-        for blocks in (covariance.blocks, spectrum.fiducial)
+    colour = 1 + (0 if posterior.excess is None else posterior.excess.T[used])
+    mixing = posterior.mixing.matrices(elements)[:, None]
+    separation = separate_with_scatter(
+        mixing, weight[:, None] * harmonics.pixel_density / colour, scatter[used]
     )
-    by_noise = modes * (1 / ours - 1 / fiducial).sum(axis=-1)
+    modes = np.outer(area / harmonics.npix, harmonics.multiplicity[used])
+    total = np.linalg.eigvalsh(cmb[used]) + separation.cmb_variance[..., None]
+    by_noise = modes * (1 / total).sum(axis=-1)
+    value = np.log(total).sum(axis=-1)
     gradient = (
         -2 * (by_noise[..., None] * separation.cmb_weights).mT @ separation.covariance[:, :, 0]
     )
-    value = np.vdot(modes, np.log(ours / fiducial).sum(axis=-1))
-    return float(value), mixing.sum_by_element(gradient[:, mixing.form.rows, mixing.form.columns])
+    if scatter.size:
+        value -= 2 * np.linalg.slogdet(separation.covariance)[1]
+        gradient += 4 * np.einsum("rl,rlkc->rck", modes, separation.operator)
+    return float(np.vdot(modes, value)), gradient

@@ -7,6 +7,7 @@ from micmac.inference.gibbs.approximation import Approximation
 from micmac.inference.gibbs.conditionals import stack_conditional
 from micmac.inference.gibbs.correction import determinant_ratio
 from micmac.inference.gibbs.kernels import acceptance, hamiltonian_step
+from micmac.inference.gibbs.stack import StackConditional
 from micmac.inference.gibbs.state import Moved, Sampler, State
 from micmac.inference.gibbs.transport import Transport
 from micmac.inference.solvers import Action
@@ -46,38 +47,56 @@ def carried_action(
     return action
 
 
-def collapsed_action(sampler: Sampler, amplitudes: Array, *, solving: bool = True) -> Action:
+class CollapsedAction:
     """The action of the elements and its gradient, with the stack of fields integrated out.
 
     That is the action at the Wiener filter, plus what the correction leaves of its determinant.
-    Without `solving`, the transport's mean stands in for the filter.
+    Without `solving`, the transport's mean stands in for the filter. A `known` filter, for the
+    elements that are asked for first, spares a solve.
     """
-    posterior, transport = sampler.posterior, sampler.reference.transport
-    approximation, mixing = sampler.approximation(amplitudes), posterior.mixing
-    missed: list[Array] = []  # by the transport's mean, at the first point
 
-    def action(elements: Array) -> tuple[float, Array]:
+    def __init__(
+        self,
+        sampler: Sampler,
+        amplitudes: Array,
+        *,
+        solving: bool = True,
+        known: Array | None = None,
+    ) -> None:
+        self._sampler, self._approximation = sampler, sampler.approximation(amplitudes)
+        self._solving, self._known = solving, known
+        self._missed: Array | None = None  # by the transport's mean, at the first point
+        self.filters: dict[bytes, Array] = {}  # at the first point and the latest
+
+    def _filter(self, conditional: StackConditional, elements: Array) -> Array:
+        guess = self._sampler.reference.transport.mean(self._approximation, elements)
+        if not self._solving:
+            return guess
+        if self._missed is not None:
+            return conditional.mean(guess + self._missed).value
+        fields = conditional.mean(guess).value if self._known is None else self._known
+        self._missed = fields - guess
+        return fields
+
+    def __call__(self, elements: Array) -> tuple[float, Array]:
+        posterior, settings = self._sampler.posterior, self._sampler.settings
+        approximation, mixing = self._approximation, posterior.mixing
         if not np.all(np.abs(elements) < MAX_ELEMENT):
             return np.inf, np.zeros_like(elements)
-        fields = guess = transport.mean(approximation, elements)
         try:
-            conditional = stack_conditional(posterior, elements, approximation, sampler.settings)
-            if solving:
-                fields = conditional.mean(guess + missed[0] if missed else guess).value
-                if not missed:
-                    missed.append(fields - guess)
+            conditional = stack_conditional(posterior, elements, approximation, settings)
+            fields = self._filter(conditional, elements)
         except np.linalg.LinAlgError:
             return np.inf, np.zeros_like(elements)
+        self.filters = dict([*self.filters.items()][:1]) | {elements.tobytes(): fields}
         value, by_columns, by_fields = conditional.action(fields)
         by_slot = posterior.cells.by_region(
             by_columns[:, mixing.form.rows, mixing.form.columns - 1]
         )
-        gradient = mixing.sum_by_element(by_slot) + transport.pull_back(approximation, by_fields)
-        noise, covariance = conditional.stack.noise, approximation.covariance
-        ratio, by_ratio = determinant_ratio(posterior, noise, elements, covariance)
+        gradient = mixing.sum_by_element(by_slot)
+        gradient += self._sampler.reference.transport.pull_back(approximation, by_fields)
+        ratio, by_ratio = determinant_ratio(posterior, elements, approximation.covariance)
         return value + ratio, gradient + by_ratio
-
-    return action
 
 
 def metropolis_sweep(
@@ -140,18 +159,15 @@ def carry_elements(
 
 
 def collapse_elements(
-    sampler: Sampler, state: State, fields: Array, *, rng: np.random.Generator
+    sampler: Sampler, state: State, wiener: Array | None, *, rng: np.random.Generator
 ) -> Moved:
-    """The move for a stack. Even carried along, a draw of the noise fields would pin B.
+    """The move for a stack. Even carried along, a draw of the other fields would pin B.
 
-    The next iteration draws the fields afresh, so they follow B here only for `keep: [cmb]`.
+    It hands on the Wiener filter, and takes that of `state` if it is known.
     """
-    transport, approximation = sampler.reference.transport, sampler.approximation(state.amplitudes)
-    fluctuation = fields - transport.mean(approximation, state.elements)
-    elements, accepted = _hamiltonian(
-        sampler, state, collapsed_action(sampler, state.amplitudes), rng
-    )
-    return Moved(elements, transport.mean(approximation, elements) + fluctuation, accepted)
+    action = CollapsedAction(sampler, state.amplitudes, known=wiener)
+    elements, accepted = _hamiltonian(sampler, state, action, rng)
+    return Moved(elements, action.filters[elements.tobytes()], accepted)
 
 
 def step_elements(

@@ -33,10 +33,18 @@ class _Leak(NamedTuple):
     rate: Array  # (n_elements,) its size per change of each element
 
 
+def _seen_by_others(posterior: Posterior, mixing: Array, whitening: Array) -> Array:
+    """Orthonormal whitened directions, (n_channels, n), apart from those of B."""
+    rest, fields = null_space(mixing.T * whitening), posterior.fields
+    if fields.has_red_noise:
+        return rest
+    return rest @ np.linalg.qr(rest.T @ (whitening[:, None] * fields.vectors[:, 1:]))[0]
+
+
 def _leaks(posterior: Posterior, elements: Array) -> Iterator[_Leak]:
     """To first order, changing B by dB acts as adding -dB s to the data.
 
-    The CMB sees the part of that along its own SED. Red noise fields see the rest too.
+    The CMB sees the part of that along its own SED. Other fields see some of the rest.
     """
     cells, mixing, form = posterior.cells, posterior.mixing, posterior.mixing.form
     separation = posterior.clean(elements).separation
@@ -49,9 +57,8 @@ def _leaks(posterior: Posterior, elements: Array) -> Iterator[_Leak]:
                 for values in (separation.cmb_weights, cells.inverse_noise, separation.mixing)
             )
             pairs = [(np.ones(len(weights)), weights)]
-            if posterior.noise and posterior.noise.are_red:
-                root = np.sqrt(inverse_noise)
-                pairs += [(v / root, v * root) for v in null_space(matrix.T * root).T]
+            root = np.sqrt(inverse_noise)
+            pairs += [(v / root, v * root) for v in _seen_by_others(posterior, matrix, root).T]
             for vector, measure in pairs:
                 rate = np.zeros(mixing.size)
                 rate[own] = -measure[form.rows[slots]]

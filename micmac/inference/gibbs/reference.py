@@ -1,6 +1,6 @@
 """The reference point: everything that the chains share, frozen before they start."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -83,6 +83,9 @@ class Reference:
     metric: Metric
     slopes: Array  # (n_cells,) for the averaged correction
     settled: bool = True  # whether the search for this point converged
+    scatter: Array = field(default_factory=lambda: np.zeros(0))  # its parameters
+    # S, with S S^T the covariance of the amplitudes' free coordinates and those, given eta.
+    spectra_metric: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
     @cached_property
     def _unshear(self) -> Array:
@@ -103,7 +106,7 @@ def freeze(
     spectrum = posterior.spectrum
     conditional = fresh_conditional(posterior, elements, amplitudes, settings)
     approximation, coupling = conditional.approximation, conditional.approximation.coupling
-    wiener = conditional.mean(previous.wiener if previous and posterior.noise else None).value
+    wiener = conditional.mean(previous.wiener if previous and posterior.is_stacked else None).value
     leaks = solve_leaks(posterior, elements, conditional, wiener, previous)
 
     responses = np.empty_like(leaks.responses)

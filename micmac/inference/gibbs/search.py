@@ -1,20 +1,26 @@
 """The search for the reference point, which comes before the first draw."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.settings import SamplerSettings
 from micmac.inference.gibbs.amplitudes import carry_amplitudes
+from micmac.inference.gibbs.approximation import Approximation
 from micmac.inference.gibbs.chain import draw_etas, draw_fields
-from micmac.inference.gibbs.elements import carried_action, collapsed_action
+from micmac.inference.gibbs.conditionals import fresh_conditional, stack_conditional
+from micmac.inference.gibbs.elements import CollapsedAction, carried_action
+from micmac.inference.gibbs.pulls import pull_of
 from micmac.inference.gibbs.reference import Reference, freeze
+from micmac.inference.gibbs.spectra import Coordinates, Sketch, eta_power
 from micmac.inference.gibbs.state import Sampler, State
-from micmac.inference.solvers import descend
+from micmac.inference.solvers import descend, hessian_of, inverse_root, newton_descent
 from micmac.model.posterior import Posterior, no_correction
 
 MAX_ROUNDS = 8
+SPECTRA_STEPS = 3  # in each round
 
 
 def find_reference(
@@ -22,22 +28,63 @@ def find_reference(
 ) -> Reference:
     """Alternate Newton steps on the elements and draws of the amplitudes until both settle."""
     rng = np.random.default_rng(np.random.SeedSequence(settings.seed, spawn_key=(0,)))
-    leaks = None
+    leaks, spectra = None, None
     for _ in range(MAX_ROUNDS):
+        if posterior.scatter:
+            spectra = typical_spectra(posterior, elements, amplitudes, settings, rng=rng)
+            posterior, amplitudes = posterior.centred_at(spectra.scatter), spectra.amplitudes
         reference, leaks = freeze(posterior, elements, amplitudes, settings, leaks)
+        if spectra:
+            reference = replace(reference, scatter=spectra.scatter, spectra_metric=spectra.metric)
         sampler = Sampler(posterior, reference, settings)
         elements, gain = _best_elements(sampler)
-        amplitudes = _typical_amplitudes(sampler, elements, rng)
+        if not spectra or posterior.spectrum.bands:
+            amplitudes = _typical_amplitudes(sampler, elements, rng)
         moved = reference.coordinates(amplitudes - reference.amplitudes)
-        drift = np.mean((moved / reference.amplitude_sd) ** 2)
+        drift = max(np.mean((moved / reference.amplitude_sd) ** 2), spectra.drift if spectra else 0)
         if gain < 4 + len(elements) / 10 and drift < 6:
             break
     else:
         reference = replace(reference, settled=False)
-    if settings.correction != "averaged" or not elements.size or posterior.noise:
+    if settings.correction != "averaged" or not elements.size or posterior.is_stacked:
         return reference
     etas = draw_etas(sampler, elements, settings.eta_draws, rng=rng)
     return replace(reference, slopes=np.mean([eta.slopes for eta in etas], axis=0))
+
+
+class TypicalSpectra(NamedTuple):
+    amplitudes: Array
+    scatter: Array
+    metric: Array  # as `Reference.spectra_metric`
+    drift: float  # the mean square of the last step, in standard deviations
+
+
+def typical_spectra(
+    posterior: Posterior,
+    elements: Array,
+    amplitudes: Array,
+    settings: SamplerSettings,
+    *,
+    rng: np.random.Generator,
+) -> TypicalSpectra:
+    """Step to the mode given a fresh eta, a few times. Each step halves the way to the centre."""
+    assert posterior.scatter is not None
+    scatter, wiener = posterior.scatter, None
+    coordinates = Coordinates(posterior.spectrum, scatter.spectra, amplitudes)
+    points = [coordinates.point(amplitudes, scatter.parameters)]
+    coupling = fresh_conditional(posterior, elements, amplitudes, settings).approximation.coupling
+    for _ in range(SPECTRA_STEPS):
+        amplitudes, parameters = coordinates.parameters(points[-1])
+        approximation = Approximation(posterior.spectrum.covariance(amplitudes), coupling)
+        conditional = stack_conditional(posterior.at(parameters), elements, approximation, settings)
+        wiener, here = conditional.mean(wiener, tighter=1).value, scatter.at(parameters)
+        power = eta_power(conditional, here, rng=rng)[0]
+        sketch = Sketch(coordinates, pull_of(conditional, here, wiener), power)
+        points.append(newton_descent(sketch, points[-1], max_steps=30, tolerance=1e-3).point)
+    hessian = hessian_of(sketch, points[-1])
+    metric, step = np.sqrt(2) * inverse_root(hessian), points[-1] - points[-2]
+    drift = float(np.mean(np.linalg.solve(metric, step) ** 2))
+    return TypicalSpectra(*coordinates.parameters(np.mean(points[-2:], axis=0)), metric, drift)
 
 
 def _best_elements(sampler: Sampler) -> tuple[Array, float]:
@@ -45,8 +92,8 @@ def _best_elements(sampler: Sampler) -> tuple[Array, float]:
     transport, metric = sampler.reference.transport, sampler.reference.metric
     approximation = sampler.approximation(sampler.reference.amplitudes)
     action = carried_action(sampler.posterior, transport, approximation, 0.0, no_correction)
-    if sampler.posterior.noise:
-        action = collapsed_action(sampler, sampler.reference.amplitudes, solving=False)
+    if sampler.posterior.is_stacked:
+        action = CollapsedAction(sampler, sampler.reference.amplitudes, solving=False)
     if not transport.elements.size:
         return transport.elements, 0.0
     return descend(
@@ -62,7 +109,12 @@ def _typical_amplitudes(sampler: Sampler, elements: Array, rng: np.random.Genera
     """The mean of two draws, by a move that can travel far."""
     reference = sampler.reference
     state = State(
-        reference.amplitudes, elements, reference.amplitudes, reference.amplitude_sd, np.ones(1)
+        reference.amplitudes,
+        elements,
+        reference.amplitudes,
+        reference.amplitude_sd,
+        np.ones(1),
+        reference.scatter,
     )
     draws = []
     for _ in range(2):

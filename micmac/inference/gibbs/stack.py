@@ -1,10 +1,10 @@
 """The stack given everything else: a Gaussian of precision A = Lambda^-1 + Y^T G^T P G Y.
 
-Lambda is C for the CMB, and one for the noise fields. The solver works on packed coefficients.
+Lambda is C for the CMB, and one for the other fields. The solver works on packed coefficients.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -28,14 +28,14 @@ _TIGHTER_FOR_MEAN = 50
 class StackConditional:
     stack: Stack
     approximation: Approximation  # holds C
-    cmb: CmbConditional  # with the noise fields held
+    cmb: CmbConditional  # with the other fields held
 
     @property
     def tolerance(self) -> float:
         return self.cmb.tolerance
 
     def _on_cmb(self, operator: Isotropic, packed: Array) -> Array:
-        """The operator on the CMB, and the identity on the noise fields."""
+        """The operator on the CMB, and the identity on the other fields."""
         image = packed.copy()
         image[:, :2] = (operator @ packed[:, :2].T).T
         return image
@@ -60,15 +60,32 @@ class StackConditional:
         inverse = scale * np.linalg.inv(scale * blocks * scale.mT) * scale.mT
         return inverse.astype(self.stack.transform.dtype)
 
+    @cached_property
+    def _from_dense_block(self) -> Array:
+        """For each of its modes, from its scatter fields to ours, which have other spectra."""
+        fields, coupling = self.stack.fields, self.approximation.coupling
+        change = np.linalg.solve(fields.scatter_root, coupling.scatter_root)
+        count = len(coupling.low_inverse) // (2 * fields.size)
+        return change[np.sqrt(np.arange(count) + 4).astype(int) - 2]
+
+    def _solve_dense_block(self, residual: Array) -> Array:
+        fields, inverse = self.stack.fields, self.approximation.coupling.low_inverse
+        low = residual.ravel()[: len(inverse)].reshape(-1, fields.size, 2).astype(inverse.dtype)
+        scatter = slice(1, fields.n_sky)
+        if fields.n_sky > 1:
+            low[:, scatter] = self._from_dense_block.mT @ low[:, scatter]
+        multiply = blas.get_blas_funcs("symv", [inverse])
+        low = multiply(1, inverse, low.ravel(), lower=True).reshape(low.shape)
+        if fields.n_sky > 1:
+            low[:, scatter] = self._from_dense_block @ low[:, scatter]
+        return low.reshape(len(low), -1)
+
     def _precondition(self, residual: Array) -> Array:
-        image, start = np.empty_like(residual), 0
-        for block, count in zip(self._sky_average, self.cmb.harmonics.multiplicity, strict=True):
-            np.matmul(residual[start : start + count], block, out=image[start : start + count])
-            start += count
-        low_inverse = self.approximation.coupling.low_inverse
-        if size := len(low_inverse):
-            image.ravel()[:size] = blas.ssymv(1, low_inverse, residual.ravel()[:size], lower=True)
-        elif not self.stack.noise.are_red:
+        image = self.cmb.harmonics.by_multipole(self._sky_average, residual)
+        if self.approximation.coupling.low_inverse.size:
+            low = self._solve_dense_block(residual)
+            image[: len(low)] = low
+        elif not self.stack.fields.are_red:
             source = residual[:, :2].T.astype(float, order="C")
             image[:, :2] += self.cmb.rough_solve(source, _INNER_STEPS).T
         return image
@@ -82,7 +99,7 @@ class StackConditional:
             inverse_bound=lambda packed: self._on_cmb(self.approximation.covariance, packed),
             tolerance=self.tolerance / tighter,
             max_steps=self.cmb.max_steps,
-            look_back=_LOOK_BACK["red" if self.stack.noise.are_red else "weak"],
+            look_back=_LOOK_BACK["red" if self.stack.fields.are_red else "weak"],
         )
         value = converged(solution).value.T.astype(float, order="C")
         value += start
@@ -101,13 +118,30 @@ class StackConditional:
         return pull
 
     def _zeros(self) -> Array:
-        return np.zeros(self.stack.noise.scale.shape[::-1])
+        return np.zeros(self.stack.fields.scale.shape[::-1])
 
-    def mean(self, start: Array | None = None) -> Solution:
-        """The Wiener filter, solved tightly enough for the action there to be compared."""
+    def mean(self, start: Array | None = None, tighter: float = _TIGHTER_FOR_MEAN) -> Solution:
+        """The Wiener filter, by default tightly enough for the action there to be compared."""
         start = self._zeros() if start is None else start
-        return self._improved(
-            start, self._pull(self.stack.residual(start).maps, start), _TIGHTER_FOR_MEAN
+        return self._improved(start, self._pull(self.stack.residual(start).maps, start), tighter)
+
+    def _prior_draw(self, rng: np.random.Generator) -> Array:
+        fields = rng.standard_normal(self.stack.fields.scale.shape[::-1])
+        fields[:2] = self.approximation.covariance.function(np.sqrt) @ fields[:2]
+        return fields
+
+    def _white_noise(self, dtype: np.dtype, rng: np.random.Generator) -> Array:
+        noise, observed = np.zeros(self.stack.data.shape, dtype), self.cmb.weight > 0
+        shape = (np.count_nonzero(observed), 2 * noise.shape[1])
+        noise[observed] = rng.standard_normal(shape).view(complex)
+        return noise
+
+    def simulated(self, *, rng: np.random.Generator) -> "StackConditional":
+        """For data that are drawn from the model."""
+        stack = self.stack
+        signal = stack.project(stack.synthesis(stack.packed(self._prior_draw(rng)))).channels
+        return replace(
+            self, stack=replace(stack, data=signal + self._white_noise(signal.dtype, rng))
         )
 
     def draw(self, mean_guess: Array, *, rng: np.random.Generator) -> Solution:
@@ -115,14 +149,9 @@ class StackConditional:
 
         Under a mask the answer is close to the prior's draw, so the solve starts there.
         """
-        start = rng.standard_normal(mean_guess.shape)
-        start[:2] = self.approximation.covariance.function(np.sqrt) @ start[:2]
-        start += mean_guess
-        maps, observed = self.stack.residual(start).maps, self.cmb.weight > 0
-        noise = np.zeros_like(maps)
-        shape = (np.count_nonzero(observed), 2 * maps.shape[1] - 2)
-        noise[observed, 1:] = rng.standard_normal(shape).view(complex)
-        maps += self.stack.project(noise).maps
+        start = self._prior_draw(rng) + mean_guess
+        maps = self.stack.residual(start).maps
+        maps += self.stack.project_channels(self._white_noise(maps.dtype, rng)).maps
         return self._improved(start, self._pull(maps, mean_guess), 1.0)
 
     def misfit(self, coefficients: Array) -> float:
@@ -134,9 +163,17 @@ class StackConditional:
         first = self.misfit(anchor)
         return [self.misfit(coefficients) - first for coefficients in others]
 
+    def _prior(self, coefficients: Array) -> float:
+        cmb, others = coefficients[:2], coefficients[2:]
+        inverse = self.approximation.covariance.inverse
+        return float(np.vdot(cmb, inverse @ cmb) + np.vdot(others, others))
+
+    def value(self, coefficients: Array) -> float:
+        """The action without determinants. At the Wiener filter it is d^T Sigma^-1 d."""
+        return self.stack.residual(coefficients).chi2 + self._prior(coefficients)
+
     def action(self, coefficients: Array) -> tuple[float, Array, Array]:
-        """Without determinants; and its gradients in each cell's F and in the coefficients."""
-        residual, cmb, noise = self.stack.residual(coefficients), coefficients[:2], coefficients[2:]
-        prior = np.vdot(cmb, self.approximation.covariance.inverse @ cmb) + np.vdot(noise, noise)
-        value, by_columns = residual.chi2 + float(prior), self.stack.gradient(residual)
+        """`value`, and its gradients in each cell's F and in the coefficients."""
+        residual = self.stack.residual(coefficients)
+        value, by_columns = residual.chi2 + self._prior(coefficients), self.stack.gradient(residual)
         return value, by_columns, -2 * self._pull(residual.maps, coefficients).T

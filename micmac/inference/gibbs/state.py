@@ -1,7 +1,9 @@
 """What a move is given, and what it hands on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
+
+import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.settings import SamplerSettings
@@ -19,6 +21,10 @@ class Sampler:
     reference: Reference
     settings: SamplerSettings
 
+    def at(self, scatter: Array) -> "Sampler":
+        """With these parameters of the scatter."""
+        return replace(self, posterior=self.posterior.at(scatter))
+
     def approximation(self, amplitudes: Array) -> Approximation:
         return self.reference.transport.at(self.posterior.spectrum.covariance(amplitudes))
 
@@ -31,10 +37,11 @@ class State(NamedTuple):
     amplitude_centres: Array  # where the posterior lies, for over-relaxation
     amplitude_steps: Array  # the standard deviation of each coordinate, or Metropolis steps
     element_steps: Array  # (1,) the leapfrog angle, or (n_elements,) Metropolis steps
+    scatter: Array = np.zeros(0)  # its parameters
 
 
 class DrawnFields(NamedTuple):
-    """A draw of the CMB and any noise fields, with the conditional that it came from."""
+    """A draw of the CMB and any other fields, with the conditional that it came from."""
 
     value: Array  # (2 n_fields, n_modes)
     steps: int
