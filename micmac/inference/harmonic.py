@@ -13,10 +13,13 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.inference.gibbs.chain import Draws
 from micmac.inference.solvers import Descent, descend, inverse_root
-from micmac.model.cross_power import cross_power
+from micmac.model.coordinates import FreeAmplitudes, free_amplitudes
+from micmac.model.cross_power import CrossPower, cross_power
 from micmac.model.problem import Problem
-from micmac.model.separation import separate
+from micmac.model.sed_scatter import ScatterSpectra, SedScatter
+from micmac.model.separation import Separation, separate_with_scatter
 from micmac.progress import Progress
+from micmac.sphere.pseudo import apodised, pseudo_spectra
 
 jax.config.update("jax_enable_x64", True)
 
@@ -31,18 +34,22 @@ class HarmonicLikelihood(NamedTuple):
     rows: Array
     columns: Array
     fiducial: Array  # (n_ell, 2)
-    fixed: Array  # (n_ell, 2)
-    templates: Array  # (n_amplitudes, n_ell, 2)
-    lower: Array
-    upper: Array
+    free: FreeAmplitudes
+    vectors: Array  # V, (n_channels, n_scatter_fields)
+    scatter: ScatterSpectra
+    fiducial_scatter: Array
 
 
-def harmonic_likelihood(problem: Problem) -> HarmonicLikelihood:
+def harmonic_likelihood(
+    problem: Problem, power: CrossPower, scatter: SedScatter | None = None
+) -> HarmonicLikelihood:
     """On a cut sky this uses pseudo-spectra, whose E-to-B leakage makes it a rough guide only."""
     form, spectrum = problem.form, problem.spectrum
-    power = cross_power(problem.observation, spectrum.harmonics)
-    diagonal = partial(np.diagonal, axis1=-2, axis2=-1)
-    n_free = 0 if spectrum.bands else len(spectrum.names)
+    fiducial, free = np.diagonal(spectrum.fiducial, axis1=1, axis2=2), free_amplitudes(spectrum)
+    if scatter:  # B could trade the leaked modes for more scatter, and would go far astray
+        lmin, window = spectrum.harmonics.lmin, apodised(problem.observation.mask)
+        leaked = pseudo_spectra(window, np.pad(fiducial, [(lmin, 0), (0, 0)]))[lmin:] - fiducial
+        fiducial, free = fiducial + leaked, free._replace(fixed=free.fixed + leaked)
     return HarmonicLikelihood(
         power.roots,
         1 / power.noise[:, None],
@@ -50,48 +57,55 @@ def harmonic_likelihood(problem: Problem) -> HarmonicLikelihood:
         form.constant,
         form.rows,
         form.columns,
-        diagonal(spectrum.fiducial),
-        diagonal(spectrum.fiducial if spectrum.bands else spectrum.fixed),
-        diagonal(spectrum.templates[:n_free]),
-        spectrum.lower[:n_free],
-        spectrum.upper[:n_free],
+        fiducial,
+        free,
+        scatter.vectors if scatter else np.zeros((len(form.constant), 0)),
+        scatter.spectra if scatter else problem.scatter_spectra({}),
+        scatter.fiducial if scatter else np.zeros(0),
     )
 
 
-def action(likelihood: HarmonicLikelihood, elements: Any, amplitudes: Any) -> Any:
-    """The paper's S_spec^corr, -2 ln L."""
+def _separation(likelihood: HarmonicLikelihood, elements: Any, scatter: Any) -> Separation:
     mixing: Any = jnp.asarray(likelihood.constant)
     mixing = mixing.at[likelihood.rows, likelihood.columns].set(elements)
-    separation = separate(mixing, likelihood.inverse_noise)
-    power = ((separation.operator[..., :1, :] @ likelihood.roots) ** 2).sum(axis=(-2, -1))
-    noise = separation.cmb_variance
-    total = likelihood.fixed + jnp.tensordot(amplitudes, likelihood.templates, axes=1) + noise
-    log_ratio = likelihood.modes * jnp.log(total / (likelihood.fiducial + noise))
-    return separation.chi2(likelihood.roots).sum() + (power / total + log_ratio).sum()
+    columns = likelihood.vectors @ likelihood.scatter.root(jnp.asarray(scatter))
+    return separate_with_scatter(mixing, likelihood.inverse_noise, columns[:, None])
 
 
-def unpack(likelihood: HarmonicLikelihood, point: Any) -> tuple[Any, Any, Any]:
-    """From an unconstrained point to (elements, amplitudes, ln Jacobian).
+def action(likelihood: HarmonicLikelihood, elements: Any, amplitudes: Any, scatter: Any) -> Any:
+    """The paper's S_spec^corr, -2 ln L. Any scatter adds to the noise."""
+    separation = fiducial = _separation(likelihood, elements, scatter)
+    n_fields, log_ratio = likelihood.scatter.n_fields, jnp.zeros(())
+    if n_fields:
+        fiducial = _separation(likelihood, elements, likelihood.fiducial_scatter)
+        log_ratio = jnp.linalg.slogdet(fiducial.covariance)[1]
+        log_ratio -= jnp.linalg.slogdet(separation.covariance)[1]
+    roots: Any = jnp.pad(likelihood.roots, [(0, 0), (0, 0), (0, n_fields), (0, 0)])
+    power = ((separation.operator[..., :1, :] @ roots) ** 2).sum(axis=(-2, -1))
+    total = likelihood.free.spectra(jnp.asarray(amplitudes)) + separation.cmb_variance
+    log_ratio += jnp.log(total / (likelihood.fiducial + fiducial.cmb_variance))
+    return separation.chi2(roots).sum() + (power / total + likelihood.modes * log_ratio).sum()
 
-    Each amplitude is its floor plus an exponential, or a sigmoid if it has a ceiling. Only r has
-    no fixed floor: its floor is where C stops being positive, given the others.
-    """
-    elements, free = point[: len(likelihood.rows)], point[len(likelihood.rows) :]
-    has_floor, has_ceiling = jnp.isfinite(likelihood.lower), jnp.isfinite(likelihood.upper)
-    others = jnp.where(has_floor, jnp.exp(free), 0)
-    rest = likelihood.fixed + jnp.tensordot(others, likelihood.templates, axes=1)
-    positive = -1 / jnp.max(likelihood.templates / rest, axis=(1, 2))
-    floor = jnp.where(has_floor, likelihood.lower, positive)
-    span = jnp.where(has_ceiling, likelihood.upper - floor, 1.0)
-    log_height = jnp.log(span) + jnp.where(has_ceiling, jax.nn.log_sigmoid(free), free)
-    log_slope = log_height + jnp.where(has_ceiling, jax.nn.log_sigmoid(-free), 0)
-    return elements, floor + jnp.exp(log_height), log_slope.sum()
+
+def _split(likelihood: HarmonicLikelihood, point: Any) -> list[Any]:
+    """Into the elements, the amplitudes' share and the scatter's parameters."""
+    first = len(likelihood.rows)
+    stop = first + len(likelihood.free.lower)
+    return [point[:first], point[first:stop], point[stop:]]
+
+
+def unpack(likelihood: HarmonicLikelihood, point: Any) -> tuple[Any, Any, Any, Any]:
+    """From an unconstrained point to (elements, amplitudes, scatter, ln Jacobian)."""
+    elements, free, scatter = _split(likelihood, point)
+    amplitudes, log_slope = likelihood.free.amplitudes(free)
+    return elements, amplitudes, scatter, log_slope
 
 
 def free_action(point: Any, likelihood: HarmonicLikelihood, jacobian: float = 1.0) -> Any:
-    """The action in unconstrained coordinates; `jacobian` 0 leaves the bare likelihood."""
-    elements, amplitudes, log_slope = unpack(likelihood, point)
-    return action(likelihood, elements, amplitudes) - 2 * jacobian * log_slope
+    """The action in unconstrained coordinates; `jacobian` 0 leaves the amplitudes' flat prior."""
+    elements, amplitudes, scatter, log_slope = unpack(likelihood, point)
+    prior = likelihood.scatter.prior_action(scatter) - 2 * jacobian * log_slope
+    return action(likelihood, elements, amplitudes, scatter) + prior
 
 
 _value_and_gradient = jax.jit(jax.value_and_grad(free_action))
@@ -120,8 +134,8 @@ def find_mode(likelihood: HarmonicLikelihood, elements: Array, jacobian: float =
         step = root @ (root.T @ gradient)
         return step / max(1.0, np.abs(step[n_elements:]).max(initial=0) / 2)
 
-    strength = (likelihood.templates / likelihood.fiducial).mean(axis=(1, 2))
-    start = np.concatenate([elements, -np.log(2 * strength)])
+    strength = (likelihood.free.templates / likelihood.fiducial).mean(axis=(1, 2))
+    start = np.concatenate([elements, -np.log(2 * strength), likelihood.fiducial_scatter])
     return descend(evaluate, start, newton_step, max_steps=60, tolerance=1e-5)
 
 
@@ -130,16 +144,22 @@ _STEP_SIZE = 0.5  # in whitened coordinates, before warm-up adapts it
 
 
 class HarmonicFit(NamedTuple):
-    maximum: Array  # the elements, then the amplitudes
+    maximum: Array  # the elements, the amplitudes, then any parameters of the scatter
     fisher: Array  # in the same order
     draws: Draws  # (chain, draw, ...)
     divergences: int
     found_maximum: bool
 
 
-def fit_harmonic(problem: Problem, elements: Array) -> HarmonicFit:
+def fit_harmonic(
+    problem: Problem, elements: Array, scatter: SedScatter | None = None
+) -> HarmonicFit:
     """For a full sky with even noise and one patch, from a guess of the elements."""
-    settings, likelihood = problem.settings.sampler, harmonic_likelihood(problem)
+    settings, power = (
+        problem.settings.sampler,
+        cross_power(problem.observation, problem.spectrum.harmonics),
+    )
+    likelihood = harmonic_likelihood(problem, power, scatter)
     mode = find_mode(likelihood, elements).point
     whitening = np.sqrt(2) * inverse_root(curvature(likelihood, mode))
     keys = jax.random.split(jax.random.key(settings.seed), settings.chains)
@@ -150,15 +170,17 @@ def fit_harmonic(problem: Problem, elements: Array) -> HarmonicFit:
                 jax.device_get(_run_chain(likelihood, mode, whitening, key, settings.draws))
             )
             progress.advance()
-    sampled, amplitudes, acceptance, divergent = map(np.array, zip(*chains, strict=True))
+    sampled, amplitudes, parameters, acceptance, divergent = map(
+        np.array, zip(*chains, strict=True)
+    )
     draws = {
         "elements": sampled,
         "amplitudes": amplitudes,
         "element_acceptance": acceptance[..., None],
-    }
+    } | ({"scatter": parameters} if scatter else {})
 
     best = find_mode(likelihood, mode[: len(elements)], jacobian=0.0)
-    maximum = np.concatenate(unpack_compiled(likelihood, best.point)[:2])
+    maximum = np.concatenate(unpack_compiled(likelihood, best.point)[:3])
     fisher = _fisher(problem, likelihood, maximum)
     return HarmonicFit(maximum, fisher, draws, int(divergent.sum()), best.converged)
 
@@ -180,8 +202,8 @@ def _run_chain(
         state, info = kernel(jax.random.fold_in(key, iteration), state, log_density, size, mass)
         rate = (iteration <= WARMUP) / iteration**0.6
         size = size * jnp.exp(rate * (info.acceptance_rate - 0.92))
-        elements, amplitudes, _ = unpack(likelihood, mode + whitening @ state.position)
-        return (state, size), (elements, amplitudes, info.acceptance_rate, info.is_divergent)
+        parameters = unpack(likelihood, mode + whitening @ state.position)[:3]
+        return (state, size), (*parameters, info.acceptance_rate, info.is_divergent)
 
     start = blackjax.nuts.init(
         2 * jax.random.normal(jax.random.fold_in(key, 0), mode.shape), log_density
@@ -195,11 +217,15 @@ def _fisher(problem: Problem, likelihood: HarmonicLikelihood, maximum: Array) ->
 
     At r = 0 the maximum may lie on the edge of the prior, where the observed curvature is no guide.
     """
-    n = len(likelihood.rows)
-    hessian = jax.jit(jax.hessian(lambda x: action(likelihood, x[:n], x[n:])))
-    fisher = np.array(hessian(maximum)) / 2
-    mixing = likelihood.constant.copy()
-    mixing[likelihood.rows, likelihood.columns] = maximum[:n]
-    noise = separate(mixing, likelihood.inverse_noise).cmb_variance
-    fisher[n:, n:] = problem.spectrum.fisher(maximum[n:], noise)
+
+    def with_prior(point: Any) -> Any:
+        elements, amplitudes, scatter = _split(likelihood, point)
+        prior = likelihood.scatter.prior_action(scatter)
+        return action(likelihood, elements, amplitudes, scatter) + prior
+
+    fisher = np.array(jax.jit(jax.hessian(with_prior))(maximum)) / 2
+    elements, amplitudes, scatter = _split(likelihood, maximum)
+    noise = np.asarray(_separation(likelihood, elements, scatter).cmb_variance)
+    own = slice(len(elements), len(elements) + len(amplitudes))
+    fisher[own, own] = problem.spectrum.fisher(amplitudes, noise)
     return fisher

@@ -1,12 +1,14 @@
 """A starting point from the data alone: a parametric fit, then the harmonic maximum."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from micmac.arrays import Array
 from micmac.errors import SolverError
+from micmac.inference.moments import choose_scatter
 from micmac.inference.parametric import (
     SpectralFit,
     choose_fitter,
@@ -18,12 +20,16 @@ from micmac.inference.parametric import (
 )
 from micmac.inference.patches import choose_patches
 from micmac.inference.whitening import whitened
+from micmac.model.cross_power import cross_power
 from micmac.model.mixing import Mixing
 from micmac.model.observation import bandpasses
 from micmac.model.posterior import Posterior
 from micmac.model.problem import Problem
+from micmac.model.sed_scatter import SedScatter, field_names
 from micmac.model.separation import Cells, group_into_cells
 from micmac.progress import log
+
+SCATTER_PASSES = 4
 
 
 @dataclass(frozen=True)
@@ -35,19 +41,22 @@ class Start:
     amplitudes: Array
     warnings: Array  # of str
     fitter: str = "built-in"  # of the whole-sky parametric fit
+    scatter_fields: Array = field(default_factory=lambda: np.zeros(0, str))  # their names
+    scatter_vectors: Array = field(default_factory=lambda: np.zeros(0))
+    scatter: Array = field(default_factory=lambda: np.zeros(0))  # its parameters
 
     def posterior(self, problem: Problem) -> Posterior:
-        return posterior_on(problem, self.label_maps, self.map_of_slot)
+        posterior = posterior_on(problem, self.label_maps, self.map_of_slot)
+        if not self.scatter.size:
+            return posterior
+        scatter = problem.scatter(self.scatter_fields.tolist(), self.scatter_vectors, self.scatter)
+        return replace(posterior, scatter=scatter)
 
 
 def posterior_on(problem: Problem, label_maps: Array, map_of_slot: Array) -> Posterior:
     mixing = Mixing.on_patches(problem.form, label_maps, map_of_slot)
-    return Posterior(
-        group_into_cells(problem.observation, mixing.region),
-        mixing,
-        problem.spectrum,
-        problem.noise,
-    )
+    cells = group_into_cells(problem.observation, mixing.region)
+    return Posterior(cells, mixing, problem.spectrum, problem.excess)
 
 
 def start_failure(step: str) -> str:
@@ -85,23 +94,49 @@ def fit_whole_sky(problem: Problem) -> SpectralFit:
     return _guided_fit(problem, cells, 0)
 
 
-def find_start(problem: Problem, overall: SpectralFit) -> Start:
-    """The harmonic maximum sets B on the whole sky; parametric fits set how patches differ."""
+class _Maximum(NamedTuple):
+    slots: Array
+    amplitudes: Array
+    scatter: SedScatter | None
+    converged: bool
+
+
+def _harmonic_maximum(
+    problem: Problem, uniform: Mixing, slots: Array, parameters: Array
+) -> _Maximum:
+    """The scatter's moments follow from B, and its fiducial spectra from the maximum, in turn."""
     from micmac.inference import harmonic  # JAX is slow to import, and chains do not need it
 
+    power, scatter = cross_power(problem.observation, problem.spectrum.harmonics), None
+    for _ in range(SCATTER_PASSES if problem.settings.sed_scatter else 1):
+        if problem.settings.sed_scatter:
+            scatter = choose_scatter(
+                problem, power, uniform.matrices(slots)[0], parameters, scatter
+            )
+        likelihood = harmonic.harmonic_likelihood(problem, power, scatter)
+        mode = harmonic.find_mode(likelihood, slots)
+        slots, amplitudes, found, _ = map(
+            np.asarray, harmonic.unpack_compiled(likelihood, mode.point)
+        )
+        scatter = scatter and scatter.centred_at(found)
+    return _Maximum(slots, amplitudes, scatter, mode.converged)
+
+
+def find_start(problem: Problem, overall: SpectralFit) -> Start:
+    """The harmonic maximum sets B on the whole sky; parametric fits set how patches differ."""
     observation, form, spectrum = problem.observation, problem.form, problem.spectrum
     bands, whole = bandpasses(observation), _whole_sky(problem)
     cmb_variance = spectrum.harmonics.multiplicity @ spectrum.fiducial[:, 0, 0] / (8 * np.pi)
     seds = starting_seds(bands, whole, form, overall.parameters, cmb_variance)
 
-    likelihood = harmonic.harmonic_likelihood(problem)
-    mode = harmonic.find_mode(likelihood, form.slots_of(seds))
-    slots, amplitudes = map(np.asarray, harmonic.unpack_compiled(likelihood, mode.point)[:2])
+    uniform = Mixing.uniform(form, observation.mask)
+    slots, amplitudes, scatter, converged = _harmonic_maximum(
+        problem, uniform, form.slots_of(seds), overall.parameters
+    )
     if not (observation.mask.all() and amplitudes.size and spectrum.allows(amplitudes)):
         amplitudes = spectrum.start  # on a cut sky, leaked E modes inflate the harmonic r
 
-    uniform = Mixing.uniform(form, observation.mask)
-    one_patch = Posterior(whole, uniform, spectrum, problem.noise)
+    one_patch = Posterior(whole, uniform, spectrum, problem.excess, scatter)
     patches = choose_patches(
         problem, uniform.matrices(slots), partial(whitened, problem, one_patch, slots, amplitudes)
     )
@@ -117,9 +152,9 @@ def find_start(problem: Problem, overall: SpectralFit) -> Start:
     warnings = list(patches.warnings)
     if any(fit.failure for fit in (overall, *fits)):
         warnings.append(start_failure("the parametric fit"))
-    if not mode.converged:
+    if not converged:
         warnings.append(start_failure("the search for the harmonic maximum"))
-    return Start(
+    start = Start(
         patches.label_maps,
         patches.map_of_slot,
         local,
@@ -127,4 +162,10 @@ def find_start(problem: Problem, overall: SpectralFit) -> Start:
         amplitudes,
         np.array(warnings, str),
         overall.fitter,
+    )
+    if scatter is None:
+        return start
+    fields = np.array(field_names(scatter.moments))
+    return replace(
+        start, scatter_fields=fields, scatter_vectors=scatter.vectors, scatter=scatter.parameters
     )

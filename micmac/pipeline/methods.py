@@ -89,7 +89,7 @@ def harmonic(
 ) -> Chains:
     from micmac.inference.harmonic import fit_harmonic  # JAX is slow to import
 
-    fit, warnings = fit_harmonic(problem, start.elements), []
+    fit, warnings = fit_harmonic(problem, start.elements, posterior.scatter), []
     if fit.divergences:
         warnings.append(f"NUTS diverged in {fit.divergences} draws.")
     if not fit.found_maximum:

@@ -69,5 +69,6 @@ def read_start(path: Path, patches: Path) -> Start:
     }
     if missing := [key for key in (*kinds, "fitter") if key not in values]:
         raise InputError(f"{path}: has no {missing[0]!r}; delete it to have it made again")
-    arrays: Stored = {key: np.array(values[key], kind) for key, kind in kinds.items()}
+    kinds |= {"scatter_fields": str, "scatter_vectors": float, "scatter": float}
+    arrays: Stored = {key: np.array(values.get(key, []), kind) for key, kind in kinds.items()}
     return Start(label_maps, **arrays, fitter=values["fitter"])

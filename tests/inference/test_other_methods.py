@@ -20,6 +20,7 @@ from micmac.inference.parametric import (
     fit_with_fgbuster,
 )
 from micmac.inference.solvers import descend
+from micmac.model.cross_power import cross_power
 from micmac.model.observation import changed
 from micmac.model.separation import group_into_cells
 from micmac.sphere.regrid import healpix_patches
@@ -45,10 +46,12 @@ def test_the_harmonic_action_is_the_likelihood_of_the_modes():
         log_ratio = np.linalg.slogdet(covariance(r))[1] - np.linalg.slogdet(covariance(0))[1]
         return (data * np.linalg.solve(covariance(r), data)).sum() + log_ratio.sum()
 
-    likelihood = harmonic.harmonic_likelihood(problem)
+    likelihood = harmonic.harmonic_likelihood(
+        problem, cross_power(problem.observation, problem.spectrum.harmonics)
+    )
     for r in 0.0, 0.05:
         elements = TRUE_ELEMENTS + 0.05 * rng.normal(size=8)
-        ours = harmonic.action(likelihood, elements, np.array([r]))
+        ours = harmonic.action(likelihood, elements, np.array([r]), np.zeros(0))
         assert ours == pytest.approx(exact(elements, r), rel=1e-5)
 
 
