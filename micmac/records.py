@@ -57,6 +57,17 @@ class StartRecord(TypedDict):
     mixing: list[list[list[float]]] | None  # what those give, indexed as `MixingRecord.mean`
 
 
+class ScatterRecord(TypedDict):
+    beta_rms: dict[str, dict[str, float]]  # by foreground
+    residual_as_r: dict[str, float]
+    residual_bb: dict[str, list[float]]  # C_ell in uK^2, without the beam
+    parameters: dict[str, dict[str, float]]
+    ess_min: float
+    rhat_max: float
+    fields: list[str]
+    vectors: list[list[float]]  # [field][channel] uK_CMB
+
+
 class Summary(InputRecord):
     """Release 0.1.0 wrote none of `channels`, `start`, `revisions` and `draws_made_by`."""
 
@@ -64,6 +75,7 @@ class Summary(InputRecord):
     amplitudes: NotRequired[dict[str, dict[str, float]]]
     bands: NotRequired[list[Json]]
     mixing: MixingRecord
+    sed_scatter: NotRequired[ScatterRecord]
     sampler: dict[str, float]
     converged: bool
     warnings: list[str]

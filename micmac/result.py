@@ -43,6 +43,7 @@ class Result:
     maps : dict of ndarray, shape (n_columns, npix)
         RING maps, NaN where unobserved: `cmb` and `cmb_wiener` (Q and U, uK_CMB), `cmb_variance`
         (uK_CMB^2), `chi2` (per degree of freedom) and `regions` (which mixing matrix holds).
+        With SED scatter, `sed_scatter` has Q and U of each of its fields.
     """
 
     summary: Summary
@@ -67,11 +68,11 @@ class Result:
         Parameters
         ----------
         name : str
-            An amplitude, such as "r" or "A_lens", or "mixing".
+            An amplitude, such as "r" or "A_lens"; "mixing"; or "sed_scatter".
 
         Returns
         -------
-        ndarray, shape (n_draws,), or (n_draws, n_elements) for "mixing"
+        ndarray, shape (n_draws,), or (n_draws, n_parameters) for "mixing" and "sed_scatter"
         """
         if name not in self.posterior.data_vars:
             raise InputError(
@@ -134,7 +135,7 @@ class Result:
         ----------
         name : str, optional
             One of "posterior", "traces", "maps", "seds" and "fit"; with patches, "elements";
-            with `truth`, "residuals". By default, all of them.
+            with SED scatter, "sed_scatter"; with `truth`, "residuals". By default, all of them.
         truth : Simulation, optional
             The simulation whose maps were analysed, to mark the input values.
 
@@ -169,9 +170,11 @@ class Result:
             If the folder holds something that would be lost.
         """
         with locked(folder := locate(folder)):
-            result_folder.require_room(
-                folder, plots=plots, patched=len(self.summary["mixing"]["mean"]) > 1
+            patched, scatter = (
+                len(self.summary["mixing"]["mean"]) > 1,
+                "sed_scatter" in self.summary,
             )
+            result_folder.require_room(folder, plots=plots, patched=patched, scatter=scatter)
             if not overwrite:
                 sizes, summary = self.posterior.sizes, self.summary
                 extent = result_folder.Extent(
@@ -202,7 +205,7 @@ class Result:
         -------
         getdist.MCSamples
             The amplitudes under their own names, then the mixing elements as `B0`, `B1` and so on,
-            with LaTeX labels and the prior's limits on r.
+            then any parameters of the SED scatter; with LaTeX labels and the prior's limits on r.
         """
         from micmac.plots.posteriors import getdist_samples
 

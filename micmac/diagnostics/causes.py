@@ -24,7 +24,12 @@ from micmac.model.units import megajansky_to_uk_cmb, rj_to_cmb
 SIGNIFICANT = 5.0  # sigma
 E_TOLERANCE = 0.1  # the true cosmology may differ from the theory's by this much
 FLIPPED = 1.5
-_VARYING_SEDS = "the foreground SEDs vary over the sky; use more `patches` or more `foregrounds`"
+_VARYING_SEDS = {  # by whether the scatter is modelled already
+    False: "the foreground SEDs vary over the sky; set `sed_scatter: true`, or use more `patches` "
+    "or more `foregrounds`",
+    True: "the foreground SEDs vary over the sky in ways that `sed_scatter` does not hold; use "
+    "`mask_brightest`, more `patches` or more `foregrounds`",
+}
 _FREE_PARAMETER = 9.0  # chi-square: what fitting one could gain by chance, at three sigma
 
 
@@ -41,7 +46,7 @@ def best_repair(observation: Observation, posterior: Posterior) -> Repair | None
     The test needs white noise, so it finds nothing while there are noise fields in the data.
     """
     roots, counts, rms = _regions(observation, posterior)
-    if not len(roots) or posterior.noise:
+    if not len(roots) or posterior.is_stacked:
         return None
     form = posterior.mixing.form
     known = form.known_columns
@@ -173,7 +178,7 @@ def _cause(fit: Fit, problem: Problem, posterior: Posterior, repair: Repair | No
         )
     if (colour := fit.scales.colour()).sigma > SIGNIFICANT:
         if fit.scales.follows_foregrounds():
-            return _VARYING_SEDS
+            return _VARYING_SEDS[problem.settings.sed_scatter]
         return (
             f"the noise of {_named(colour, problem)} has another spectrum than the model's; set "
             "its `knee:`, `noise_spectrum:` or `splits:`, and give maps that were not smoothed"
@@ -181,9 +186,9 @@ def _cause(fit: Fit, problem: Problem, posterior: Posterior, repair: Repair | No
     error = np.sqrt(2 / fit.bright.dof + 2 / fit.faint.dof)
     follows_brightness = fit.bright.reduced / fit.faint.reduced > 1 + 4 * error
     if follows_brightness or splitting_helps(problem, posterior.mixing.region):
-        return _VARYING_SEDS
+        return _VARYING_SEDS[problem.settings.sed_scatter]
     if repair:
         return repair.advice
     if fit.overall.reduced < 1:
         return "the depths or variances overstate the noise, or the maps were smoothed"
-    return "wrong depths or hits, too few `patches`, or a missing foreground"
+    return "wrong depths or hits, too few `patches`, no `sed_scatter`, or a missing foreground"

@@ -17,6 +17,14 @@ def ran_away(r_median: Any, good_fit: Any) -> Any:
     return np.logical_and(r_median > RUNAWAY_R, np.logical_not(good_fit))
 
 
+def runaway_warnings(r_median: float, *, good_fit: bool) -> list[str]:
+    if ran_away(r_median, good_fit):
+        return ["RUNAWAY: r has grown to absorb the misfit, and means nothing."]
+    if r_median > RUNAWAY_R:
+        return [f"r is {r_median:.2g}, though the fit is good. It may have absorbed a foreground."]
+    return []
+
+
 def trust_statistics(realisations: pd.DataFrame) -> dict[str, Any]:
     """How many realisations are not results, from rows with r_q50, good_fit and converged."""
     runaways = int(ran_away(realisations.r_q50, realisations.good_fit).sum())

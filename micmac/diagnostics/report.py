@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from micmac.records import Summary
+from micmac.records import ScatterRecord, Summary
 
 
 def report(summary: Summary, folder: Path | None = None) -> str:
@@ -20,6 +20,8 @@ def report(summary: Summary, folder: Path | None = None) -> str:
         lines.append(
             f"mixing elements: ESS >= {mixing['ess_min']:.0f}, R-hat <= {_rhat(mixing['rhat_max'])}"
         )
+    if scatter := summary.get("sed_scatter"):
+        lines += _scatter_lines(scatter)
     parts = [f"{sampler['chains']} chains of {sampler['draws']} draws"]
     parts += [f"{k.replace('_', ' ')} {v:.2f}" for k, v in sampler.items() if "acceptance" in k]
     if "solver_steps_mean" in sampler:
@@ -35,6 +37,17 @@ def report(summary: Summary, folder: Path | None = None) -> str:
     if folder:
         lines += [f"results: {folder}", f"plots: {folder / 'plots'}"]
     return "\n".join(lines)
+
+
+def _scatter_lines(scatter: ScatterRecord) -> list[str]:
+    def value(described: dict[str, float]) -> str:
+        return f"{described['mean']:.2g} +/- {described['sd']:.1g}"
+
+    indices = ", ".join(f"{name} {value(rms)}" for name, rms in scatter["beta_rms"].items())
+    return [
+        f"SED scatter: ESS >= {scatter['ess_min']:.0f}, R-hat <= {_rhat(scatter['rhat_max'])}",
+        f"rms of beta: {indices}; modelled away: r = {value(scatter['residual_as_r'])}",
+    ]
 
 
 def _rhat(value: float | None) -> str:

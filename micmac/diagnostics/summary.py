@@ -4,6 +4,7 @@ ESS and R-hat are rank-normalised and split (Vehtari et al. 2021).
 """
 
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -58,18 +59,24 @@ def diagnose(draws: Array) -> Mixed:
 
 
 def shortfalls(
-    names: tuple[str, ...], amplitudes: Mixed, elements: Mixed, wanted: Convergence
+    names: tuple[str, ...],
+    amplitudes: Mixed,
+    elements: Mixed,
+    wanted: Convergence,
+    scatter: Mixed | None = None,
 ) -> list[str]:
     """Why the chains do not count as converged; empty if they do.
 
-    An amplitude needs its ESS in the tails as well as in the bulk.
+    An amplitude needs its ESS in the tails as well as in the bulk. The scatter's parameters need
+    what the elements do.
     """
     found = []
     weakest = amplitudes._replace(ess=np.minimum(amplitudes.ess, amplitudes.ess_tail))
     groups = [(names, weakest, wanted.ess, wanted.rhat)]
-    if elements.ess.size:
-        labels = ("the worst mixing element",) * elements.ess.size
-        groups.append((labels, elements, wanted.element_ess, wanted.element_rhat))
+    for kind, others in {"mixing element": elements, "scatter parameter": scatter}.items():
+        if others is not None and others.ess.size:
+            labels = (f"the worst {kind}",) * others.ess.size
+            groups.append((labels, others, wanted.element_ess, wanted.element_rhat))
     for labels, mixed, ess, rhat in groups:
         if mixed.ess.min() < ess:
             found.append(f"ESS of {labels[mixed.ess.argmin()]} is {mixed.ess.min():.0f} < {ess:g}")
@@ -83,6 +90,15 @@ def describe(values: Array) -> dict[str, float]:
     quantiles = np.quantile(values, list(QUANTILES.values())).tolist()
     moments = {"mean": float(values.mean()), "sd": float(values.std(ddof=1))}
     return moments | dict(zip(QUANTILES, quantiles, strict=True))
+
+
+def describe_each(names: Sequence[str], draws: Array, mixed: Mixed) -> dict[str, dict[str, float]]:
+    """For draws (chain, draw, parameter)."""
+    return {
+        name: describe(draws[..., i])
+        | {key: float(values[i]) for key, values in mixed._asdict().items()}
+        for i, name in enumerate(names)
+    }
 
 
 class Described(NamedTuple):
@@ -99,18 +115,15 @@ def summarise(problem: Problem, mixing: Mixing, draws: Draws) -> Described:
     """From draws stacked as (chain, draw, ...). Elements that were held get no diagnostics."""
     spectrum, settings = problem.spectrum, problem.settings.sampler
     of_amplitudes, of_elements = diagnose(draws["amplitudes"]), diagnose(draws["elements"])
-    amplitudes = {
-        name: describe(draws["amplitudes"][..., i])
-        | {key: float(values[i]) for key, values in of_amplitudes._asdict().items()}
-        for i, name in enumerate(spectrum.names)
-    }
+    of_scatter = diagnose(draws["scatter"]) if "scatter" in draws else None
+    amplitudes = describe_each(spectrum.names, draws["amplitudes"], of_amplitudes)
     n_chains, n_draws = draws["amplitudes"].shape[:2]
     return Described(
         amplitudes,
         _band_powers(problem, list(amplitudes.values())),
         _mixing(problem, mixing, draws["elements"], of_elements),
         {"chains": n_chains, "draws": n_draws} | _statistics(draws),
-        shortfalls(spectrum.names, of_amplitudes, of_elements, settings.convergence),
+        shortfalls(spectrum.names, of_amplitudes, of_elements, settings.convergence, of_scatter),
     )
 
 

@@ -18,13 +18,14 @@ from micmac.records import Summary
 SUMMARY, CHAINS = "summary.json", "chains.nc"
 PLOTS = ("posterior", "traces", "maps", "fit", "elements")  # the last only with patches
 # Each map's column names and unit.
-_MAPS = {
+_MAPS: dict[str, tuple[tuple[str, ...], str]] = {
     "cmb": (STOKES, "uK_CMB"),
     "cmb_wiener": (STOKES, "uK_CMB"),
     "cmb_variance": (("VARIANCE",), "uK_CMB^2"),
     "chi2": (("CHI2_PER_DOF",), ""),
     "regions": (("REGION",), ""),
 }
+SCATTER = "sed_scatter"  # a map and a plot, if it was modelled
 FILES = (SUMMARY, CHAINS, *(f"{name}.fits" for name in _MAPS))
 
 
@@ -35,6 +36,13 @@ class Extent(NamedTuple):
     method: str
     chains: int
     draws: int
+
+
+def _maps_of(summary: Summary) -> dict[str, tuple[tuple[str, ...], str]]:
+    if "sed_scatter" not in summary:
+        return _MAPS
+    fields = summary["sed_scatter"]["fields"]
+    return _MAPS | {SCATTER: (tuple(f"{f.upper()}_{s}" for f in fields for s in "QU"), "")}
 
 
 def write_files(
@@ -51,7 +59,7 @@ def write_files(
         format_version=FORMAT_VERSION, **{f"label_{k}": v for k, v in labels.items()}
     )
     with replacing(folder, last=SUMMARY, adopting=adopting) as new:
-        for name, (columns, unit) in _MAPS.items():
+        for name, (columns, unit) in _maps_of(summary).items():
             write_healpix(new / f"{name}.fits", maps[name], columns, unit, labels, frame)
         write_bytes(new / CHAINS, bytes(chains.to_netcdf(engine="h5netcdf")))
         write_json(new / SUMMARY, summary)
@@ -65,7 +73,7 @@ def read_files(folder: Path) -> tuple[Summary, xr.DataTree, dict[str, Array]]:
             chains.load()
     except (OSError, ValueError):
         raise DamagedFileError(folder / CHAINS) from None
-    files = {name: open_table(folder / f"{name}.fits") for name in _MAPS}
+    files = {name: open_table(folder / f"{name}.fits") for name in _maps_of(summary)}
     maps = {name: np.array([f.read(c, None) for c in f.columns]) for name, f in files.items()}
     return summary, chains, maps
 
@@ -89,12 +97,12 @@ def _adopt_unlisted(folder: Path) -> None:
     adopt(folder, [name for name in marks if holds(name, *marks[name])])
 
 
-def require_room(folder: Path, *, plots: bool, patched: bool) -> None:
+def require_room(folder: Path, *, plots: bool, patched: bool, scatter: bool) -> None:
     """Find any file of the user's that is in the way, before there is anything to write."""
     _adopt_unlisted(folder)
-    require_free(folder, FILES)
+    require_free(folder, [*FILES, *[f"{SCATTER}.fits"] * scatter])
     if plots:
-        names = PLOTS if patched else PLOTS[:-1]
+        names = [*(PLOTS if patched else PLOTS[:-1]), *[SCATTER] * scatter]
         require_free(
             folder / "plots", [f"{name}.{form}" for name in names for form in ("png", "pdf")]
         )

@@ -7,8 +7,9 @@ import xarray as xr
 
 from micmac.arrays import Array
 from micmac.diagnostics.causes import Repair, best_repair, fit_warnings
-from micmac.diagnostics.ensemble import ran_away
+from micmac.diagnostics.ensemble import runaway_warnings
 from micmac.diagnostics.fit import Fit, measure_fit
+from micmac.diagnostics.sed_scatter import scatter_record, scatter_warnings
 from micmac.diagnostics.summary import summarise
 from micmac.inference.cleaning import cleaned_noise, less_fitted_fields
 from micmac.inference.gibbs.chain import Draws
@@ -17,7 +18,6 @@ from micmac.inference.parametric import synchrotron_and_dust
 from micmac.inference.start import Start
 from micmac.inference.whitening import with_data_of
 from micmac.io.storage import FORMAT_VERSION
-from micmac.model.mixing import Mixing
 from micmac.model.observation import bandpasses, describe_channels
 from micmac.model.posterior import Posterior
 from micmac.model.problem import Problem
@@ -39,18 +39,23 @@ def assemble(
     record: InputRecord,
 ) -> Result:
     observation, harmonics = problem.observation, posterior.harmonics
+    if posterior.scatter:
+        posterior = posterior.at(chains.draws["scatter"].mean(axis=(0, 1)))
     least = less_fitted_fields(posterior, chains.elements, problem.settings.sampler)
     wiener, fit, white = _filter_and_fit(problem, posterior, least, chains)
     whitened = with_data_of(problem, white)
-    repair = best_repair(whitened.observation, white) if posterior.noise else repair
+    repair = best_repair(whitened.observation, white) if posterior.is_stacked else repair
     described = summarise(problem, posterior.mixing, chains.draws)
     r, misfits = (
         described.amplitudes.get("r"),
         fit_warnings(fit, whitened, white, repair),
     )
     warnings = [*misfits, *start.warnings.tolist(), *chains.warnings]
-    if r and ran_away(r["q50"], not misfits):
-        warnings.append("RUNAWAY: r has grown to absorb the misfit, and means nothing.")
+    warnings += runaway_warnings(r["q50"] if r else 0, good_fit=not misfits)
+    of_scatter = {}
+    if posterior.scatter:
+        scatter = scatter_record(problem, posterior, chains.elements, chains.draws["scatter"])
+        of_scatter, warnings = {"sed_scatter": scatter}, warnings + scatter_warnings(scatter, r)
     if described.shortfalls:
         warnings.insert(0, f"NOT CONVERGED: {'; '.join(described.shortfalls)}. Ask for more draws.")
     variance, depth = _cleaned_variance(problem, posterior, chains.elements)
@@ -59,6 +64,7 @@ def assemble(
         "converged": not described.shortfalls,
         **({"bands": described.bands} if described.bands else {"amplitudes": described.amplitudes}),
         "mixing": described.mixing,
+        **of_scatter,
         "sampler": described.sampler,
         "warnings": warnings,
         "notes": problem.notes,
@@ -84,11 +90,13 @@ def assemble(
         "chi2": fit.chi2_map,
         "regions": posterior.mixing.region,
     }
+    if posterior.scatter:
+        maps["sed_scatter"] = posterior.scatter.maps(harmonics, wiener)
     maps = {name: np.where(observation.mask, np.atleast_2d(m), np.nan) for name, m in maps.items()}
     return Result(
         cast(Summary, summary),
-        _label_chains(problem, posterior.mixing, chains.draws),
-        maps | {"cmb_wiener": harmonics.synthesis(wiener)},
+        _label_chains(problem, posterior, chains.draws),
+        maps | {"cmb_wiener": harmonics.synthesis(wiener[:2])},
     )
 
 
@@ -97,7 +105,7 @@ def _filter_and_fit(
 ) -> tuple[Array, Fit, Posterior]:
     """The Wiener filter at the mean amplitudes, and the fit of a constrained realisation there.
 
-    The posterior that comes back has that realisation's noise fields taken off its data.
+    The posterior that comes back has that realisation's other fields taken off its data.
     """
     settings, amplitudes = problem.settings, chains.draws["amplitudes"].mean(axis=(0, 1))
     conditional = fresh_conditional(posterior, chains.elements, amplitudes, settings.sampler)
@@ -107,7 +115,7 @@ def _filter_and_fit(
     white = without_fields(posterior, conditional, realisation)
     informing = multipole_ranges(problem.observation.nside, settings)[0]
     return (
-        wiener[:2],
+        wiener,
         measure_fit(white, least, chains.elements, realisation[:2], informing),
         white,
     )
@@ -162,8 +170,8 @@ def _start_record(problem: Problem, start: Start) -> StartRecord:
     return {"fitter": start.fitter, "spectral_parameters": parameters, "mixing": mixing}
 
 
-def _label_chains(problem: Problem, mixing: Mixing, draws: Draws) -> xr.DataTree:
-    names = problem.spectrum.names
+def _label_chains(problem: Problem, model: Posterior, draws: Draws) -> xr.DataTree:
+    names, mixing = problem.spectrum.names, model.mixing
     frequencies, slots = problem.observation.frequencies, mixing.slot_of_element
     sample = ("chain", "draw")
     index = {
@@ -178,6 +186,9 @@ def _label_chains(problem: Problem, mixing: Mixing, draws: Draws) -> xr.DataTree
         pivot=("element", frequencies[mixing.form.pivots[mixing.form.columns[slots] - 1]]),
         patch=("element", mixing.patch_of_element),
     )
+    if model.scatter:
+        posterior["sed_scatter"] = (*sample, "scatter_parameter"), draws["scatter"]
+        posterior = posterior.assign_coords(scatter_parameter=model.scatter.names)
     for name in {"cmb", "eta"} & draws.keys():
         posterior[name] = (*sample, "field", "mode"), draws[name]
     extra = {

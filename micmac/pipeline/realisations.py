@@ -83,6 +83,12 @@ def _row(simulation: Simulation, result: Result) -> Json:
         row["rank"] = (np.sum(result.draws("r") < simulation.r) + 0.5) / (
             result.draws("r").size + 1
         )
+    if scatter := summary.get("sed_scatter"):
+        row |= {f"{name}_beta_rms": rms["mean"] for name, rms in scatter["beta_rms"].items()}
+        row |= {
+            "residual_as_r": scatter["residual_as_r"]["mean"],
+            "scatter_ess": scatter["ess_min"],
+        }
     labels = np.reshape(mixing["patches"], (len(mixing["mean"]), -1))
     return row | {
         "converged": summary["converged"],

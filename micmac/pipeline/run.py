@@ -155,7 +155,8 @@ def run(
     with reporting(progress), locked(out):
         for note in problem.notes:
             log.info(note)
-        require_room(out, plots=plots, patched=bool(settings.patches or settings.element_patches))
+        patched = bool(settings.patches or settings.element_patches)
+        require_room(out, plots=plots, patched=patched, scatter=settings.sed_scatter)
         kept = None if overwrite else stored_summary(out)
         extent = Extent(
             fingerprints(problem), method, settings.sampler.chains, settings.sampler.draws

@@ -22,6 +22,7 @@ from micmac.plots.posteriors import (
     traces,
 )
 from micmac.plots.power import band_powers, residual_power, residual_spectra
+from micmac.plots.sed_scatter import scatter_figure
 from micmac.plots.style import Figures, add_footer, grid, house_style, plain, save
 
 if TYPE_CHECKING:
@@ -68,6 +69,8 @@ def _drawings(result: "Result", style: PlotStyle) -> dict[str, Callable[[], Figu
         drawings["fit"] = lambda: residual_power(result)
     if len(result.summary["mixing"]["mean"]) > 1:
         drawings["elements"] = lambda: element_maps(result)
+    if "sed_scatter" in result.summary:
+        drawings["sed_scatter"] = lambda: scatter_figure(result)
     if result.truth:
         drawings["residuals"] = lambda: _residuals(result)
     return drawings
@@ -79,7 +82,7 @@ def result_figures(result: "Result", style: PlotStyle, names: Sequence[str] = ()
     if unknown := [name for name in names if name not in drawings]:
         raise InputError(
             f"no plot named {unknown[0]!r}; this result has {', '.join(drawings)}. "
-            "`elements` needs patches, and `residuals` needs `truth=`"
+            "`elements` needs patches, `sed_scatter` that setting, and `residuals` needs `truth=`"
         )
     with house_style(style):
         labels = [result.summary["labels"]]

@@ -85,12 +85,15 @@ def element_histograms(
 
 
 def traces(result: "Result") -> Figure:
-    """The amplitudes and two elements, chain by chain."""
+    """The amplitudes, two elements and the scatter's slowest parameter, chain by chain."""
     posterior = result.posterior
     names = [str(name) for name in posterior.data_vars if posterior[name].ndim == 2][:4]
     series = {symbol(name): posterior[name].values for name in names}
     symbols = element_symbols(result)
     series |= {symbols[i]: posterior["mixing"].values[..., i] for i in (0, -1) if symbols}
+    if scatter := result.summary.get("sed_scatter"):
+        slowest = min(scatter["parameters"], key=lambda name: scatter["parameters"][name]["ess"])
+        series[symbol(slowest)] = posterior["sed_scatter"].sel(scatter_parameter=slowest).values
     figure, axes = grid(len(series), 1, (7, 1.6), sharex=True)
     for panel, (name, chains) in zip(axes.flat, series.items(), strict=True):
         for index, chain in enumerate(chains):
@@ -223,17 +226,17 @@ def getdist_samples(result: "Result") -> Any:
         elements = [
             f"{s}({patch})" for s, patch in zip(elements, posterior["patch"].values, strict=True)
         ]
-    values = np.dstack(
-        [*(posterior[name].values for name in amplitudes), posterior["mixing"].values]
-    )
+    scatter = posterior["scatter_parameter"].values.tolist() if "sed_scatter" in posterior else []
+    groups = [*amplitudes, "mixing", *["sed_scatter"] * bool(scatter)]
+    values = np.dstack([posterior[name].values for name in groups])
     ranges = {name: (0, None) for name in amplitudes if "bands" not in result.summary}
     if "r" in ranges:
         ranges["r"] = (0 if config["r_prior"] == "non_negative" else None, config["r_max"])  # type: ignore[assignment]
     with contextlib.redirect_stdout(io.StringIO()):  # GetDist reports on every set of samples
         return MCSamples(
             samples=list(values),
-            names=[*amplitudes, *(f"B{index}" for index in range(len(elements)))],
-            labels=[*map(symbol, amplitudes), *elements],
+            names=[*amplitudes, *(f"B{index}" for index in range(len(elements))), *scatter],
+            labels=[*map(symbol, amplitudes), *elements, *map(symbol, scatter)],
             ranges=ranges,
             label=result.summary["method"],
         )

@@ -19,6 +19,7 @@ from micmac.model.mixing import Mixing
 from micmac.model.observation import Preparation, at_nside, changed, with_channels, within
 from micmac.model.posterior import Posterior
 from micmac.model.problem import Problem
+from micmac.model.sed_scatter import SedScatter
 from micmac.model.separation import group_into_cells
 from micmac.records import Summary
 from micmac.simulation.simulate import Simulation, sharpest_transfer
@@ -108,8 +109,15 @@ def _filtered(maps: Array, simulation: Simulation, transfer: Array, nside: int) 
     return harmonics.synthesis(modes * harmonics.per_mode(gain))
 
 
+def _mean_scatter(summary: Summary, problem: Problem) -> SedScatter | None:
+    if not (record := summary.get("sed_scatter")):
+        return None
+    mean = np.array([described["mean"] for described in record["parameters"].values()])
+    return problem.scatter(record["fields"], np.transpose(record["vectors"]), mean)
+
+
 def _residuals(summary: Summary, maps: Mapping[str, Array], analysed: _Analysed) -> Residuals:
-    """The cleaning weights are those of the mean B."""
+    """The cleaning weights are those of the mean B, and of any mean scatter."""
     observed, form = analysed.problem.observation.mask, analysed.problem.form
     mean = np.array(summary["mixing"]["mean"])
     matrices = np.tile(form.constant, (len(mean), 1, 1))
@@ -121,9 +129,8 @@ def _residuals(summary: Summary, maps: Mapping[str, Array], analysed: _Analysed)
     problem = replace(analysed.problem, observation=observation, settings=Settings(**keys))
     held = replace(form, rows=form.rows[:0], columns=form.columns[:0])
     mixing = Mixing(held, region, np.zeros((len(mean), 0), int), matrices)
-    posterior = Posterior(
-        group_into_cells(observation, region), mixing, problem.spectrum, problem.noise
-    )
+    cells, scatter = group_into_cells(observation, region), _mean_scatter(summary, problem)
+    posterior = Posterior(cells, mixing, problem.spectrum, problem.excess, scatter)
     leaked = (
         less_fitted_fields(posterior, np.zeros(0), problem.settings.sampler).clean(np.zeros(0)).cmb
     )
