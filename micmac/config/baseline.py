@@ -35,6 +35,7 @@ _CASE = {
     "depth_scale": 1.0,
     "drop": [],
     "uneven_noise": False,
+    "draw_scatter": False,
     "templates": "pysm",
     "r": 0.0,
     "nside": 64,

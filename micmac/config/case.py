@@ -139,6 +139,7 @@ class Case(Settings):
     mask: Mask
     uneven_noise: bool = False  # let the depth follow the mask's hits
     sky: Sky
+    draw_scatter: bool = False  # add SED scatter, drawn from its prior for each seed
     templates: Templates = "pysm"
     r: Annotated[
         Annotated[Number, Field(ge=0)] | Literal["prior"], Field(union_mode="left_to_right")

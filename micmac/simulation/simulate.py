@@ -23,6 +23,7 @@ from micmac.model.planck import planck_theory
 from micmac.model.spectra import Theory
 from micmac.progress import reporting
 from micmac.simulation.cases import case_of_keywords, kept_channels
+from micmac.simulation.drawn_scatter import drawn_scatter
 from micmac.simulation.footprints import footprint_of_array, footprint_on_disk
 from micmac.simulation.foregrounds import describe_templates, foreground_maps
 from micmac.simulation.instrument import detector, foreground_modes, noise_maps
@@ -32,7 +33,7 @@ from micmac.sphere.regrid import average_stokes
 from micmac.sphere.transforms import Harmonics
 
 THEORY_LMAX = 3 * MAX_NSIDE - 1
-_R, _CMB, _NOISE = 10, 11, 12  # random streams; the sampler's are below ten
+_R, _CMB, _NOISE, _SCATTER = 10, 11, 12, 13  # random streams; the sampler's are below ten
 _OVERSAMPLING = 4  # of nside, to average the CMB over each pixel
 
 
@@ -189,6 +190,10 @@ def simulate_case(case: Case, theory: Theory, foregrounds: Array, footprint: Arr
     Each channel has its own noise stream, so dropping one leaves the others as they were.
     """
     r = float(_stream(case, _R).uniform(0, case.r_max or 0) if case.r == "prior" else case.r)
+    if case.draw_scatter:
+        lmax = min(case.simulated_multipoles[1], 2 * case.foreground_settings.nside)
+        channels, rng = np.array(case.experiment.frequencies), _stream(case, _SCATTER)
+        foregrounds = foregrounds + drawn_scatter(foregrounds, channels, lmax, rng=rng)
     if case.is_delivered:
         return _delivered(case, theory, r, foregrounds, footprint)
     channels, observed = kept_channels(case), footprint > 0

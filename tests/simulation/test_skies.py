@@ -179,3 +179,47 @@ def test_a_widened_footprint_gains_its_edge():
     added = np.flatnonzero((widened(hits, 0.01) > 0) != (hits > 0))
     assert len(added) == 123
     assert hits[hp.get_all_neighbours(32, added)].any(axis=0).all()
+
+
+def spectral_index(maps, low, high):
+    """Of the polarised intensity between two channels."""
+    return np.log(np.hypot(*maps[high]) / np.hypot(*maps[low])) / np.log(
+        FREQUENCIES[high] / FREQUENCIES[low]
+    )
+
+
+def test_the_wide_synchrotron_stretches_the_index_about_its_mean():
+    plain, wide = (
+        spectral_index(foregrounds(p, band_limit=False), 0, 1) for p in ("s1", "s1_wide")
+    )
+    np.testing.assert_allclose(wide - plain.mean(), 1.57 * (plain - plain.mean()), atol=1e-4)
+
+
+def test_the_curved_synchrotron_is_s1_times_pysms_closed_form():
+    plain, curved = (foregrounds(p, band_limit=False) for p in ("s1", "s3"))
+    expected = np.exp(-0.052 * np.log(FREQUENCIES / 23) ** 2)
+    np.testing.assert_allclose(curved, expected[:, None, None] * plain, rtol=1e-4)
+
+
+def test_dust_layers_add_up_to_d1_at_its_template_and_turn_its_angle_elsewhere():
+    options = {"band_limit": False, "frequencies": (100.0, 353.0)}
+    plain, layered = (foregrounds(p, **options) for p in ("d1", "dust_layers"))
+    np.testing.assert_allclose(layered[1], plain[1], atol=1e-4 * np.abs(plain[1]).max())
+    turn = np.angle(([1, 1j] @ layered[0]) / ([1, 1j] @ plain[0]))
+    assert 0.01 < turn.std() < 0.2
+    assert not np.allclose(foregrounds("dust_layers", seed=1, **options)[0], layered[0])
+
+
+def test_our_own_skies_say_so():
+    labels = simulate(sky="layered").observation.labels
+    assert labels["templates"].count("ours") == 2
+
+
+def test_drawn_scatter_changes_with_the_seed_and_leaves_the_cmb_and_noise():
+    plain, drawn, other = (
+        simulate(seed=seed, draw_scatter=on) for seed, on in [(0, False), (0, True), (1, True)]
+    )
+    added = drawn.foregrounds - plain.foregrounds
+    np.testing.assert_allclose(drawn.observation.maps - plain.observation.maps, added, atol=1e-9)
+    assert np.linalg.matrix_rank(added.reshape(6, -1), rtol=1e-9) == 3
+    assert not np.allclose(other.foregrounds, drawn.foregrounds)
