@@ -9,6 +9,7 @@ from micmac.io.fits import open_table
 from micmac.io.text import locate
 
 _SECONDS_A_SOLVE = 0.6  # at nside 64 on a cut sky, on a slow core
+_SCATTER_FIELDS = 6  # the most
 
 
 class Needs(NamedTuple):
@@ -25,9 +26,10 @@ def needs(
     choices = [settings.patches or 0, *(rule.patches for rule in settings.element_patches)]
     patches = max(200 if isinstance(choice, str) else max(1, 12 * choice**2) for choice in choices)
     leaks, threads = patches * settings.n_foregrounds, min(sampler.chains, cores)
-    fields = 1 + n_channels * stacked
-    leaks *= n_channels if stacked else 1
-    memory = 1000 + area * (10 * n_channels + fields * (20 * stacked + leaks)) + 20 * area**1.5
+    fields = 1 + n_channels * stacked + _SCATTER_FIELDS * settings.sed_scatter
+    leaks *= min(max(fields - 1, 1), n_channels)
+    per_field = 20 * (fields > 1) + leaks
+    memory = 1000 + area * (10 * n_channels + fields * per_field) + 20 * area**1.5
     chain = (sampler.warmup_iterations + sampler.draws) * (1 + (sampler.correction == "sampled"))
     solves = 30 + sampler.eta_draws + 2 * leaks + chain * -(-sampler.chains // threads)
     minutes = repeats * solves * fields * _SECONDS_A_SOLVE * max(area**1.5, 0.05) / 60
