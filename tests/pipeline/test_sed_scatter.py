@@ -1,0 +1,221 @@
+"""`sed_scatter: true`, from maps to a result."""
+
+from functools import cache
+
+import healpy as hp
+import numpy as np
+import pytest
+import xarray as xr
+from instruments import KNEES, beams_for, delivered, observe
+from skies import edit, gaussian_maps, problem_of, seds, sky, toy_theory, write_analysis
+
+import micmac
+from micmac.diagnostics.sed_scatter import scatter_warnings
+from micmac.inference.moments import choose_scatter, moment_shapes
+from micmac.inference.parametric import synchrotron_and_dust
+from micmac.inference.start import fit_whole_sky
+from micmac.model.cross_power import cross_power
+from micmac.model.filter_plan import plan_filter
+from micmac.model.observation import bandpasses
+from micmac.pipeline.starting import read_start, starting_point, write_start
+
+FREQUENCIES = np.array([27.0, 40, 60, 90, 120, 150, 220, 280, 350])
+DEPTHS = np.array([30.0, 25, 12, 5, 4, 4, 7, 12, 25])
+SPECTRA = {"scalar": toy_theory().scalar, "tensor": toy_theory().tensor}
+BRIEF = {"chains": 1, "draws": 25, "warmup": 3}
+R, INDEX_RMS = 0.01, 0.06
+
+
+@cache
+def varying_sky(index_rms=INDEX_RMS):
+    """Maps whose dust index is drawn anew in every pixel; and that moment, over the dust's rms."""
+    rng, red = np.random.default_rng(0), np.arange(17.0).clip(2) ** -2.5
+    synchrotron, dust = (gaussian_maps(np.array([red, red]) * a, 8, 2, 16, rng) for a in (300, 3e3))
+    change = index_rms * rng.normal(size=768)
+    maps = np.einsum("cfp,fsp->csp", seds(FREQUENCIES, 1.54 + change), [synchrotron, dust])
+    maps += gaussian_maps(toy_theory().total(R), 8, 2, 16, rng)
+    maps += DEPTHS[:, None, None] / hp.nside2resol(8, arcmin=True) * rng.normal(size=maps.shape)
+    return maps, change * dust / dust.std()
+
+
+def analyse(index_rms=INDEX_RMS, cut=0.2, **settings):
+    mask = np.abs(hp.pix2vec(8, np.arange(768))[2]) >= cut
+    observation = micmac.Observation(
+        varying_sky(index_rms)[0], FREQUENCIES, depths=DEPTHS, mask=mask
+    )
+    settings = {"sed_scatter": True, "sampler": BRIEF, "fitter": "built-in"} | settings
+    return micmac.analyse(observation, spectra=SPECTRA, cores=1, progress=False, **settings)
+
+
+@pytest.fixture(scope="module")
+def result():
+    return analyse(sampler=BRIEF | {"draws": 50})
+
+
+def finds_r(result):
+    r = result.summary["r"]
+    return result.summary["fit"]["good"] and abs(r["mean"] - R) < 3.5 * r["sd"] < 0.1
+
+
+def test_without_it_the_fit_is_poor_and_recommends_it():
+    summary = analyse(sed_scatter=False).summary
+    assert not summary["fit"]["good"]
+    assert "`sed_scatter: true`" in " ".join(summary["warnings"])
+
+
+def test_with_it_the_fit_is_good_and_r_is_found(result):
+    assert finds_r(result)
+
+
+def test_the_rms_of_the_index_is_that_of_the_modelled_multipoles(result):
+    """The index is white, so 285 of the 768 modes are modelled."""
+    rms = result.summary["sed_scatter"]["beta_rms"]["dust"]
+    assert rms["mean"] == pytest.approx(INDEX_RMS * np.sqrt(285 / 768), rel=0.15)
+
+
+def test_its_map_follows_the_true_moment(result):
+    found = result.maps["sed_scatter"][:2]
+    seen = np.isfinite(found)
+    slope = np.vdot(found[seen], varying_sky()[1][seen]) / np.vdot(found[seen], found[seen])
+    assert slope == pytest.approx(1, abs=0.2)
+
+
+def test_a_uniform_sky_has_next_to_nothing_to_model_away(result):
+    uniform, varying = (r.summary["sed_scatter"] for r in (analyse(index_rms=0.0), result))
+    assert uniform["beta_rms"]["dust"]["q95"] < INDEX_RMS / 10
+    assert uniform["residual_as_r"]["q50"] < varying["residual_as_r"]["q50"] / 3
+
+
+@pytest.mark.parametrize(("sds", "warned"), [(2.9, False), (3.1, True)])
+def test_r_leans_on_a_subtraction_of_over_three_sd(result, sds, warned):
+    record = result.summary["sed_scatter"]
+    warnings = scatter_warnings(record, {"sd": record["residual_as_r"]["mean"] / sds})
+    assert ["LEANS" in warning for warning in warnings] == [True] * warned
+
+
+def test_its_parameters_count_towards_convergence(result):
+    assert "scatter parameter" in result.summary["warnings"][0]
+    assert "rms of beta: dust" in str(result)
+
+
+def test_it_is_saved_plotted_and_exported(result, tmp_path):
+    result.save(tmp_path)
+    loaded = micmac.load_result(tmp_path)
+    np.testing.assert_allclose(loaded.maps["sed_scatter"], result.maps["sed_scatter"], atol=1e-6)
+    assert loaded.summary["sed_scatter"] == result.summary["sed_scatter"]
+    assert (tmp_path / "plots/sed_scatter.png").exists()
+    slope = result.summary["sed_scatter"]["parameters"]["dust_slope"]["mean"]
+    assert loaded.to_getdist().mean("dust_slope") == pytest.approx(slope)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"patches": 1},
+        {"amplitudes": ["r", "A_lens"]},
+        {"method": "parametric"},
+        {"lmin": 4, "sampler": BRIEF | {"keep": ["cmb"]}},
+    ],
+    ids=lambda settings: next(iter(settings)),
+)
+def test_with_the_other_settings(settings):
+    assert finds_r(analyse(**settings))
+
+
+@pytest.mark.slow
+def test_bands_find_the_b_modes():
+    result = analyse(bands=[2, 9], sampler=BRIEF | {"draws": 50})
+    assert result.summary["fit"]["good"]
+    assert len(np.unique(result.draws("sed_scatter")[:, 0])) > 10
+
+
+@pytest.mark.slow
+def test_the_harmonic_method_agrees_with_the_pixel_one():
+    pixel, harmonic = (
+        analyse(cut=0, method=method, sampler={"draws": 150}).summary
+        for method in ("pixel", "harmonic")
+    )
+    pairs = [(pixel["r"], harmonic["r"])]
+    pairs += zip(*(s["sed_scatter"]["parameters"].values() for s in (pixel, harmonic)), strict=True)
+    for ours, theirs in pairs:
+        error = ours["sd"] * np.sqrt(1 / ours["ess"] + 1 / theirs["ess"])
+        assert abs(ours["mean"] - theirs["mean"]) < 4 * error
+
+
+@pytest.mark.slow
+def test_with_beams_and_red_noise():
+    beams = beams_for(8)
+    observation = observe(delivered(16, beams, knees=KNEES), beam=beams, knee=KNEES)
+    result = micmac.analyse(
+        observation, nside=8, spectra=SPECTRA, sed_scatter=True, sampler=BRIEF, progress=False
+    )
+    assert finds_r(result)
+
+
+def test_a_run_is_extended_as_if_it_had_never_stopped(tmp_path):
+    analysis = write_analysis(tmp_path / "in", sky(4), sed_scatter=True, sampler=BRIEF)
+    micmac.run(analysis, tmp_path / "a", plots=False)
+    edit(analysis, sampler=BRIEF | {"draws": 30})
+    extended, whole = (micmac.run(analysis, tmp_path / name, plots=False) for name in "ab")
+    xr.testing.assert_equal(extended.chains, whole.chains)
+
+
+def test_the_workflows_start_file_holds_the_scatter(tmp_path):
+    problem = problem_of(sky(4), sed_scatter=True)
+    start, paths = starting_point(problem, None), (tmp_path / "start.json", tmp_path / "p.fits")
+    write_start(*paths, start, problem)
+    ours, read = (s.posterior(problem).scatter for s in (start, read_start(*paths)))
+    np.testing.assert_array_equal(read.columns(), ours.columns())
+
+
+def test_the_moments_span_the_derivatives_of_a_modified_black_body():
+    nu = np.geomspace(30, 800, 12)
+    shapes = moment_shapes("dust", nu, 20.0)
+    x = 0.047992 * nu / 20
+    by_temperature = x * np.exp(x) / np.expm1(x)
+    basis = np.column_stack([nu**0, shapes["beta"], shapes["T"]])
+    fitted = basis @ np.linalg.lstsq(basis, by_temperature)[0]
+    np.testing.assert_allclose(fitted, by_temperature, rtol=1e-4)
+
+
+def test_a_deep_and_wide_experiment_gets_more_fields():
+    def fields(experiment):
+        observation = micmac.simulate(
+            experiment, sky="d1s1", templates="synthetic", nside=16, progress=False
+        ).observation
+        problem = problem_of(observation, sed_scatter=True)
+        power = cross_power(problem.observation, problem.spectrum.harmonics)
+        parameters = fit_whole_sky(problem).parameters
+        mixing, form = problem.form.constant.copy(), problem.form
+        columns = synchrotron_and_dust(bandpasses(observation), parameters)
+        mixing[form.rows, form.columns] = form.slots_of(columns)
+        return choose_scatter(problem, power, mixing, parameters).moments
+
+    assert fields("so_sat") == {"dust": ("beta", "T"), "synchrotron": ("beta",)}
+    assert len(fields("pico")["dust"]) > 2
+
+
+def test_a_thin_footprint_is_not_filtered_for_the_scatter_and_says_so():
+    whole, settings = sky(8), problem_of(sky(8), sed_scatter=True).settings
+    cut = micmac.Observation(
+        np.where(sky(8, cut=0.7).mask, whole.maps, np.nan), whole.frequencies, depths=whole.depths
+    )
+    assert plan_filter(whole, settings, 8).roll_off
+    plan = plan_filter(cut, settings, 8)
+    assert not plan.roll_off
+    assert "not filtered" in plan.notes[0]
+
+
+def test_the_papers_moves_are_refused():
+    with pytest.raises(micmac.InputError, match="sed_scatter needs"):
+        analyse(sampler={"moves": "paper"})
+
+
+@pytest.mark.parametrize(("sampler", "stops"), [({}, True), ({"draws": 1000}, False)])
+def test_a_stack_stops_once_converged_unless_it_is_told_how_long_to_run(sampler, stops):
+    assert (
+        problem_of(sky(4), sed_scatter=True, sampler=sampler).settings.sampler.until_converged
+        is stops
+    )
+    assert not problem_of(sky(4), sampler=sampler).settings.sampler.until_converged
