@@ -14,8 +14,8 @@ PACKAGE = Path(micmac.__file__).parent
 # From the bottom up. Each may import only those before it.
 LAYERS = [
     *("errors", "arrays", "records", "provenance", "progress", "config", "sphere", "model", "io"),
-    *("inference", "simulation", "diagnostics", "plots", "result", "pipeline", "jobs"),
-    *("scaffold", "cli"),
+    *("inference", "simulation", "diagnostics", "plots", "result", "pipeline", "peers"),
+    *("jobs", "scaffold", "cli"),
 ]
 
 

@@ -1,0 +1,1 @@
+"""Other methods on our simulated maps, with one likelihood for r."""
