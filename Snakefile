@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from micmac.jobs import staleness
+from micmac.jobs.peers import compared_files
 from micmac.jobs.project import as_param
 from micmac.jobs.resources import analysis_needs, case_needs, map_memory
 from micmac.jobs.session import explain_failure, hold_results, open_project
@@ -26,6 +27,7 @@ wildcard_constraints:
     name="[^/]+",
     key="[0-9a-f]{16}",
     method="pixel|harmonic|parametric",
+    peer="fgbuster|nilc",
     kind="sweeps|ensembles|studies",
 
 
@@ -41,6 +43,7 @@ include: "workflow/rules/ingredients.smk"
 include: "workflow/rules/runs.smk"
 include: "workflow/rules/figures.smk"
 include: "workflow/rules/surveys.smk"
+include: "workflow/rules/peers.smk"
 
 
 onstart:

@@ -18,8 +18,8 @@ studies:
       template_nside: 64
       lmax: 256
       amplitudes: [r, A_lens]
-      # An ESS of 10 to 25: enough for a mean over realisations, and not for one of them.
-      sampler: &brief {chains: 1, draws: 25, until_converged: false, warmup: 3, tolerance: 0.6}
+      # An ESS of 20 to 50: enough for a mean over realisations, and not for one of them.
+      sampler: &brief {chains: 1, draws: 50, until_converged: false, warmup: 3, tolerance: 0.6}
     grid: {sky: [d0s0, d1s1]}
 
   # What it costs not to tell the analysis of the beams, or of the 1/f noise.

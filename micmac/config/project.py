@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from micmac.config.base import Count, Name, Number, Positive, Strict
+from micmac.config.base import Count, Name, Nside, Number, Positive, Strict
 from micmac.config.case import Experiment, Mask, Sky
 from micmac.config.settings import Method
 
@@ -68,6 +68,14 @@ class Claim(Strict):
         return self
 
 
+class Peers(Strict):
+    """FGBuster and NILC on the maps of one of the `studies`."""
+
+    study: Name
+    realisations: Annotated[Count, Field(ge=3)] = 10  # the study's first
+    fgbuster_nsides: tuple[Nside, Nside, Nside] = (16, 2, 2)  # of beta_d, T_d and beta_s
+
+
 class PlotStyle(Strict):
     dpi: Annotated[Count, Field(le=1200)] = 130
     font_size: Positive = 10
@@ -95,3 +103,4 @@ class ProjectConfig(Strict):
     sweeps: dict[Name, Survey] = Field(default_factory=dict)
     ensembles: dict[Name, Survey] = Field(default_factory=dict)
     studies: dict[Name, Survey] = Field(default_factory=dict)
+    peers: Peers | None = None

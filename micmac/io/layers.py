@@ -12,7 +12,10 @@ from micmac.io.text import locate, read_yaml
 from micmac.progress import log
 
 # From the weakest to the strongest. Any other file is the user's, and wins over them all.
-STOCK = ("experiments", "skies", "paper", "sweep", "extensions", "instruments", "checks", "config")
+STOCK = (
+    *("experiments", "skies", "paper", "sweep", "extensions", "instruments", "sed_scatter"),
+    *("checks", "config"),
+)
 _SURVEYS = ("sweeps", "ensembles", "studies")
 _NAMED = ("experiments", "skies", "masks", "runs", "analyses", "figures", *_SURVEYS)
 _NULL = ("null", "Null", "NULL", "None")

@@ -4,7 +4,7 @@ import fcntl
 import hashlib
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -90,6 +90,12 @@ def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
 
 def read_arrays(path: Path) -> dict[str, Array]:
     return read_arrays_and_maker(path)[0]
+
+
+def read_stacked(paths: Iterable[Path]) -> dict[str, Array]:
+    """Files with the same arrays, which are joined along their first axis."""
+    files = [read_arrays(path) for path in paths]
+    return {key: np.concatenate([arrays[key] for arrays in files]) for key in files[0]}
 
 
 def read_arrays_and_maker(path: Path) -> tuple[dict[str, Array], Maker]:

@@ -1,6 +1,7 @@
 """The files that many simulations share: spectra, foregrounds and footprints."""
 
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import healpy as hp
 
 from micmac.arrays import Array
 from micmac.config.analysis import SpectraFiles
-from micmac.config.case import FootprintSettings, ForegroundSettings
+from micmac.config.case import Case, FootprintSettings, ForegroundSettings
 from micmac.io.fits import write_healpix
 from micmac.io.storage import file_hash, read_arrays, write_arrays
 from micmac.io.theory_files import read_theory, write_theory
@@ -16,7 +17,7 @@ from micmac.model.spectra import Theory
 from micmac.provenance import package_version
 from micmac.simulation.footprints import make_footprint
 from micmac.simulation.foregrounds import describe_templates, foreground_maps
-from micmac.simulation.simulate import THEORY_LMAX, simulation_theory
+from micmac.simulation.simulate import THEORY_LMAX, Simulation, simulate_case, simulation_theory
 
 
 class Ingredients(NamedTuple):
@@ -61,3 +62,10 @@ def read_ingredients(files: Any) -> Ingredients:
     return Ingredients(
         Theory(theory.scalar, theory.tensor), foregrounds, hp.read_map(files["footprint"])
     )
+
+
+def batch_of(job: Any) -> Iterator[Simulation]:
+    """The realisations of a job whose wildcards are the `first` and `last` seeds of its case."""
+    case, ingredients = Case(**job.params.case), read_ingredients(job.input)
+    for seed in range(int(job.wildcards.first), int(job.wildcards.last) + 1):
+        yield simulate_case(case.model_copy(update={"seed": seed}), *ingredients)

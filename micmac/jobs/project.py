@@ -179,12 +179,19 @@ class Project:
     def survey_batches(self, kind: str, name: str) -> list[str]:
         return [file for point in self.survey_layout(kind, name) for file in point["batches"]]
 
-    def survey_layout(self, kind: str, name: str) -> list[PointFiles]:
+    def survey_layout(self, kind: str, name: str, most: int | None = None) -> list[PointFiles]:
         _, points, count = self.surveys[kind, name]
+        count = min(count, most or count)
         return [
             {"name": point.name, "axes": point.axes, "batches": self._batches(point.case, count)}
             for point in points
         ]
+
+    def peers_layout(self) -> list[PointFiles]:
+        peers = self.config.peers
+        if peers is None or ("studies", peers.study) not in self.surveys:
+            raise InputError("peers: `study` has to name one of the `studies`")
+        return self.survey_layout("studies", peers.study, peers.realisations)
 
     def survey_axes(self, kind: str, name: str) -> SurveyAxes:
         survey, points, _ = self.surveys[kind, name]
@@ -228,6 +235,8 @@ class Project:
             for n in self.config.analyses
         }
         targets |= {f"figure_{n}": [f"{self.results}/figures/{n}.png"] for n in self.config.figures}
+        if self.config.peers:
+            targets["study_peers"] = [f"{self.results}/peers/peers.png"]
         return targets | {
             f"{SURVEY_KINDS[k]}_{n}": self.survey_targets(k, n) for k, n in self.surveys
         }

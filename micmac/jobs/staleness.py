@@ -56,6 +56,11 @@ def of_point(case: Case) -> Stamp:
     return of_simulation(case) | of_inference(case.method)
 
 
+def of_peer(case: Case, peer: str) -> Stamp:
+    package = {"fgbuster": "fgbuster", "nilc": "cmbroom"}[peer]
+    return of_simulation(case) | {package: package_version(package)}
+
+
 def of_analysis(path: str) -> Stamp:
     analysis, files, _ = read_analysis(locate(path))
     settings = {"settings": digest(departures(analysis.settings))}

@@ -13,7 +13,7 @@ from micmac.config.project import Overrides, ProjectConfig, Survey
 from micmac.diagnostics.ensemble import ensemble_statistics, ran_away, trust_statistics
 from micmac.errors import InputError
 from micmac.io.records import read_points
-from micmac.io.storage import read_arrays
+from micmac.io.storage import read_stacked
 from micmac.io.text import locate
 from micmac.progress import log
 from micmac.simulation.cases import resolve
@@ -72,8 +72,7 @@ def _cell(value: Any) -> Any:
 def survey_tables(layout: list[PointFiles]) -> Tables:
     tables, statistics, spectra = [], [], []
     for index, point in enumerate(layout):
-        batches = [read_arrays(Path(file)) for file in point["batches"]]
-        values = {key: np.concatenate([batch[key] for batch in batches]) for key in batches[0]}
+        values = read_stacked(map(Path, point["batches"]))
         axes = {"point": index} | {key: _cell(value) for key, value in point["axes"].items()}
         rows = pd.DataFrame([axes | json.loads(row) for row in values["row"]])
         common = axes | {"templates": rows.templates[0]}

@@ -1,0 +1,37 @@
+rule clean_with_peer:
+    """Simulate some seeds of one point, and clean them with FGBuster or NILC."""
+    input:
+        unpack(lambda w: project.ingredients(project.points[w.key])),
+    output:
+        batch="<results>/points/{key}/{peer}_{first}_{last}.npz",
+    log:
+        "<results>/points/{key}/{peer}_{first}_{last}.log",
+    params:
+        made_by=lambda w: staleness.of_peer(project.points[w.key], w.peer),
+        case=lambda w: as_param(project.points[w.key]),
+        nsides=lambda w: project.config.peers.fgbuster_nsides * (w.peer == "fgbuster"),
+    resources:
+        mem_mb=4000,
+        runtime=120,
+    script:
+        "../scripts/clean_with_peer.py"
+
+
+rule compare_peers:
+    """Bias against sigma(r) for this package, FGBuster and NILC, on the same maps."""
+    input:
+        lambda w: compared_files(project.peers_layout()),
+    output:
+        table="<results>/peers/table.csv",
+        statistics="<results>/peers/statistics.csv",
+        figure=report("<results>/peers/peers.png", category="Sweeps and ensembles"),
+    log:
+        "<results>/logs/peers.log",
+    params:
+        layout=lambda w: project.peers_layout(),
+        style=STYLE,
+    resources:
+        mem_mb=2000,
+        runtime=15,
+    script:
+        "../scripts/compare_peers.py"
