@@ -59,10 +59,12 @@ CASES: dict[str, tuple[dict[str, Any], int]] = {
     "nside_256": (SATELLITE | BRIEF | {"nside": 256}, 6),
 }
 GROUND = {"mask": "so_sat_whole", "uneven_noise": True, "min_hits": 0.2, "frame": "equatorial"}
+REAL = {"r": 0.01, "pixel_window": True}
 # These are whole runs on two cores, from the delivered maps to converged chains.
-INSTRUMENTS: dict[str, dict[str, Any]] = {
-    "so_beams": GROUND | {"experiment": "so_sat_baseline_optimistic", "lmin": 30},
-    "litebird_beams": {"experiment": "litebird_beams", "mask": "planck"},
+WHOLE_RUNS: dict[str, dict[str, Any]] = {
+    "so_beams": GROUND | REAL | {"experiment": "so_sat_baseline_optimistic", "lmin": 30},
+    "litebird_beams": SATELLITE | REAL | {"experiment": "litebird_beams"},
+    "litebird_scatter": SATELLITE | {"sky": "d1s1", "r": 0.002, "sed_scatter": True},
 }
 
 
@@ -169,6 +171,8 @@ def measure_whole_run(case: Case, files: IngredientFiles) -> dict[str, Any]:
         "CG steps": summary["sampler"]["solver_steps_mean"],
         "r": summary["r"]["mean"],
         "sd": summary["r"]["sd"],
+        "ESS of r": summary["r"]["ess"],
+        "worst ESS": min(summary[k]["ess_min"] for k in ("mixing", "sed_scatter") if k in summary),
         "ms / ducc0 transform": 1e3 * bare_transform(Harmonics(64, 2, 128)),
         "peak GB": max(used.ru_maxrss for used in usage) / 2**20,
     }
@@ -180,8 +184,7 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def case_of(project: Project, name: str, *, offline: bool) -> Case:
-    real = {"r": 0.01, "pixel_window": True}
-    settings = CASES[name][0] if name in CASES else INSTRUMENTS[name] | real
+    settings = CASES[name][0] if name in CASES else WHOLE_RUNS[name]
     if offline:
         mask = settings.get("mask", "full")
         stand_in = project.config.masks[mask].stand_in or mask
@@ -190,7 +193,7 @@ def case_of(project: Project, name: str, *, offline: bool) -> Case:
 
 
 def main() -> None:
-    parser, names = argparse.ArgumentParser(description=__doc__), [*CASES, *INSTRUMENTS]
+    parser, names = argparse.ArgumentParser(description=__doc__), [*CASES, *WHOLE_RUNS]
     parser.add_argument("cases", nargs="*", help=f"of {', '.join(names)}; by default, all")
     parser.add_argument("--data", help="the folder of masks; PySM's templates are then used too")
     arguments = parser.parse_args()
