@@ -125,10 +125,13 @@ class DenseStack:
             (self.y * variance) @ self.y.T for variance in (self.scalar, *self.excess)
         ]
 
+    def clean(self, elements):
+        foregrounds = self.mixing(elements)[..., 1:] / np.split(self.rms, 2)[0][..., None]
+        return np.tile(np.linalg.svd(foregrounds)[0][..., foregrounds.shape[-1] :].mT, (2, 1, 1))
+
     def vectors(self, elements):
         """What the CMB and each channel's noise give the clean combinations; and their data."""
-        foregrounds = np.tile(self.mixing(elements)[..., 1:], (2, 1, 1)) / self.rms[..., None]
-        clean = np.linalg.svd(foregrounds)[0][..., foregrounds.shape[-1] :].mT
+        clean = self.clean(elements)
         cmb = (clean / self.rms[:, None]).sum(axis=-1)
         return [cmb, *clean.transpose(2, 0, 1)], (clean @ (self.data / self.rms)[..., None]).ravel()
 
@@ -141,18 +144,80 @@ class DenseStack:
         ]
         return np.concatenate(blocks, axis=-1).reshape(len(data), -1), data
 
-    def action(self, elements, r_values, corrected=True):
-        vectors, data = self.vectors(elements)
-        pairs = zip(vectors, self.correlations, strict=True)
-        blocks = sum(v.T[:, None, :, None] * v.T[None, :, None, :] * c for v, c in pairs)
-        covariance = np.eye(len(data)) + blocks.transpose(2, 0, 3, 1).reshape(len(data), -1)
-        used = self.tensor > 0
-        tensors = vectors[0][..., None] * (self.y[:, used] * np.sqrt(self.tensor[used]))[:, None]
+    @staticmethod
+    def summed(vectors, correlations):
+        """The covariance of white noise, and of fields that have these vectors."""
+        count, size = vectors[0].shape
+        covariance = np.eye(count * size)
+        for i, j in np.ndindex(size, size):
+            for vector, correlation in zip(vectors, correlations, strict=True):
+                covariance[i::size, j::size] += np.outer(vector[:, i], vector[:, j]) * correlation
+        return covariance
+
+    def along_r(self, covariance, data, cmb, r_values):
+        """d^T Sigma^-1 d and ln|Sigma| for each r, from Sigma at r = 0."""
+        used, root = self.tensor > 0, np.linalg.cholesky(covariance)
+        tensors = cmb[..., None] * (self.y[:, used] * np.sqrt(self.tensor[used]))[:, None]
         both = np.column_stack([data, tensors.reshape(len(data), -1)])
-        both = linalg.solve_triangular(np.linalg.cholesky(covariance), both, lower=True)
+        both = linalg.solve_triangular(root, both, lower=True)
         values, basis = np.linalg.eigh(both[:, 1:].T @ both[:, 1:])
         along, growth = both[:, 0] @ both[:, 1:] @ basis, 1 + np.outer(r_values, values)
-        relief = np.outer(r_values, along**2) / growth
-        return both[:, 0] @ both[:, 0] + (np.log(growth) - relief).sum(axis=1)
+        relief = (np.outer(r_values, along**2) / growth).sum(axis=1)
+        determinant = 2 * np.log(np.diag(root)).sum() + np.log(growth).sum(axis=1)
+        return both[:, 0] @ both[:, 0] - relief, determinant
+
+    def action(self, elements, r_values, corrected=True):
+        vectors, data = self.vectors(elements)
+        covariance = self.summed(vectors, self.correlations)
+        misfit, determinant = self.along_r(covariance, data, vectors[0], np.append(0, r_values))
+        return (misfit + determinant - determinant[0])[1:]
 
     posterior = Dense.posterior
+
+
+class DenseScatter(DenseStack):
+    """The same with SED scatter. A point is the elements, then the scatter's eight parameters."""
+
+    def __init__(self, problem, white, knees, vectors, fiducial):
+        super().__init__(problem, white, knees)
+        self.moments, self.fiducial = vectors, fiducial
+        ells = np.arange(2, 3 * problem.observation.nside)
+        self.x = np.log(ells / 20)
+        # One matrix for each multipole: the pixels' correlation for unit power in E and B.
+        of_mode = np.tile(np.repeat(ells, 2 * ells + 1), 2)
+        self.unit = np.array([(self.y * (of_mode == ell)) @ self.y.T for ell in ells])
+
+    @staticmethod
+    def prior(parameters):
+        """As an action. Two amplitudes are flat in their squares, up to an exponential taper."""
+        dust, slope, bend, mixed, second, synchrotron, its_slope, its_bend = parameters
+        normal = stats.norm.logpdf(
+            [dust, slope, bend, mixed, its_slope, its_bend],
+            [np.log(0.02), -2, 0, 0, -2.5, 0],
+            [2.5, 1, 0.15, 1, 1, 0.15],
+        )
+        squares = np.exp(2 * np.array([second, synchrotron - np.log(0.2)]))
+        return -2 * (normal.sum() + (stats.chi2.logpdf(squares, 2) + np.log(squares)).sum())
+
+    def covariance(self, elements, parameters):
+        """Of the clean combinations at r = 0; with their data, and their view of the CMB."""
+        (vectors, data), clean = self.vectors(elements), self.clean(elements)
+        beta, warming, index = ((clean / self.rms[:, None]) @ self.moments).transpose(2, 0, 1)
+        dust, synchrotron = (
+            np.tensordot(np.pi / 1000 * np.exp(2 * a + n * self.x + c * self.x**2), self.unit, 1)
+            for a, n, c in (parameters[:3], parameters[5:])
+        )
+        moments = [beta + parameters[3] * warming, np.exp(parameters[4]) * warming, index]
+        correlations = [*self.correlations, dust, dust, synchrotron]
+        return self.summed([*vectors[: len(self.correlations)], *moments], correlations), data
+
+    def parts(self, elements, parameters, r_values):
+        """d^T Sigma^-1 d and ln|Sigma|, for each r."""
+        return self.along_r(
+            *self.covariance(elements, parameters), self.vectors(elements)[0][0], r_values
+        )
+
+    def action(self, point, r_values, corrected=True):
+        elements, parameters = point[:-8], point[-8:]
+        correction = np.linalg.slogdet(self.covariance(elements, self.fiducial)[0])[1]
+        return sum(self.parts(elements, parameters, r_values)) - correction + self.prior(parameters)

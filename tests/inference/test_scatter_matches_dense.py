@@ -1,0 +1,141 @@
+"""SED scatter against dense matrices: a mask, uneven 1/f noise and patches."""
+
+from dataclasses import replace
+from functools import cache
+from types import SimpleNamespace
+
+import healpy as hp
+import numpy as np
+import pytest
+from comparing import LIMIT, R_GRID, deviation_from
+from dense import DenseScatter
+from instruments import excess_noise
+from scipy import stats
+from skies import DEPTHS, FREQUENCIES, dense_twin, problem_of, sky, start_of
+
+import micmac
+from micmac.inference.gibbs.conditionals import stack_conditional
+from micmac.inference.gibbs.elements import CollapsedAction
+from micmac.inference.gibbs.pulls import sky_blocks
+from micmac.inference.gibbs.spectra import Coordinates, eta_power
+from micmac.pipeline.checkpoints import Checkpoints
+from micmac.pipeline.sampling import prepare_sampler, run_chains
+
+KNEES = [(4, -2.4), (6, -2.5), (7, -3), (9, -3)]
+R, R_MAX = 0.008, 0.1
+
+
+@cache
+def setting():
+    """The dust's index differs in every pixel. The maps end with the mask, so none is filtered."""
+    rng, chosen = np.random.default_rng(5), [0, 2, 3, 5]
+    given = sky(
+        4,
+        uneven=True,
+        brightness=0.4,
+        frequencies=FREQUENCIES[chosen],
+        depths=DEPTHS[chosen],
+        beta_dust=1.54 + 0.1 * rng.normal(size=192),
+    )
+    knees = [{"ell": ell, "slope": slope} for ell, slope in KNEES]
+    maps = given.maps + np.sqrt(given.variance)[:, None] * [excess_noise(4, k, rng) for k in knees]
+    observation = micmac.Observation(
+        np.where(given.mask, maps, np.nan), given.frequencies, variance=given.variance, knee=knees
+    )
+    problem = problem_of(
+        observation,
+        label_maps={"north": np.where(hp.pix2vec(4, np.arange(192))[2] > 0, 7, 3)},
+        element_patches=[{"pivot": 280, "patches": "north"}],
+        marginalise=True,
+        sed_scatter=True,
+        r_max=R_MAX,
+        sampler={"draws": 400},
+    )
+    assert not problem.observation.preparation.filtered
+    start = start_of(problem)
+    sampler = prepare_sampler(
+        problem, start.posterior(problem), start.elements, start.amplitudes, Checkpoints(None)
+    )
+    scatter, reference = sampler.posterior.scatter, sampler.reference
+    dense = DenseScatter(problem, dense_twin(problem), KNEES, scatter.vectors, reference.scatter)
+    tight = replace(sampler, settings=sampler.settings.model_copy(update={"tolerance": 1e-6}))
+    elements = reference.transport.elements + reference.metric.step(rng.normal(size=6))
+    return SimpleNamespace(**locals())
+
+
+def conditional(case, parameters, r):
+    posterior, approximation = case.tight.posterior, case.tight.approximation(np.array([r]))
+    return stack_conditional(
+        posterior.at(parameters), case.elements, approximation, case.tight.settings
+    )
+
+
+def elsewhere(case, seed):
+    return case.reference.scatter + 0.3 * np.random.default_rng(seed).normal(size=8)
+
+
+@pytest.mark.parametrize(("seed", "r"), [(0, 0.0), (1, R), (2, 0.05)])
+def test_the_action_at_the_wiener_filter_is_the_data_term(seed, r):
+    case = setting()
+    given = conditional(case, elsewhere(case, seed), r)
+    expected = case.dense.parts(case.elements, elsewhere(case, seed), [r])[0][0]
+    assert given.value(given.mean().value) == pytest.approx(expected, abs=1e-3)
+
+
+def test_the_prior_and_its_draws():
+    case, rng = setting(), np.random.default_rng(0)
+    spectra, points = case.scatter.spectra, [elsewhere(case, seed) for seed in range(5)]
+    offsets = [spectra.prior_action(point) - case.dense.prior(point) for point in points]
+    assert np.ptp(offsets) < 1e-9
+    draws = np.array([spectra.draw_prior(rng=rng) for _ in range(1000)])
+    assert stats.kstest(draws[:, 1], stats.norm(-2, 1).cdf).pvalue > 1e-3
+    assert stats.kstest(np.exp(2 * draws[:, 5]) / 0.2**2, stats.chi2(2).cdf).pvalue > 1e-3
+
+
+def test_eta_gives_the_slope_of_the_determinant():
+    """In r and in each of the scatter's parameters."""
+    case, rng, count = setting(), np.random.default_rng(3), 100
+    parameters, amplitudes = elsewhere(case, 0), np.array([R])
+    coordinates = Coordinates(case.problem.spectrum, case.scatter.spectra, amplitudes)
+    points = coordinates.point(amplitudes, parameters) + 1e-4 * np.eye(10, 9, k=-1)
+    exact = [
+        case.dense.parts(case.elements, scatter, r)[1][0]
+        for r, scatter in map(coordinates.parameters, points)
+    ]
+    blocks = sky_blocks(*coordinates.spectra(points)[:2])
+    given, scatter = conditional(case, parameters, R), case.scatter.at(parameters)
+    powers = [eta_power(given, scatter, rng=rng)[0] for _ in range(count)]
+    slopes = np.tensordot(powers, blocks[1:] - blocks[0], ((1, 2, 3), (1, 2, 3)))
+    error = slopes.std(axis=0) / np.sqrt(count)
+    assert np.all(np.abs(slopes.mean(axis=0) - np.subtract(exact[1:], exact[0])) < 4 * error)
+    assert np.median(np.abs(slopes.mean(axis=0)) / error) > 10
+
+
+@pytest.mark.parametrize(("moved", "within"), [(False, 1e-3), (True, 0.2)])
+def test_the_elements_with_the_fields_integrated_out(moved, within):
+    """Exact at the fiducial spectra. Elsewhere, an error of 0.2 would move a mean by 0.1 sd."""
+    case = setting()
+    parameters, r = (elsewhere(case, 1), R) if moved else (case.reference.scatter, 0.0)
+    action = CollapsedAction(case.tight.at(parameters), np.array([r]))
+
+    def exact(elements):
+        return case.dense.action(np.concatenate([elements, parameters]), [r])[0]
+
+    value, gradient = action(case.elements)
+    for step in map(case.reference.metric.step, np.eye(6)):
+        change = exact(case.elements + step) - exact(case.elements)
+        assert action(case.elements + step)[0] - value == pytest.approx(change, abs=within)
+        ahead, behind = (action(case.elements + size * step)[0] for size in (0.01, -0.01))
+        assert gradient @ step == pytest.approx((ahead - behind) / 0.02, abs=5e-3)
+
+
+@pytest.mark.slow
+def test_a_whole_posterior():
+    """The draws only place the importance sampler's proposal."""
+    case, rng = setting(), np.random.default_rng(0)
+    draws = run_chains(case.sampler, Checkpoints(None), 1)
+    joint = np.concatenate([draws["elements"], draws["scatter"]], axis=-1)
+    points = joint.reshape(-1, 14)
+    grid = np.arange(R_GRID[0], R_MAX, 5e-5)
+    exact = case.dense.posterior(points.mean(axis=0), np.cov(points.T), grid, 2000, rng)
+    assert deviation_from(exact, draws | {"elements": joint}, grid) < LIMIT
