@@ -129,7 +129,7 @@ def summarise(problem: Problem, mixing: Mixing, draws: Draws) -> Described:
 
 def _statistics(draws: Draws) -> dict[str, float]:
     statistics: dict[str, float] = {}
-    for name in ("amplitude_acceptance", "element_acceptance"):
+    for name in ("amplitude_acceptance", "element_acceptance", "scatter_acceptance"):
         if name in draws and np.isfinite(draws[name]).any():
             statistics[name] = float(np.nanmean(draws[name]))
     if "solver_steps" in draws:

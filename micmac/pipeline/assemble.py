@@ -193,6 +193,7 @@ def _label_chains(problem: Problem, model: Posterior, draws: Draws) -> xr.DataTr
         posterior[name] = (*sample, "field", "mode"), draws[name]
     extra = {
         "solver_steps": (),
+        "scatter_acceptance": (),
         "amplitude_acceptance": ("amplitude",),
         "element_acceptance": ("move",),
     }

@@ -115,6 +115,7 @@ def reference_to_arrays(reference: Reference) -> dict[str, Array]:
         "settled": np.array(reference.settled),
         "scatter": reference.scatter,
         "spectra_metric": reference.spectra_metric,
+        "missed_curvature": reference.missed_curvature,
         "elements": transport.elements,
         "source": transport.source,
         "responses": transport.responses,
@@ -145,7 +146,9 @@ def reference_from_arrays(arrays: dict[str, Array]) -> Reference:
     amplitudes, shear, sd = arrays["amplitudes"], arrays["shear"], arrays["amplitude_sd"]
     settled = bool(arrays.get("settled", True))
     of_scatter: Stored = {
-        key: arrays[key] for key in ("scatter", "spectra_metric") if key in arrays
+        key: arrays[key]
+        for key in ("scatter", "spectra_metric", "missed_curvature")
+        if key in arrays
     }
     return Reference(
         amplitudes, shear, sd, transport, metric, arrays["slopes"], settled, **of_scatter

@@ -28,7 +28,7 @@ BLOCK = 25  # draws
 
 Draws = dict[str, Array]  # each with draws along the first axis
 DISPERSION = 2.0  # of the chains' starting points, in posterior standard deviations
-_TARGET_ACCEPTANCE = {"metropolis": 0.44, "hamiltonian": 0.8}
+_TARGET_ACCEPTANCE = {"metropolis": 0.44, "hamiltonian": 0.8, "sketched": 0.5}
 _MOVES: dict[str, tuple[Callable[..., Moved], Callable[..., Moved]]] = {
     "accelerated": (carry_amplitudes, carry_elements),
     "paper": (step_amplitudes, step_elements),
@@ -42,6 +42,7 @@ class Info(NamedTuple):
     amplitude_acceptance: Array
     element_acceptance: Array
     wiener: Array | None = None  # the stack's filter for the new state, if it is known
+    scatter_acceptance: float = np.nan
 
 
 def iterate(
@@ -68,15 +69,15 @@ def _iterate_stack(
     sampler: Sampler, state: State, wiener: Array | None, rng: np.random.Generator
 ) -> tuple[State, Info]:
     """The scatter's move takes the amplitudes with it, unless they are bands."""
-    posterior, nothing, steps = sampler.posterior, np.zeros((2, 0)), 0
+    posterior, nothing, steps, of_scatter = sampler.posterior, np.zeros((2, 0)), 0, np.nan
     if not posterior.scatter or posterior.spectrum.bands:
         drawn = draw_fields(sampler, state, rng=rng)
         amplitudes, _, of_amplitudes = carry_amplitudes(sampler, state, drawn, rng=rng)
         state, wiener, steps = state._replace(amplitudes=amplitudes), None, drawn.steps
     if posterior.scatter:
-        state, wiener, accepted, steps = move_spectra(sampler, state, wiener, rng=rng)
+        state, wiener, of_scatter, steps = move_spectra(sampler, state, wiener, rng=rng)
         if not posterior.spectrum.bands:
-            of_amplitudes = np.full(len(state.amplitudes), accepted)
+            of_amplitudes = np.full(len(state.amplitudes), of_scatter)
     of_elements = np.full(1, np.nan)
     if state.elements.size:
         given = sampler.at(state.scatter)
@@ -84,7 +85,7 @@ def _iterate_stack(
         state = state._replace(elements=elements)
     kept = "cmb" in sampler.settings.keep
     cmb = draw_fields(sampler, state, rng=rng).value[:2] if kept else nothing
-    return state, Info(cmb, nothing, steps, of_amplitudes, of_elements, wiener)
+    return state, Info(cmb, nothing, steps, of_amplitudes, of_elements, wiener, of_scatter)
 
 
 def draw_fields(sampler: Sampler, state: State, *, rng: np.random.Generator) -> DrawnFields:
@@ -167,7 +168,8 @@ def tune(sampler: Sampler, state: State, info: Info, iteration: int) -> State:
     else:
         angle = adapted(state.element_steps, info.element_acceptance, "hamiltonian")
         element_steps = np.minimum(angle, 1.5 * TURN[1])
-    state = state._replace(element_steps=element_steps)
+    reach = adapted(state.scatter_reach, np.array([info.scatter_acceptance]), "sketched")
+    state = state._replace(element_steps=element_steps, scatter_reach=reach.clip(0.2, 1))
 
     if sampler.settings.moves == "paper" or sampler.posterior.spectrum.bands:
         steps = adapted(state.amplitude_steps, info.amplitude_acceptance, "metropolis")
@@ -195,9 +197,8 @@ def run_block(sampler: Sampler, chain: int, block: int, state: State | None) -> 
     """The chain's next BLOCK draws. With no state, it warms up first."""
     state = warm_up(sampler, chain) if state is None else state
     rows, wiener = [], None
-    dropped = {"cmb", "eta", "wiener", *["scatter"] * (not state.scatter.size)} - {
-        *sampler.settings.keep
-    }
+    dropped = {"cmb", "eta", "wiener"} - {*sampler.settings.keep}
+    dropped |= set() if state.scatter.size else {"scatter", "scatter_acceptance"}
     for iteration in range(block * BLOCK, (block + 1) * BLOCK):
         state, info = iterate(sampler, state, wiener, rng=_stream(sampler, 2, chain, iteration))
         row = {name: getattr(state, name) for name in ("amplitudes", "elements", "scatter")}

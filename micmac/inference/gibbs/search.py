@@ -14,7 +14,7 @@ from micmac.inference.gibbs.conditionals import fresh_conditional, stack_conditi
 from micmac.inference.gibbs.elements import CollapsedAction, carried_action
 from micmac.inference.gibbs.pulls import pull_of
 from micmac.inference.gibbs.reference import Reference, freeze
-from micmac.inference.gibbs.spectra import Coordinates, Sketch, eta_power
+from micmac.inference.gibbs.spectra import Coordinates, Sketch, eta_power, missed_curvature
 from micmac.inference.gibbs.state import Sampler, State
 from micmac.inference.solvers import descend, hessian_of, inverse_root, newton_descent
 from micmac.model.posterior import Posterior, no_correction
@@ -46,6 +46,9 @@ def find_reference(
             break
     else:
         reference = replace(reference, settled=False)
+    if posterior.scatter:
+        missed = missed_curvature(sampler, _state_at(reference, reference.transport.elements))
+        reference = replace(reference, missed_curvature=missed)
     if settings.correction != "averaged" or not elements.size or posterior.is_stacked:
         return reference
     etas = draw_etas(sampler, elements, settings.eta_draws, rng=rng)
@@ -105,18 +108,14 @@ def _best_elements(sampler: Sampler) -> tuple[Array, float]:
     )[:2]
 
 
+def _state_at(reference: Reference, elements: Array) -> State:
+    amplitudes, sd = reference.amplitudes, reference.amplitude_sd
+    return State(amplitudes, elements, amplitudes, sd, np.ones(1), reference.scatter)
+
+
 def _typical_amplitudes(sampler: Sampler, elements: Array, rng: np.random.Generator) -> Array:
     """The mean of two draws, by a move that can travel far."""
-    reference = sampler.reference
-    state = State(
-        reference.amplitudes,
-        elements,
-        reference.amplitudes,
-        reference.amplitude_sd,
-        np.ones(1),
-        reference.scatter,
-    )
-    draws = []
+    state, draws = _state_at(sampler.reference, elements), []
     for _ in range(2):
         drawn = draw_fields(sampler, state, rng=rng)
         draws.append(carry_amplitudes(sampler, state, drawn, rng=rng, slice_share=1).values)

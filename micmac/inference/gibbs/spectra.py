@@ -5,7 +5,7 @@ stands in for the determinant, and adds eta^T Sigma eta, which is linear in the 
 trajectory follows a full-sky sketch of the first term. One solve then corrects for the sketch.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -23,8 +23,11 @@ from micmac.model.spectra import SpectrumModel
 
 # Given eta, the parameters have gone half way to its own. Turning far over-relaxes that.
 TURN = (0.5 * np.pi, 0.9 * np.pi)
+# Where the sketch is poor, only a short move is accepted. So a share of them are short.
+_SHORT_SHARE, _SHORT_TURN = 0.1, 0.3
 N_LEAPFROGS = 48
 _STEP = 1e-6  # of the differences that give the spectra's derivatives
+_MOST_MISSED = 1.2  # of a curvature of two, so that the sketch keeps its minimum
 _FARTHEST = 40.0  # no coordinate of any interest is this large
 
 
@@ -69,6 +72,7 @@ class Sketch:
     coordinates: Coordinates
     data: Pull
     eta_power: Array
+    missed: tuple[Array, Array] | None = None  # a point, and the `missed_curvature` about it
 
     @cached_property
     def _data_power(self) -> Array:
@@ -80,9 +84,16 @@ class Sketch:
         mixed = response @ self._data_power
         return -float(np.vdot(change, mixed)), -mixed @ response.mT
 
+    def _mended(self, point: Array) -> tuple[float, Array]:
+        if self.missed is None:
+            return 0.0, np.zeros_like(point)
+        offset, curvature = point - self.missed[0], self.missed[1]
+        return float(offset @ curvature @ offset / 2), curvature @ offset
+
     def data_term(self, point: Array) -> float:
         cmb, scatter, _ = self.coordinates.spectra(point[None])
-        return self._data_term(sky_blocks(cmb[0], scatter[0]) - self.data.spectra)[0]
+        change = sky_blocks(cmb[0], scatter[0]) - self.data.spectra
+        return self._data_term(change)[0] + self._mended(point)[0]
 
     def __call__(self, point: Array) -> tuple[float, Array]:
         if not np.all(np.abs(point) < _FARTHEST):
@@ -100,7 +111,9 @@ class Sketch:
             linear += np.tensordot(
                 scatter - scatter[0], slope[:, 2::2, 2::2] + slope[:, 3::2, 3::2], 3
             )
-        return value + float(np.vdot(change, self.eta_power)) + prior[0], linear[1:] / _STEP
+        value += float(np.vdot(change, self.eta_power)) + prior[0]
+        mended, by_mended = self._mended(point)
+        return value + mended, linear[1:] / _STEP + by_mended
 
 
 def eta_power(
@@ -135,6 +148,46 @@ def _guess(pull: Pull, conditional: StackConditional, scatter: SedScatter, near:
     return np.vstack([sky, near[len(sky) :]])
 
 
+class _Anchor(NamedTuple):
+    """The data's pull at the reference point's spectra, for a state's elements."""
+
+    pull: Pull
+    wiener: Array
+    coordinates: Coordinates
+    point: Array
+
+
+def _anchor(sampler: Sampler, state: State) -> _Anchor:
+    reference = sampler.reference
+    conditional, scatter = _conditional(
+        sampler, state._replace(amplitudes=reference.amplitudes, scatter=reference.scatter)
+    )
+    wiener = reference.transport.mean(conditional.approximation, state.elements)
+    coordinates = Coordinates(sampler.posterior.spectrum, scatter.spectra, state.amplitudes)
+    point = coordinates.point(reference.amplitudes, reference.scatter)
+    return _Anchor(pull_of(conditional, scatter, wiener), wiener, coordinates, point)
+
+
+def missed_curvature(sampler: Sampler, state: State) -> Array:
+    """The Hessian that the sketch lacks: that of the modes which the mask cuts through.
+
+    It is found from the true gradient, one standard deviation away along each direction.
+    """
+    anchor, metric = _anchor(sampler, state), sampler.reference.spectra_metric
+    sketch, missed = Sketch(anchor.coordinates, anchor.pull, 0 * anchor.pull.spectra), []
+    for point in anchor.point + metric.T:
+        amplitudes, parameters = anchor.coordinates.parameters(point)
+        there, moved = _conditional(
+            sampler, state._replace(amplitudes=amplitudes, scatter=parameters)
+        )
+        wiener = there.mean(_guess(anchor.pull, there, moved, anchor.wiener)).value
+        exact = replace(sketch, data=pull_of(there, moved, wiener))
+        missed.append((exact(point)[1] - sketch(point)[1]) @ metric)
+    values, directions = np.linalg.eigh((missed + np.transpose(missed)) / 2)
+    directions = np.linalg.solve(metric.T, directions)
+    return directions * values.clip(-_MOST_MISSED, _MOST_MISSED) @ directions.T
+
+
 def move_spectra(
     sampler: Sampler, state: State, wiener: Array | None, *, rng: np.random.Generator
 ) -> MovedSpectra:
@@ -142,27 +195,22 @@ def move_spectra(
 
     The sketch is made at the reference point's spectra, so it does not depend on those it moves.
     """
-    reference = sampler.reference
-    anchor, anchor_scatter = _conditional(
-        sampler, state._replace(amplitudes=reference.amplitudes, scatter=reference.scatter)
-    )
-    near = reference.transport.mean(anchor.approximation, state.elements)
-    data = pull_of(anchor, anchor_scatter, near)
+    reference, anchor = sampler.reference, _anchor(sampler, state)
     here, scatter = _conditional(sampler, state)
     if wiener is None:
-        wiener = here.mean(_guess(data, here, scatter, near)).value
+        wiener = here.mean(_guess(anchor.pull, here, scatter, anchor.wiener)).value
     power, steps = eta_power(here, scatter, rng=rng)
-    coordinates = Coordinates(sampler.posterior.spectrum, scatter.spectra, state.amplitudes)
-    sketch, start = (
-        Sketch(coordinates, data, power),
-        coordinates.point(state.amplitudes, state.scatter),
-    )
+    coordinates, missed = anchor.coordinates, (anchor.point, reference.missed_curvature)
+    sketch = Sketch(coordinates, anchor.pull, power, missed)
+    start = coordinates.point(state.amplitudes, state.scatter)
 
     def whitened(position: Array) -> tuple[float, Array]:
         value, gradient = sketch(start + reference.spectra_metric @ position)
         return value, gradient @ reference.spectra_metric
 
-    shift, _ = hamiltonian_step(whitened, len(start), rng.uniform(*TURN), N_LEAPFROGS, rng=rng)
+    angle = rng.uniform(*TURN) * state.scatter_reach[0]
+    angle *= _SHORT_TURN if rng.random() < _SHORT_SHARE else 1
+    shift, _ = hamiltonian_step(whitened, len(start), angle, N_LEAPFROGS, rng=rng)
     if not shift.any():
         return MovedSpectra(state, wiener, 0.0, steps)
     end = start + reference.spectra_metric @ shift

@@ -38,6 +38,7 @@ class State(NamedTuple):
     amplitude_steps: Array  # the standard deviation of each coordinate, or Metropolis steps
     element_steps: Array  # (1,) the leapfrog angle, or (n_elements,) Metropolis steps
     scatter: Array = np.zeros(0)  # its parameters
+    scatter_reach: Array = np.ones(1)  # the share of a whole turn that their move takes
 
 
 class DrawnFields(NamedTuple):
