@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from micmac.plots.maps import show_map
 from micmac.plots.power import d_ell
-from micmac.plots.style import D_ELL, colour, label_multipoles
+from micmac.plots.style import D_ELL, ShownFigure, colour, label_multipoles
 
 if TYPE_CHECKING:
     from micmac.result import Result
@@ -37,7 +37,7 @@ def _residual(axes: Axes, result: "Result") -> None:
 
 def scatter_figure(result: "Result") -> Figure:
     record = result.summary["sed_scatter"]
-    figure = Figure(figsize=(11, 5), layout="constrained")
+    figure = ShownFigure(figsize=(11, 5), layout="constrained")
     left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(2, 3))[0]
     _residual(left.subplots(), result)
     panels = right.subplots(len(record["beta_rms"]), 2, squeeze=False)
