@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from astropy.config import set_temp_cache
 from scipy import stats
-from skies import DEPTHS, FREQUENCIES, result_of, seds, toy_theory
+from skies import DEPTHS, FREQUENCIES, result_of, seds, toy_theory, write_map
 
 from micmac.config.case import ForegroundSettings, Sky
 from micmac.errors import InputError
@@ -14,7 +14,7 @@ from micmac.model.planck import planck_theory
 from micmac.pipeline.realisations import problem_of
 from micmac.simulation.cases import case_of_keywords
 from micmac.simulation.footprints import builtin_footprint, widened
-from micmac.simulation.foregrounds import foreground_maps, pysm_model, pysm_presets
+from micmac.simulation.foregrounds import foreground_maps, local_templates, pysm_model, pysm_presets
 from micmac.simulation.simulate import simulate_case
 from micmac.sphere.regrid import healpix_patches
 
@@ -87,6 +87,38 @@ def test_plain_presets_are_pysms_own(shared, monkeypatch, preset):
     np.testing.assert_allclose(
         foregrounds(preset, templates="pysm", band_limit=False)[3], theirs.value[1:], rtol=1e-5
     )
+
+
+@pytest.mark.parametrize("preset", ["d10", "s5", "d12", "s7"])
+def test_pysms_newer_presets_are_read_from_local_files(tmp_path, monkeypatch, preset):
+    """Small random maps stand in for PySM's files, under their names."""
+    import pysm3
+    import pysm3.units as u
+
+    rng, dust = np.random.default_rng(0), preset.startswith("d")
+    kinds = {
+        "map_I": (3, 0, "uK_RJ"),
+        "map_layers": (3, 0, "MJy/sr"),
+        "map_mbb_index": (1, 1.5, ""),
+        "map_mbb_temperature": (1, 20, "K"),
+        "map_pl_index": (1, -3, ""),
+        "spectral_curvature": (1, 0, ""),
+    }
+    files = set()
+    for key in sorted(kinds.keys() & pysm_presets()[preset].keys()):
+        count, mean, unit = kinds[key]
+        for layer in range(1, 7):
+            path = tmp_path / pysm_presets()[preset][key].format(nside=2048, layer=layer)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            write_map(path, mean + 0.1 * rng.normal(size=(count, 3072)), unit)
+            files.add(path)
+    monkeypatch.setenv("PYSM_LOCAL_DATA", str(tmp_path))
+    assert set(local_templates(preset)) == files
+    channel = 3 if dust else 1
+    theirs = pysm3.Sky(8, preset_strings=[preset], output_unit="uK_CMB")
+    theirs = theirs.get_emission(FREQUENCIES[channel] * u.GHz).value[1:]
+    ours = foregrounds(preset, templates="pysm", band_limit=False)[channel]
+    np.testing.assert_allclose(ours, theirs, atol=1e-5 * np.abs(theirs).max())
 
 
 def test_cambs_spectra_are_the_references(shared):
