@@ -31,7 +31,7 @@ studies:
       nside: 64
       lmax: 128
       r: 0.01
-      sampler: *brief
+      sampler: {<<: *brief, draws: 25}
     points:
       - {label: both modelled}
       - {label: 1/f ignored, ignore: [knee]}
