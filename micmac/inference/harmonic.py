@@ -46,10 +46,18 @@ def harmonic_likelihood(
     """On a cut sky this uses pseudo-spectra, whose E-to-B leakage makes it a rough guide only."""
     form, spectrum = problem.form, problem.spectrum
     fiducial, free = np.diagonal(spectrum.fiducial, axis1=1, axis2=2), free_amplitudes(spectrum)
+    spectra = scatter.spectra if scatter else problem.scatter_spectra({})
     if scatter:  # B could trade the leaked modes for more scatter, and would go far astray
         lmin, window = spectrum.harmonics.lmin, apodised(problem.observation.mask)
-        leaked = pseudo_spectra(window, np.pad(fiducial, [(lmin, 0), (0, 0)]))[lmin:] - fiducial
+
+        def masked(power: Array) -> Array:
+            return pseudo_spectra(window, np.pad(power, [(lmin, 0), (0, 0)]))[lmin:]
+
+        leaked = masked(fiducial) - fiducial
         fiducial, free = fiducial + leaked, free._replace(fixed=free.fixed + leaked)
+        # The mask also spills bright scatter over the end of the filter's taper.
+        spilled = masked(np.column_stack(2 * [spectra.transfer**2]))[:, 0]
+        spectra = spectra._replace(transfer=np.sqrt(spilled))
     return HarmonicLikelihood(
         power.roots,
         1 / power.noise[:, None],
@@ -60,7 +68,7 @@ def harmonic_likelihood(
         fiducial,
         free,
         scatter.vectors if scatter else np.zeros((len(form.constant), 0)),
-        scatter.spectra if scatter else problem.scatter_spectra({}),
+        spectra,
         scatter.fiducial if scatter else np.zeros(0),
     )
 
