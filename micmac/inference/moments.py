@@ -111,6 +111,7 @@ def choose_scatter(
     """For a mean B and its parametric fit. It has the moments and parameters of `like`, if given.
 
     The foregrounds' amplitudes absorb whatever lies along their own SEDs, so that is taken out.
+    B's own columns would not do: pass by pass, a faint foreground's would turn into the scatter.
     """
     harmonics, vectors = (
         problem.spectrum.harmonics,
@@ -121,5 +122,6 @@ def choose_scatter(
     chosen = np.column_stack([vectors[name, m] for name, used in moments.items() for m in used])
     spectra = problem.scatter_spectra(moments)
     start = like.parameters if like else spectra.centre
-    apart = separate(mixing[:, 1:], 1 / noise).residual(chosen)
+    seds = np.column_stack([*_seds(problem, mixing, parameters).values()])
+    apart = separate(seds, 1 / noise).residual(chosen)
     return SedScatter(moments, apart, spectra, start, start)
