@@ -96,7 +96,9 @@ def _best_elements(sampler: Sampler) -> tuple[Array, float]:
     approximation = sampler.approximation(sampler.reference.amplitudes)
     action = carried_action(sampler.posterior, transport, approximation, 0.0, no_correction)
     if sampler.posterior.is_stacked:
-        action = CollapsedAction(sampler, sampler.reference.amplitudes, solving=False)
+        # Bright scatter absorbs nearly all of a leak: the transport's mean is then too stiff.
+        solving = sampler.posterior.scatter is not None
+        action = CollapsedAction(sampler, sampler.reference.amplitudes, solving=solving)
     if not transport.elements.size:
         return transport.elements, 0.0
     return descend(
