@@ -18,6 +18,7 @@ from micmac.sphere.edges import tapered
 NEGLIGIBLE = 0.003  # of the noise: the error in it that may be ignored
 _ROLL_OFF = 64  # the most multipoles over which the transfer function falls to zero
 _DEAREST_MARGIN = 1 / 3  # of the sky: the most that filtering for the scatter's sake may cost
+_BRIGHTEST = 5000  # the signal-to-noise ratio of a pixel, above which a short taper rings
 
 
 class Plan(NamedTuple):
@@ -47,9 +48,7 @@ def plan_filter(observation: Observation, settings: Settings, nside: int) -> Pla
 
     # Scatter reaches the pixel scale. Left in above the model's multipoles, it would pull on B.
     interior = _interior(observation, nside)
-    if interior.all() and all(
-        is_even(own.variance, np.ones(own.variance.size, bool)) for own in observation.delivered
-    ):
+    if interior.all() and _short_taper_will_do(observation, nside):
         return Plan(up_to(lmax), max(min(_ROLL_OFF, nside) // 4, 2))
     seen = interior[at_nside(observation, nside).mask]
     if seen.mean() > 1 - _DEAREST_MARGIN:
@@ -60,6 +59,20 @@ def plan_filter(observation: Observation, settings: Settings, nside: int) -> Pla
         "poor, give maps that reach past the mask."
     )
     return unfiltered._replace(notes=(note,))
+
+
+def _short_taper_will_do(observation: Observation, nside: int) -> bool:
+    """It spreads a point far: uneven noise, and the scatter of a bright plane under the mask."""
+    delivered = observation.delivered
+    if not all(is_even(own.variance, np.ones(own.variance.size, bool)) for own in delivered):
+        return False
+    if observation.mask.all():
+        return True
+    if nside < _ROLL_OFF:
+        return False
+    modes = (sky_modes(own, nside) for own in delivered)
+    power = sum(np.sum(own.coefficients**2) / (8 * np.pi * own.variance.mean()) for own in modes)
+    return bool(power < _BRIGHTEST**2)
 
 
 def _interior(observation: Observation, nside: int) -> Array:

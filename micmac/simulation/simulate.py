@@ -191,7 +191,7 @@ def simulate_case(case: Case, theory: Theory, foregrounds: Array, footprint: Arr
     """
     r = float(_stream(case, _R).uniform(0, case.r_max or 0) if case.r == "prior" else case.r)
     if case.draw_scatter:
-        lmax = min(case.simulated_multipoles[1], 2 * case.foreground_settings.nside)
+        lmax = 3 * case.foreground_settings.nside - 1
         channels, rng = np.array(case.experiment.frequencies), _stream(case, _SCATTER)
         foregrounds = foregrounds + drawn_scatter(foregrounds, channels, lmax, rng=rng)
     if case.is_delivered:

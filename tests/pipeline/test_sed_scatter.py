@@ -10,6 +10,7 @@ from instruments import KNEES, beams_for, delivered, observe
 from skies import edit, gaussian_maps, problem_of, seds, sky, toy_theory, write_analysis
 
 import micmac
+from micmac.config.settings import Settings
 from micmac.diagnostics.sed_scatter import scatter_warnings
 from micmac.inference.moments import choose_scatter, moment_shapes
 from micmac.inference.parametric import synchrotron_and_dust
@@ -179,21 +180,58 @@ def test_the_moments_span_the_derivatives_of_a_modified_black_body():
     np.testing.assert_allclose(fitted, by_temperature, rtol=1e-4)
 
 
-def test_a_deep_and_wide_experiment_gets_more_fields():
-    def fields(experiment):
-        observation = micmac.simulate(
-            experiment, sky="d1s1", templates="synthetic", nside=16, progress=False
-        ).observation
-        problem = problem_of(observation, sed_scatter=True)
-        power = cross_power(problem.observation, problem.spectrum.harmonics)
-        parameters = fit_whole_sky(problem).parameters
-        mixing, form = problem.form.constant.copy(), problem.form
-        columns = synchrotron_and_dust(bandpasses(observation), parameters)
-        mixing[form.rows, form.columns] = form.slots_of(columns)
-        return choose_scatter(problem, power, mixing, parameters).moments
+def parametric_start(experiment):
+    """The arguments of `choose_scatter`, with the parametric fit's B."""
+    observation = micmac.simulate(
+        experiment, sky="d1s1", templates="synthetic", nside=16, progress=False
+    ).observation
+    problem = problem_of(observation, sed_scatter=True)
+    power = cross_power(problem.observation, problem.spectrum.harmonics)
+    parameters = fit_whole_sky(problem).parameters
+    mixing, form = problem.form.constant.copy(), problem.form
+    columns = synchrotron_and_dust(bandpasses(observation), parameters)
+    mixing[form.rows, form.columns] = form.slots_of(columns)
+    return problem, power, mixing, parameters
 
-    assert fields("so_sat") == {"dust": ("beta", "T"), "synchrotron": ("beta",)}
-    assert len(fields("pico")["dust"]) > 2
+
+def test_a_deep_and_wide_experiment_gets_more_fields():
+    ground, satellite = (choose_scatter(*parametric_start(name)) for name in ("so_sat", "pico"))
+    assert ground.moments == {"dust": ("beta", "T"), "synchrotron": ("beta",)}
+    assert len(satellite.moments["dust"]) > 2
+
+
+def test_the_vectors_hold_when_synchrotrons_column_picks_up_the_scatter():
+    problem, power, mixing, parameters = parametric_start("pico")
+    first = choose_scatter(problem, power, mixing, parameters)
+    mixing[-1, 1] -= 0.3
+    second = choose_scatter(problem, power, mixing, parameters, first)
+    before, after = (s.vectors[:, 0] / power.noise[0] ** 0.5 for s in (first, second))
+    assert np.linalg.norm(after - before) < 1e-3 * np.linalg.norm(before)
+
+
+def test_the_filter_keeps_a_masked_plane_out_of_the_observed_sky():
+    """A plane's scatter is some 30 times that of the rest, so it has to fall by more than that."""
+    height = np.abs(hp.pix2vec(16, np.arange(3072))[2])
+    plane = 100 * np.random.default_rng(0).normal(size=(2, 3072)) * (height < 0.1)
+
+    def filtered(maps):
+        observation = micmac.Observation(maps, FREQUENCIES, depths=DEPTHS, mask=height > 0.4)
+        return problem_of(observation, sed_scatter=True).observation.maps[0][:, height > 0.4]
+
+    rest = np.random.default_rng(1).normal(size=(len(FREQUENCIES), 2, 3072))
+    assert np.std(filtered(rest + plane) - filtered(rest)) < 100 / 100
+
+
+@pytest.mark.parametrize(("brightness", "last"), [(100, 128), (10_000, 191)])
+def test_only_a_faint_sky_gets_the_short_taper(brightness, last):
+    noise = 1 / hp.nside2resol(64, arcmin=True)
+    maps = brightness * noise * np.random.default_rng(0).normal(size=(4, 2, 49152))
+    mask = np.abs(hp.pix2vec(64, np.arange(49152))[2]) > 0.4
+    observation = micmac.Observation(maps, FREQUENCIES[::2][:4], depths=[1] * 4, mask=mask)
+    assert plan_filter(observation, Settings(sed_scatter=True), 64).settings.marginalise == (
+        2,
+        last,
+    )
 
 
 def test_a_thin_footprint_is_not_filtered_for_the_scatter_and_says_so():
