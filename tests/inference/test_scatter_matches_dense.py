@@ -14,6 +14,7 @@ from scipy import stats
 from skies import DEPTHS, FREQUENCIES, dense_twin, problem_of, sky, start_of
 
 import micmac
+from micmac.inference.gibbs import chain
 from micmac.inference.gibbs.conditionals import stack_conditional
 from micmac.inference.gibbs.elements import CollapsedAction
 from micmac.inference.gibbs.pulls import sky_blocks
@@ -80,6 +81,14 @@ def test_the_action_at_the_wiener_filter_is_the_data_term(seed, r):
     given = conditional(case, elsewhere(case, seed), r)
     expected = case.dense.parts(case.elements, elsewhere(case, seed), [r])[0][0]
     assert given.value(given.mean().value) == pytest.approx(expected, abs=1e-3)
+
+
+def test_warm_up_rescues_a_chain_that_starts_far_out(monkeypatch):
+    sampler = setting().sampler
+    start = chain.dispersed_start(sampler, rng=np.random.default_rng(0))
+    far = start._replace(scatter=sampler.reference.scatter + np.array([4, 4, 0, -4, 2, 0, 0, 1]))
+    monkeypatch.setattr(chain, "dispersed_start", lambda *_, **__: far)
+    assert chain.run_block(sampler, 0, 0, None)[1]["scatter_acceptance"].mean() > 0.3
 
 
 def test_the_prior_and_its_draws():

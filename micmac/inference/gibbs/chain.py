@@ -29,6 +29,8 @@ BLOCK = 25  # draws
 Draws = dict[str, Array]  # each with draws along the first axis
 DISPERSION = 2.0  # of the chains' starting points, in posterior standard deviations
 _TARGET_ACCEPTANCE = {"metropolis": 0.44, "hamiltonian": 0.8, "sketched": 0.5}
+# Far out, the scatter's sketch fails and no move is accepted. Warm-up then draws the chain inwards.
+_STRANDED, _LEAST_REACH = 0.01, 0.4
 _MOVES: dict[str, tuple[Callable[..., Moved], Callable[..., Moved]]] = {
     "accelerated": (carry_amplitudes, carry_elements),
     "paper": (step_amplitudes, step_elements),
@@ -168,8 +170,12 @@ def tune(sampler: Sampler, state: State, info: Info, iteration: int) -> State:
     else:
         angle = adapted(state.element_steps, info.element_acceptance, "hamiltonian")
         element_steps = np.minimum(angle, 1.5 * TURN[1])
-    reach = adapted(state.scatter_reach, np.array([info.scatter_acceptance]), "sketched")
-    state = state._replace(element_steps=element_steps, scatter_reach=reach.clip(0.2, 1))
+    state = state._replace(element_steps=element_steps)
+    if info.scatter_acceptance < _STRANDED:
+        state = state._replace(scatter=(state.scatter + sampler.reference.scatter) / 2)
+    else:
+        reach = adapted(state.scatter_reach, np.array([info.scatter_acceptance]), "sketched")
+        state = state._replace(scatter_reach=reach.clip(_LEAST_REACH, 1))
 
     if sampler.settings.moves == "paper" or sampler.posterior.spectrum.bands:
         steps = adapted(state.amplitude_steps, info.amplitude_acceptance, "metropolis")
@@ -189,7 +195,8 @@ def warm_up(sampler: Sampler, chain: int) -> State:
     state, wiener = dispersed_start(sampler, rng=rng), None
     for iteration in range(sampler.settings.warmup_iterations):
         state, info = iterate(sampler, state, wiener, rng=rng)
-        state, wiener = tune(sampler, state, info, iteration), info.wiener
+        tuned = tune(sampler, state, info, iteration)
+        state, wiener = tuned, info.wiener if np.array_equal(tuned.scatter, state.scatter) else None
     return state
 
 
