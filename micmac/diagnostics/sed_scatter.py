@@ -86,7 +86,7 @@ def scatter_warnings(record: ScatterRecord, r: dict[str, float] | None) -> list[
         if rms["q16"] > IMPLAUSIBLE_RMS
     ]
     removed = record["residual_as_r"]["mean"]
-    if r and removed > LEANING * r["sd"]:
+    if r and removed > LEANING * r["sd"] > 0:  # a chain that never moved has its own warning
         warnings.append(
             f"r LEANS ON THE SCATTER: foregrounds worth r = {removed:.2g}, or "
             f"{removed / r['sd']:.0f} sd, were modelled away, so an error of "

@@ -94,6 +94,10 @@ def test_r_leans_on_a_subtraction_of_over_three_sd(result, sds, warned):
     assert ["LEANS" in warning for warning in warnings] == [True] * warned
 
 
+def test_a_chain_that_never_moved_is_not_said_to_lean(result):
+    assert scatter_warnings(result.summary["sed_scatter"], {"sd": 0.0}) == []
+
+
 def test_its_parameters_count_towards_convergence(result):
     assert "scatter parameter" in result.summary["warnings"][0]
     assert "rms of beta: dust" in str(result)
