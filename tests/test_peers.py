@@ -9,6 +9,7 @@ from scipy import stats
 
 import micmac
 from micmac.diagnostics.ensemble import ensemble_statistics
+from micmac.model.spectra import Theory
 from micmac.peers.likelihood import BModes, noise_bias, posterior_of_r
 from micmac.peers.realisations import evaluate_peer, peer_rows
 
@@ -49,6 +50,19 @@ def test_a_peer_finds_r_on_a_uniform_sky(peer, module):
     pytest.importorskip(module)
     rows = peer_rows(evaluate_peer(simulations(6), peer, (1, 0, 0)))
     found = ensemble_statistics(rows)
+    assert abs(found["bias"]) < 4 * found["sigma"] / np.sqrt(6) < 0.02
+
+
+def test_the_true_cmb_gives_r_though_the_spectra_start_at_ell_2(monkeypatch):
+    """As in the workflow, whose table of spectra has no value below that."""
+    skies = list(simulations(6, nside=8))
+    for sky in skies:
+        spectra = np.array([sky.theory.scalar, sky.theory.tensor])
+        spectra[..., :2] = np.nan
+        object.__setattr__(sky, "theory", Theory(*spectra))
+    truths = (sky.cmb for sky in skies)
+    monkeypatch.setattr("micmac.peers.realisations.fgbuster_cmb", lambda *_: next(truths))
+    found = ensemble_statistics(peer_rows(evaluate_peer(skies, "fgbuster", (0, 0, 0))))
     assert abs(found["bias"]) < 4 * found["sigma"] / np.sqrt(6) < 0.02
 
 

@@ -41,13 +41,13 @@ def _realisation(simulation: Simulation, peer: str, nsides: tuple[int, ...]) -> 
     lmin, lmax = case.simulated_multipoles
     lensing = simulation.theory.total(0, case.residual_lensing)[1, : lmax + 1]
     tensor, ell = simulation.theory.tensor[1, : lmax + 1], np.arange(lmax + 1)
-    kernel = mixing_kernel(mask.astype(float), lmax, "scalar") * (ell >= lmin)
+    kernel = mixing_kernel(mask.astype(float), lmax, "scalar")[:, lmin:]  # a table may be NaN below
     floor = 0 if case.r_prior == "non_negative" else -np.min(lensing[lmin:] / tensor[lmin:])
     return _cleaned(simulation, peer, nsides)._asdict() | {
         "seed": case.seed,
         "r_true": simulation.r,
-        "lensing": kernel @ lensing,
-        "tensor": kernel @ tensor,
+        "lensing": kernel @ lensing[lmin:],
+        "tensor": kernel @ tensor[lmin:],
         "modes": (2 * ell + 1) * mask.mean() * (ell >= lmin),
         "floor": floor,
     }
