@@ -11,7 +11,10 @@ _MARKERS = "os^Dv<>P"
 
 
 def plot_peers(statistics: pd.DataFrame) -> Figure:
-    """A colour for each method and a marker for each point. Error bars are those of the mean."""
+    """A colour for each method and a marker for each point. Error bars are those of the mean.
+
+    The bias axis is linear within 1e-3 of zero, and logarithmic outside.
+    """
     figure, ((axes,),) = grid(1, 1, (6.6, 4.0))
     colours = {name: colour(i) for i, name in enumerate(statistics.method.unique())}
     markers = {
@@ -24,6 +27,8 @@ def plot_peers(statistics: pd.DataFrame) -> Figure:
     band = axes.fill_between(
         sigma, -sigma / 2, sigma / 2, color="0.88", zorder=0, label=r"|bias| $< \sigma(r)\,/\,2$"
     )
+    axes.set_yscale("symlog", linthresh=1, subs=range(2, 10))
+    axes.yaxis.set_major_formatter("{x:g}")
     axes.set(xlim=sigma[[0, -1]], xlabel=r"$\sigma(r)$ / $10^{-3}$", ylabel=r"bias / $10^{-3}$")
     handles = [Line2D([], [], color=c, linewidth=5, label=name) for name, c in colours.items()]
     handles += [
