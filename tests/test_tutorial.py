@@ -9,8 +9,8 @@ CHECKS = """
 r, summary = result.summary["r"], result.summary
 assert summary["converged"] and not summary["warnings"] and abs(r["mean"] - 0.01) < 3 * r["sd"]
 assert broken.summary["r"]["mean"] > 0.01 + 5 * broken.summary["r"]["sd"]
-r = mended.summary["r"]
-assert mended.summary["fit"]["good"] and abs(r["mean"] - 0.01) < 3 * r["sd"]
+found = mended.summary["r"]
+assert mended.summary["fit"]["good"] and abs(found["mean"] - 0.01) < 3 * found["sd"]
 import arviz
 assert abs(arviz.summary(result.to_arviz(), round_to=9)["mean"]["r"] - r["mean"]) < 1e-8
 """
