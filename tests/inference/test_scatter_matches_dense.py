@@ -50,7 +50,7 @@ def setting():
         marginalise=True,
         sed_scatter=True,
         r_max=R_MAX,
-        sampler={"draws": 400},
+        sampler={"draws": 800},  # the logarithm of a faint amplitude has a long, slow tail
     )
     assert not problem.observation.preparation.filtered
     start = start_of(problem)
