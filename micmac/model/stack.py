@@ -39,10 +39,9 @@ class Fields:
     def size(self) -> int:
         return self.n_sky + len(self.excess)
 
-    @property
-    def scatter_root(self) -> Array:
-        """Z E, (n_ell, n_sky - 1, n_sky - 1)."""
-        return self.factor * self.envelope[:, None]
+    def tobytes(self) -> bytes:
+        """What the scatter's parameters decide."""
+        return self.factor.tobytes() + self.envelope.tobytes()
 
     @cached_property
     def has_red_noise(self) -> bool:
@@ -187,11 +186,6 @@ class Stack:
         """The coupling at each multipole, (n_ell, n_fields, n_fields), for that on a full sky."""
         strength = self.fields.strength.T * np.sqrt(self.fields.harmonics.pixel_density)
         return strength[:, :, None] * self.mean_weight * strength[:, None]
-
-    @property
-    def signal_to_noise(self) -> float:
-        """In power, of the strongest mode of any field but the CMB."""
-        return float(self.mean_coupling().diagonal(0, 1, 2)[:, 1:].max(initial=0))
 
     def gradient(self, residual: Residual) -> Array:
         """Of the residual's chi-square in F, with the fields held; shaped like `columns`."""

@@ -1,7 +1,7 @@
 """Checkpoints, in a folder named after everything that decides the draws."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from scipy import sparse
 from micmac.arrays import Array, digest
 from micmac.config.baseline import departures
 from micmac.inference.gibbs.approximation import RoughCoupling
+from micmac.inference.gibbs.low_block import LowBlock
 from micmac.inference.gibbs.reference import Metric, Reference
 from micmac.inference.gibbs.transport import Transport
 from micmac.io.storage import DamagedFileError, read_arrays_and_maker, write_arrays
@@ -23,6 +24,7 @@ from micmac.records import Maker
 _LENGTH = {"chains", "draws", "until_converged", "convergence", "max_solver_steps"}
 Stored = dict[str, Any]  # arrays by name; text and numbers come back as arrays
 _SPARSE_PARTS = ("data", "indices", "indptr", "shape")
+_BLOCK_PARTS = ("couplings", "weight", "cmb_precision")
 
 
 def fingerprint(problem: Problem) -> str:
@@ -104,6 +106,21 @@ class Checkpoints:
         return arrays
 
 
+def _coupling_to_arrays(coupling: RoughCoupling) -> Stored:
+    arrays = dict(vars(coupling))
+    if block := arrays.pop("low_block"):
+        arrays |= {f"block_{name}": getattr(block, name) for name in _BLOCK_PARTS}
+    return arrays
+
+
+def _coupling_from_arrays(arrays: Stored) -> RoughCoupling:
+    of_stack = {key: arrays[key] for key in ("thinning", "regression") if key in arrays}
+    if "block_weight" in arrays:
+        of_stack["low_block"] = LowBlock(*(arrays[f"block_{name}"] for name in _BLOCK_PARTS))
+    depth, sky_fraction = float(arrays["depth"]), float(arrays["sky_fraction"])
+    return RoughCoupling(arrays["low"], depth, sky_fraction, **of_stack)
+
+
 def reference_to_arrays(reference: Reference) -> dict[str, Array]:
     transport, metric = reference.transport, reference.metric
     matrices = {"leakage": transport.leakage, "local": metric.local}
@@ -119,7 +136,7 @@ def reference_to_arrays(reference: Reference) -> dict[str, Array]:
         "elements": transport.elements,
         "source": transport.source,
         "responses": transport.responses,
-        **vars(transport.coupling),
+        **_coupling_to_arrays(transport.coupling),
         "directions": metric.directions,
         "stretch": metric.stretch,
     } | {
@@ -132,13 +149,7 @@ def reference_from_arrays(arrays: dict[str, Array]) -> Reference:
         data, indices, starts, shape = (arrays[f"{name}_{part}"] for part in _SPARSE_PARTS)
         return sparse.csr_array((data, indices, starts), tuple(shape))
 
-    coupling = RoughCoupling(arrays["low"], float(arrays["depth"]), float(arrays["sky_fraction"]))
-    of_noise: Stored = {
-        key: arrays[key]
-        for key in ("thinning", "regression", "low_inverse", "scatter_root")
-        if key in arrays
-    }
-    coupling = replace(coupling, **of_noise)
+    coupling = _coupling_from_arrays(arrays)
     transport = Transport(
         arrays["elements"], coupling, arrays["source"], arrays["responses"], matrix("leakage")
     )

@@ -9,16 +9,13 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import blas, cholesky, lapack
+from scipy.linalg import blas, cholesky
 
 from micmac.arrays import Array
+from micmac.inference.gibbs.low_block import DENSE_LMAX, LowBlock, low_block
 from micmac.model.stack import Stack
 from micmac.sphere.coupling import dense_coupling
 from micmac.sphere.transforms import Harmonics, Isotropic
-
-DENSE_LMAX = 12
-_DENSE_SIZE = 2400  # the most coefficients of the stack in one dense block
-_SINGLE_RANGE = 1e6  # of eigenvalues: over this, rounding could leave that block indefinite
 
 
 @dataclass(frozen=True)
@@ -32,8 +29,7 @@ class RoughCoupling:
     # change for a change of the CMB, (n_fields - 1, n_ell).
     thinning: Array = field(default_factory=lambda: np.ones(1))
     regression: Array = field(default_factory=lambda: np.zeros((0, 1)))
-    low_inverse: Array = field(default_factory=lambda: np.zeros((0, 0)))  # lower triangle
-    scatter_root: Array = field(default_factory=lambda: np.zeros((0, 0, 0)))  # that it was made for
+    low_block: LowBlock | None = None  # of all the fields, if some are red
 
     @property
     def depths(self) -> Array:
@@ -62,32 +58,8 @@ def with_other_fields(
     thinning = 1 - (regression * cross[..., 0]).sum(axis=1) / cmb
     coupling = replace(coupling, thinning=thinning, regression=regression.T)
     if stack.fields.are_red and coupling.low.size:
-        low_inverse, root = _low_inverse(stack, covariance), stack.fields.scatter_root
-        return replace(coupling, low_inverse=low_inverse, scatter_root=root)
+        return replace(coupling, low_block=low_block(stack, covariance))
     return coupling
-
-
-def _low_inverse(stack: Stack, covariance: Isotropic) -> Array:
-    """A^-1 on the first packed coefficients. Under a mask, red fields make these the slowest."""
-    whole, hits, n_fields = stack.fields.harmonics, stack.cells.hits, len(stack.mean_weight)
-    lmax = min(DENSE_LMAX, whole.lmax // 2, int(np.sqrt(_DENSE_SIZE / 2 / n_fields + 4)) - 1)
-    low = Harmonics(whole.nside, 2, lmax)
-    n, relative = low.n_modes, hits / hits[hits > 0].mean()
-    # Between two noise fields the weight is even; a sky field among them brings the root of hits.
-    powers = (0, 0.5, 1) if np.ptp(relative[hits > 0]) else (0,)
-    couplings = [dense_coupling(low, (hits > 0) * relative**power) for power in powers]
-    is_sky = (np.arange(n_fields) < stack.fields.n_sky).astype(int)
-    matrix = np.reshape(couplings, (-1, 2, n, 2, n))[np.add.outer(is_sky, is_sky) % len(powers)]
-    matrix *= stack.mean_weight[:, :, None, None, None, None]
-    scale = stack.fields.scale[:n].ravel().astype(float)
-    matrix = matrix.transpose(3, 0, 2, 5, 1, 4).reshape(len(scale), -1) * np.outer(scale, scale)
-    prior = np.ones((n, 2 * n_fields))
-    prior[:, :2] = covariance.inverse.blocks.diagonal(0, 1, 2).repeat(whole.multiplicity, axis=0)[
-        :n
-    ]
-    matrix[np.diag_indices(len(scale))] += prior.ravel()
-    values = lapack.dpotri(cholesky(matrix, lower=True, overwrite_a=True), lower=True)[0]
-    return np.asfortranarray(values, float if stack.signal_to_noise > _SINGLE_RANGE else np.float32)
 
 
 @dataclass(frozen=True)

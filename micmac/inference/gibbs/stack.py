@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import blas
 
 from micmac.arrays import Array
 from micmac.inference.gibbs.approximation import Approximation
@@ -60,30 +59,10 @@ class StackConditional:
         inverse = scale * np.linalg.inv(scale * blocks * scale.mT) * scale.mT
         return inverse.astype(self.stack.transform.dtype)
 
-    @cached_property
-    def _from_dense_block(self) -> Array:
-        """For each of its modes, from its scatter fields to ours, which have other spectra."""
-        fields, coupling = self.stack.fields, self.approximation.coupling
-        change = np.linalg.solve(fields.scatter_root, coupling.scatter_root)
-        count = len(coupling.low_inverse) // (2 * fields.size)
-        return change[np.sqrt(np.arange(count) + 4).astype(int) - 2]
-
-    def _solve_dense_block(self, residual: Array) -> Array:
-        fields, inverse = self.stack.fields, self.approximation.coupling.low_inverse
-        low = residual.ravel()[: len(inverse)].reshape(-1, fields.size, 2).astype(inverse.dtype)
-        scatter = slice(1, fields.n_sky)
-        if fields.n_sky > 1:
-            low[:, scatter] = self._from_dense_block.mT @ low[:, scatter]
-        multiply = blas.get_blas_funcs("symv", [inverse])
-        low = multiply(1, inverse, low.ravel(), lower=True).reshape(low.shape)
-        if fields.n_sky > 1:
-            low[:, scatter] = self._from_dense_block @ low[:, scatter]
-        return low.reshape(len(low), -1)
-
     def _precondition(self, residual: Array) -> Array:
         image = self.cmb.harmonics.by_multipole(self._sky_average, residual)
-        if self.approximation.coupling.low_inverse.size:
-            low = self._solve_dense_block(residual)
+        if block := self.approximation.coupling.low_block:
+            low = block.solve(self.stack.fields, residual)
             image[: len(low)] = low
         elif not self.stack.fields.are_red:
             source = residual[:, :2].T.astype(float, order="C")
