@@ -1,4 +1,4 @@
-"""The stack's work in each pixel, compiled, and done in place.
+"""The stack's work in each pixel, compiled.
 
 Complex numbers are pairs of reals. A count is passed as a tuple of that length, which is known at
 compile time, so that the loops unroll.
@@ -15,6 +15,8 @@ Count = tuple[int, ...]
 @numba.njit(cache=True, fastmath=True)
 def project(
     maps: Array,
+    data: Array,
+    out: Array,
     along: Array,
     cell: Array,
     root_hits: Array,
@@ -23,37 +25,50 @@ def project(
     fields: Count,
     channels: Count,
 ) -> None:
-    """Add the sky fields to the channels, take out the foregrounds, and gather the fields' pulls.
+    """Add the fields' maps to any data, take out the foregrounds, and gather the fields' pulls.
 
-    `sky` and `basis` have shape (n_cells, n, n_channels), for the sky fields and the foregrounds.
+    `sky` and `basis` have shape (n_cells, n, n_channels), for the sky fields and the foregrounds,
+    and set the precision. `maps` may lack the noise fields, or may be `out` itself.
     """
-    first = 2 * len(fields)
+    first, n = 2 * len(fields), len(channels)
+    q, u = np.empty(n, sky.dtype), np.empty(n, sky.dtype)
     for pixel in range(len(maps)):
         here, depth, zero = np.uint64(cell[pixel]), root_hits[pixel], root_hits[0] - root_hits[0]
         if depth == 0:
-            for i in range(first + 2 * len(channels)):
-                maps[pixel, i] = 0
+            for i in range(first + 2 * n):
+                out[pixel, i] = 0
             continue
+        for i in range(n):
+            q[i] = u[i] = zero
+        if len(data):
+            for i in range(n):
+                q[i], u[i] = data[pixel, 2 * i], data[pixel, 2 * i + 1]
+        if maps.shape[1] > first:
+            for i in range(n):
+                q[i] += maps[pixel, first + 2 * i]
+                u[i] += maps[pixel, first + 2 * i + 1]
         for j in range(len(fields)):
-            q, u = depth * maps[pixel, 2 * j], depth * maps[pixel, 2 * j + 1]
-            for i in range(len(channels)):
-                maps[pixel, first + 2 * i] += sky[here, j, i] * q
-                maps[pixel, first + 2 * i + 1] += sky[here, j, i] * u
+            x, y = depth * maps[pixel, 2 * j], depth * maps[pixel, 2 * j + 1]
+            for i in range(n):
+                q[i] += sky[here, j, i] * x
+                u[i] += sky[here, j, i] * y
         for j in range(basis.shape[1]):
-            q = u = zero
-            for i in range(len(channels)):
-                q += basis[here, j, i] * maps[pixel, first + 2 * i]
-                u += basis[here, j, i] * maps[pixel, first + 2 * i + 1]
-            along[pixel, 2 * j], along[pixel, 2 * j + 1] = q, u
-            for i in range(len(channels)):
-                maps[pixel, first + 2 * i] -= basis[here, j, i] * q
-                maps[pixel, first + 2 * i + 1] -= basis[here, j, i] * u
+            x = y = zero
+            for i in range(n):
+                x += basis[here, j, i] * q[i]
+                y += basis[here, j, i] * u[i]
+            along[pixel, 2 * j], along[pixel, 2 * j + 1] = x, y
+            for i in range(n):
+                q[i] -= basis[here, j, i] * x
+                u[i] -= basis[here, j, i] * y
         for j in range(len(fields)):
-            q = u = zero
-            for i in range(len(channels)):
-                q += sky[here, j, i] * maps[pixel, first + 2 * i]
-                u += sky[here, j, i] * maps[pixel, first + 2 * i + 1]
-            maps[pixel, 2 * j], maps[pixel, 2 * j + 1] = depth * q, depth * u
+            x = y = zero
+            for i in range(n):
+                x += sky[here, j, i] * q[i]
+                y += sky[here, j, i] * u[i]
+            out[pixel, 2 * j], out[pixel, 2 * j + 1] = depth * x, depth * y
+        for i in range(n):
+            out[pixel, first + 2 * i], out[pixel, first + 2 * i + 1] = q[i], u[i]
 
 
 @numba.njit(cache=True, fastmath=True)

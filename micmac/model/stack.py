@@ -122,27 +122,26 @@ class Stack:
     def _projector(self) -> tuple[Array, ...]:
         return np.sqrt(self.cells.hits), self._sky.mT.copy(), self._factors[0].mT.copy()
 
-    def project(self, maps: Array) -> Residual:
-        """From maps of the fields, which it may overwrite, to P times their sum in each channel."""
-        n_channels, n_sky = self.fields.vectors.shape
-        if maps.shape[1] == n_sky:
-            maps = np.pad(maps, [(0, 0), (0, n_channels)])
-        along, real = np.zeros((len(maps), self.columns.shape[-1]), maps.dtype), maps.real.dtype
-        root_hits, sky, basis = (values.astype(real) for values in self._projector)
-        counts = (0,) * n_sky, (0,) * n_channels
-        project(maps.view(real), along.view(real), self.cells.cell, root_hits, sky, basis, *counts)
-        return Residual(maps, along, n_sky)
+    def project(self, maps: Array, data: Array | None = None) -> Residual:
+        """P times the sum, in each channel, of any data and the fields' maps; it overwrites these.
 
-    def project_channels(self, channels: Array) -> Residual:
-        """The same for maps (npix, n_channels) in units of the white noise."""
-        return self.project(np.pad(channels, [(0, 0), (self.fields.n_sky, 0)]))
-
-    @cached_property
-    def _data(self) -> Residual:
-        residual = self.project_channels(self.data)
-        return residual._replace(
-            maps=residual.maps.astype(np.result_type(self.transform.dtype, 1j))
+        The data hold bright foregrounds, so with them it works in double precision.
+        """
+        (n_channels, n_sky), real = self.fields.vectors.shape, maps.real.dtype
+        shape = len(maps), n_sky + n_channels
+        out = maps if maps.shape == shape else np.empty(shape, maps.dtype)
+        along = np.zeros((len(maps), self.columns.shape[-1]), maps.dtype)
+        project(
+            maps.view(real),
+            np.zeros((0, 0)) if data is None else data.view(float),
+            out.view(real),
+            along.view(real),
+            self.cells.cell,
+            *(values.astype(real) if data is None else values for values in self._projector),
+            (0,) * n_sky,
+            (0,) * n_channels,
         )
+        return Residual(out, along, n_sky)
 
     def packed(self, coefficients: Array) -> Array:
         """In the transform's layout and precision."""
@@ -158,9 +157,7 @@ class Stack:
         return packed
 
     def residual(self, coefficients: Array) -> Residual:
-        maps, foregrounds, n_sky = self.project(self.synthesis(self.packed(coefficients)))
-        np.subtract(self._data.maps, maps, out=maps)
-        return Residual(maps, self._data.foregrounds - foregrounds, n_sky)
+        return self.project(self.synthesis(-self.packed(coefficients)), self.data)
 
     def coupling(self, packed: Array) -> Array:
         """Y^T G^T P G Y, where G takes the fields to the channels."""

@@ -109,19 +109,17 @@ class StackConditional:
         fields[:2] = self.approximation.covariance.function(np.sqrt) @ fields[:2]
         return fields
 
-    def _white_noise(self, dtype: np.dtype, rng: np.random.Generator) -> Array:
-        noise, observed = np.zeros(self.stack.data.shape, dtype), self.cmb.weight > 0
+    def _white_noise(self, rng: np.random.Generator) -> Array:
+        noise, observed = np.zeros_like(self.stack.data), self.cmb.weight > 0
         shape = (np.count_nonzero(observed), 2 * noise.shape[1])
         noise[observed] = rng.standard_normal(shape).view(complex)
         return noise
 
     def simulated(self, *, rng: np.random.Generator) -> "StackConditional":
-        """For data that are drawn from the model."""
-        stack = self.stack
-        signal = stack.project(stack.synthesis(stack.packed(self._prior_draw(rng)))).channels
-        return replace(
-            self, stack=replace(stack, data=signal + self._white_noise(signal.dtype, rng))
-        )
+        """For data that are drawn from the model, without foregrounds."""
+        fields, noise = self._prior_draw(rng), replace(self.stack, data=self._white_noise(rng))
+        data = noise.residual(-fields).channels.astype(complex)
+        return replace(self, stack=replace(self.stack, data=data))
 
     def draw(self, mean_guess: Array, *, rng: np.random.Generator) -> Solution:
         """A constrained realisation: the Wiener filter for data and a prior mean that are shaken.
@@ -129,9 +127,8 @@ class StackConditional:
         Under a mask the answer is close to the prior's draw, so the solve starts there.
         """
         start = self._prior_draw(rng) + mean_guess
-        maps = self.stack.residual(start).maps
-        maps += self.stack.project_channels(self._white_noise(maps.dtype, rng)).maps
-        return self._improved(start, self._pull(maps, mean_guess), 1.0)
+        shaken = replace(self.stack, data=self.stack.data + self._white_noise(rng))
+        return self._improved(start, self._pull(shaken.residual(start).maps, mean_guess), 1.0)
 
     def misfit(self, coefficients: Array) -> float:
         """The part of the action that depends on the coefficients, but for the CMB's prior."""
