@@ -33,26 +33,26 @@ def residual_power(posterior: Posterior, elements: Array) -> tuple[Array, Array]
     return (leaked**2).sum(axis=(1, 2)), separation.cmb_variance
 
 
-def as_r(problem: Problem, residual: Array, noise: Array) -> float:
-    """The r whose tensor B modes best fit a residual C_ell."""
+def as_r(problem: Problem, residual: Array, variance: Array) -> float:
+    """The r whose tensor B modes best fit a residual C_ell, beside the map's whole BB spectrum."""
     spectrum = problem.spectrum
     ells = spectrum.harmonics.ells
     lmin, lmax = multipole_ranges(spectrum.harmonics.nside, problem.settings)[0]
     tensor = problem.theory.tensor[1, ells] * problem.transfer[ells] ** 2
     tensor *= (ells >= lmin) & (ells <= lmax)
-    weight = spectrum.harmonics.multiplicity * tensor / (spectrum.fiducial[:, 1, 1] + noise) ** 2
+    weight = spectrum.harmonics.multiplicity * tensor / variance**2
     return float(weight @ residual / (weight @ tensor))
 
 
 def scatter_record(
-    problem: Problem, posterior: Posterior, elements: Array, draws: Array
+    problem: Problem, posterior: Posterior, elements: Array, amplitudes: Array, draws: Array
 ) -> ScatterRecord:
-    """From the scatter's draws (chain, draw, parameter), and the mean B."""
+    """From the scatter's draws (chain, draw, parameter), the mean B and the mean amplitudes."""
     assert posterior.scatter is not None
     scatter, mixed, joined = posterior.scatter, diagnose(draws), np.concatenate(draws)
     few = joined[:: -(-len(joined) // _MOST_DRAWS)]
     powers = np.array([residual_power(posterior.at(one), elements) for one in few])
-    ells = posterior.harmonics.ells
+    ells, cmb = posterior.harmonics.ells, posterior.spectrum.covariance(amplitudes).blocks[:, 1, 1]
     lmin, lmax = multipole_ranges(posterior.harmonics.nside, problem.settings)[0]
     ell, at = np.arange(lmin, lmax + 1), slice(lmin - ells[0], lmax + 1 - ells[0])
     low, middle, high = np.quantile(
@@ -68,7 +68,7 @@ def scatter_record(
     }
     return {
         "beta_rms": {k: describe(v) for k, v in index_rms(problem, scatter, joined).items()},
-        "residual_as_r": describe(np.array([as_r(problem, *pair) for pair in powers])),
+        "residual_as_r": describe(np.array([as_r(problem, left, cmb + n) for left, n in powers])),
         "residual_bb": spectra,
         "parameters": describe_each(scatter.names, draws, mixed),
         "ess_min": float(mixed.ess.min()),

@@ -54,7 +54,10 @@ def assemble(
     warnings += runaway_warnings(r["q50"] if r else 0, good_fit=not misfits)
     of_scatter = {}
     if posterior.scatter:
-        scatter = scatter_record(problem, posterior, chains.elements, chains.draws["scatter"])
+        amplitudes = chains.draws["amplitudes"].mean(axis=(0, 1))
+        scatter = scatter_record(
+            problem, posterior, chains.elements, amplitudes, chains.draws["scatter"]
+        )
         of_scatter, warnings = {"sed_scatter": scatter}, warnings + scatter_warnings(scatter, r)
     if described.shortfalls:
         warnings.insert(0, f"NOT CONVERGED: {'; '.join(described.shortfalls)}. Ask for more draws.")
