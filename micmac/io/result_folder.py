@@ -120,8 +120,9 @@ def require_no_loss(folder: Path, stored: Summary | None, new: Extent) -> None:
     if stored is None:
         return
     had, same = stored["sampler"], stored["fingerprint"] in new.fingerprints
-    revision = stored.get("revisions", UNRECORDED["revisions"])["inference"]
-    if not same and revision != REVISIONS["inference"]:
+    revisions = UNRECORDED["revisions"] | stored.get("revisions", {})
+    steps = ["inference", *["scatter"] * ("sed_scatter" in stored)]
+    if not same and any(revisions[step] != REVISIONS[step] for step in steps):
         reason = "from another revision of the sampler, whose draws cannot be extended"
     elif not same or stored["method"] != new.method:
         reason = "from other inputs or settings"

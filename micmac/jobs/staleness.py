@@ -49,7 +49,7 @@ def of_simulation(case: Case) -> Stamp:
 
 
 def of_inference(method: str) -> Stamp:
-    return revised("reading", "inference", "summary") | _fitter(method)
+    return revised("reading", "inference", "scatter", "summary") | _fitter(method)
 
 
 def of_point(case: Case) -> Stamp:

@@ -37,7 +37,7 @@ def fingerprints(problem: Problem) -> list[str]:
     observation, spectrum = problem.observation, problem.spectrum
     observed, settings = observation.mask, departures(problem.settings)
     sampler = {k: v for k, v in settings.pop("sampler", {}).items() if k not in _LENGTH}
-    settings |= revised("inference")
+    settings |= revised("inference", *["scatter"] * problem.settings.sed_scatter)
     data = (
         observation.frequencies,
         observed,
