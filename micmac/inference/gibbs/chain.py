@@ -170,12 +170,8 @@ def tune(sampler: Sampler, state: State, info: Info, iteration: int) -> State:
     else:
         angle = adapted(state.element_steps, info.element_acceptance, "hamiltonian")
         element_steps = np.minimum(angle, 1.5 * TURN[1])
-    state = state._replace(element_steps=element_steps)
-    if info.scatter_acceptance < _STRANDED:
-        state = state._replace(scatter=(state.scatter + sampler.reference.scatter) / 2)
-    else:
-        reach = adapted(state.scatter_reach, np.array([info.scatter_acceptance]), "sketched")
-        state = state._replace(scatter_reach=reach.clip(_LEAST_REACH, 1))
+    reach = adapted(state.scatter_reach, np.array([info.scatter_acceptance]), "sketched")
+    state = state._replace(element_steps=element_steps, scatter_reach=reach.clip(_LEAST_REACH, 1))
 
     if sampler.settings.moves == "paper" or sampler.posterior.spectrum.bands:
         steps = adapted(state.amplitude_steps, info.amplitude_acceptance, "metropolis")
@@ -195,8 +191,10 @@ def warm_up(sampler: Sampler, chain: int) -> State:
     state, wiener = dispersed_start(sampler, rng=rng), None
     for iteration in range(sampler.settings.warmup_iterations):
         state, info = iterate(sampler, state, wiener, rng=rng)
-        tuned = tune(sampler, state, info, iteration)
-        state, wiener = tuned, info.wiener if np.array_equal(tuned.scatter, state.scatter) else None
+        if info.scatter_acceptance < _STRANDED:
+            state = state._replace(scatter=(state.scatter + sampler.reference.scatter) / 2)
+            info = info._replace(wiener=None, scatter_acceptance=np.nan)
+        state, wiener = tune(sampler, state, info, iteration), info.wiener
     return state
 
 
