@@ -19,7 +19,7 @@ from micmac.model.problem import Problem
 from micmac.model.sed_scatter import ScatterSpectra, SedScatter
 from micmac.model.separation import Separation, separate_with_scatter
 from micmac.progress import Progress
-from micmac.sphere.pseudo import apodised, pseudo_spectra
+from micmac.sphere.pseudo import apodised, mixing_kernel, pseudo_spectra
 
 jax.config.update("jax_enable_x64", True)
 
@@ -49,14 +49,10 @@ def harmonic_likelihood(
     spectra = scatter.spectra if scatter else problem.scatter_spectra({})
     if scatter:  # B could trade the leaked modes for more scatter, and would go far astray
         lmin, window = spectrum.harmonics.lmin, apodised(problem.observation.mask)
-
-        def masked(power: Array) -> Array:
-            return pseudo_spectra(window, np.pad(power, [(lmin, 0), (0, 0)]))[lmin:]
-
-        leaked = masked(fiducial) - fiducial
+        leaked = pseudo_spectra(window, np.pad(fiducial, [(lmin, 0), (0, 0)]))[lmin:] - fiducial
         fiducial, free = fiducial + leaked, free._replace(fixed=free.fixed + leaked)
         # The mask also spills bright scatter over the end of the filter's taper.
-        spilled = masked(np.column_stack(2 * [spectra.transfer**2]))[:, 0]
+        spilled = mixing_kernel(window, spectrum.harmonics.lmax)[lmin:, lmin:] @ spectra.transfer**2
         spectra = spectra._replace(transfer=np.sqrt(spilled))
     return HarmonicLikelihood(
         power.roots,

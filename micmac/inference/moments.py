@@ -77,9 +77,9 @@ def _band_average(bands: Bandpasses, name: str, parameters: Array) -> dict[str, 
 
 
 def _candidates(
-    problem: Problem, power: CrossPower, mixing: Array, parameters: Array
+    problem: Problem, power: CrossPower, seds: dict[str, Array], parameters: Array
 ) -> Iterator[tuple[tuple[str, str], Array]]:
-    seds, modes = _seds(problem, mixing, parameters), problem.spectrum.harmonics.multiplicity
+    modes = problem.spectrum.harmonics.multiplicity
     for name, sed in seds.items():
         others = [other for key, other in seds.items() if key != name]
         rms = _rms(power, modes, sed, np.column_stack([problem.form.known_columns, *others]))
@@ -113,15 +113,12 @@ def choose_scatter(
     The foregrounds' amplitudes absorb whatever lies along their own SEDs, so that is taken out.
     B's own columns would not do: pass by pass, a faint foreground's would turn into the scatter.
     """
-    harmonics, vectors = (
-        problem.spectrum.harmonics,
-        dict(_candidates(problem, power, mixing, parameters)),
-    )
+    harmonics, seds = problem.spectrum.harmonics, _seds(problem, mixing, parameters)
+    vectors = dict(_candidates(problem, power, seds, parameters))
     noise = power.noise[np.abs(harmonics.ells - PIVOT_ELL).argmin()]
     moments = like.moments if like else _called_for(vectors, mixing, noise)
     chosen = np.column_stack([vectors[name, m] for name, used in moments.items() for m in used])
     spectra = problem.scatter_spectra(moments)
     start = like.parameters if like else spectra.centre
-    seds = np.column_stack([*_seds(problem, mixing, parameters).values()])
-    apart = separate(seds, 1 / noise).residual(chosen)
+    apart = separate(np.column_stack([*seds.values()]), 1 / noise).residual(chosen)
     return SedScatter(moments, apart, spectra, start, start)

@@ -18,7 +18,8 @@ from micmac.sphere.edges import tapered
 NEGLIGIBLE = 0.003  # of the noise: the error in it that may be ignored
 _ROLL_OFF = 64  # the most multipoles over which the transfer function falls to zero
 _DEAREST_MARGIN = 1 / 3  # of the sky: the most that filtering for the scatter's sake may cost
-_BRIGHTEST = 5000  # the signal-to-noise ratio of a pixel, above which a short taper rings
+# Beside a mask, a short taper rings below this nside, or above this signal-to-noise in a pixel.
+_COARSEST, _BRIGHTEST = 64, 5000
 
 
 class Plan(NamedTuple):
@@ -68,7 +69,7 @@ def _short_taper_will_do(observation: Observation, nside: int) -> bool:
         return False
     if observation.mask.all():
         return True
-    if nside < _ROLL_OFF:
+    if nside < _COARSEST:
         return False
     modes = (sky_modes(own, nside) for own in delivered)
     power = sum(np.sum(own.coefficients**2) / (8 * np.pi * own.variance.mean()) for own in modes)

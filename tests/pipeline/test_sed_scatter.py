@@ -214,7 +214,7 @@ def test_the_vectors_hold_when_synchrotrons_column_picks_up_the_scatter():
 
 
 def test_the_filter_keeps_a_masked_plane_out_of_the_observed_sky():
-    """A plane's scatter is some 30 times that of the rest, so it has to fall by more than that."""
+    """Under a hundredth of the plane's rms may ring into the rest."""
     height = np.abs(hp.pix2vec(16, np.arange(3072))[2])
     plane = 100 * np.random.default_rng(0).normal(size=(2, 3072)) * (height < 0.1)
 
