@@ -83,6 +83,17 @@ def test_the_action_at_the_wiener_filter_is_the_data_term(seed, r):
     assert given.value(given.mean().value) == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.parametrize("fainter", [-3, 3, 8])
+def test_a_solve_keeps_its_tolerance_far_from_the_reference_point(fainter):
+    """On a sky without scatter, a chain's amplitudes range over several e-folds."""
+    case = setting()
+    parameters = case.reference.scatter - fainter * np.eye(8)[[0, 5]].sum(axis=0)
+    exact = conditional(case, parameters, R).simulated(rng=np.random.default_rng(0))
+    usual = replace(exact, cmb=replace(exact.cmb, tolerance=1.0))
+    error = usual.mean(tighter=1).value - exact.mean().value
+    assert np.vdot(error, exact.precision(error)) < usual.tolerance
+
+
 def test_warm_up_rescues_a_chain_that_starts_far_out(monkeypatch):
     sampler = setting().sampler
     start = chain.dispersed_start(sampler, rng=np.random.default_rng(0))

@@ -15,7 +15,8 @@ from micmac.sphere.coupling import SINGLE_PRECISION, dense_coupling
 from micmac.sphere.transforms import Harmonics, Isotropic
 
 DENSE_LMAX = 12
-_DENSE_SIZE = 2400  # the most coefficients of the stack in the block
+# The most coefficients in the block. The scatter gains little from a large one.
+_SIZE = {"red noise": 2400, "scatter": 800}
 _RIDGE = 5 * SINGLE_PRECISION  # so that rounding leaves no masked mode with a negative weight
 
 
@@ -59,7 +60,8 @@ class LowBlock:
 
 def low_block(stack: Stack, covariance: Isotropic) -> LowBlock:
     fields, hits = stack.fields, stack.cells.hits
-    whole, fitting = fields.harmonics, int(np.sqrt(_DENSE_SIZE / 2 / fields.size + 4)) - 1
+    size = _SIZE["red noise" if fields.has_red_noise else "scatter"]
+    whole, fitting = fields.harmonics, int(np.sqrt(size / 2 / fields.size + 4)) - 1
     low = Harmonics(whole.nside, 2, min(DENSE_LMAX, whole.lmax // 2, fitting))
     n, relative = low.n_modes, hits / hits[hits > 0].mean()
     powers = (0, 0.5, 1) if np.ptp(relative[hits > 0]) else (0,)

@@ -5,14 +5,14 @@ Lambda is C for the CMB, and one for the other fields. The solver works on packe
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from micmac.arrays import Array
 from micmac.inference.gibbs.approximation import Approximation
 from micmac.inference.gibbs.cmb import CmbConditional, converged
-from micmac.inference.solvers import Solution, conjugate_gradient
+from micmac.inference.solvers import Solution, conjugate_gradient, fall_to_come
 from micmac.model.stack import Stack
 from micmac.sphere.transforms import Isotropic
 
@@ -71,6 +71,7 @@ class StackConditional:
 
     def _improved(self, start: Array | float, residual: Array, tighter: float) -> Solution:
         """`start`, plus A^-1 times its packed residual."""
+        look_back = _LOOK_BACK["red" if self.stack.fields.are_red else "weak"]
         solution = conjugate_gradient(
             self._precision,
             residual,
@@ -78,7 +79,7 @@ class StackConditional:
             inverse_bound=lambda packed: self._on_cmb(self.approximation.covariance, packed),
             tolerance=self.tolerance / tighter,
             max_steps=self.cmb.max_steps,
-            look_back=_LOOK_BACK["red" if self.stack.fields.are_red else "weak"],
+            error_estimate=partial(fall_to_come, look_back=look_back),
         )
         value = converged(solution).value.T.astype(float, order="C")
         value += start
