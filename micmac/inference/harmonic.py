@@ -125,7 +125,9 @@ def curvature(likelihood: HarmonicLikelihood, point: Array, jacobian: float = 1.
     return (np.array(shifted) - np.asarray(gradient)) / steps[:, None]
 
 
-def find_mode(likelihood: HarmonicLikelihood, elements: Array, jacobian: float = 1.0) -> Descent:
+def find_mode(
+    likelihood: HarmonicLikelihood, elements: Array, jacobian: float = 1.0, tolerance: float = 1e-5
+) -> Descent:
     """The unconstrained point of least `free_action`, starting from a guess of the elements."""
     n_elements = len(elements)
 
@@ -140,7 +142,7 @@ def find_mode(likelihood: HarmonicLikelihood, elements: Array, jacobian: float =
 
     strength = (likelihood.free.templates / likelihood.fiducial).mean(axis=(1, 2))
     start = np.concatenate([elements, -np.log(2 * strength), likelihood.fiducial_scatter])
-    return descend(evaluate, start, newton_step, max_steps=60, tolerance=1e-5)
+    return descend(evaluate, start, newton_step, max_steps=60, tolerance=tolerance)
 
 
 WARMUP = 300

@@ -30,6 +30,7 @@ from micmac.model.separation import Cells, group_into_cells
 from micmac.progress import log
 
 SCATTER_PASSES = 4
+_ROUGHLY = {"tolerance": 0.05}  # the scatter's faint parameters creep, and a start can leave them
 
 
 @dataclass(frozen=True)
@@ -114,7 +115,7 @@ def _harmonic_maximum(
                 problem, power, uniform.matrices(slots)[0], parameters, scatter
             )
         likelihood = harmonic.harmonic_likelihood(problem, power, scatter)
-        mode = harmonic.find_mode(likelihood, slots)
+        mode = harmonic.find_mode(likelihood, slots, **(_ROUGHLY if scatter else {}))
         slots, amplitudes, found, _ = map(
             np.asarray, harmonic.unpack_compiled(likelihood, mode.point)
         )
