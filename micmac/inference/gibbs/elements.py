@@ -65,7 +65,7 @@ class CollapsedAction:
     ) -> None:
         self._sampler, self._approximation = sampler, sampler.approximation(amplitudes)
         self._solving, self._known = solving, known
-        self._missed: Array | None = None  # by the transport's mean, at the first point
+        self._missed: Array | None = None  # by the transport's mean, at the latest point
         self.filters: dict[bytes, Array] = {}  # at the first point and the latest
 
     def _filter(self, conditional: StackConditional, elements: Array) -> Array:
@@ -73,8 +73,9 @@ class CollapsedAction:
         if not self._solving:
             return guess
         if self._missed is not None:
-            return conditional.mean(guess + self._missed).value
-        fields = conditional.mean(guess).value if self._known is None else self._known
+            fields = conditional.mean(guess + self._missed).value
+        else:
+            fields = conditional.mean(guess).value if self._known is None else self._known
         self._missed = fields - guess
         return fields
 
