@@ -7,18 +7,21 @@ import numpy as np
 import pytest
 import xarray as xr
 from instruments import KNEES, beams_for, delivered, observe
+from scipy.optimize import minimize_scalar
 from skies import edit, gaussian_maps, problem_of, seds, sky, toy_theory, write_analysis
 
 import micmac
 from micmac.config.settings import Settings
-from micmac.diagnostics.sed_scatter import scatter_warnings
+from micmac.diagnostics.sed_scatter import as_r, scatter_warnings
 from micmac.inference.moments import choose_scatter, moment_shapes
 from micmac.inference.parametric import synchrotron_and_dust
 from micmac.inference.start import fit_whole_sky
 from micmac.model.cross_power import cross_power
 from micmac.model.filter_plan import plan_filter
 from micmac.model.observation import bandpasses
+from micmac.pipeline.checkpoints import fingerprint
 from micmac.pipeline.starting import read_start, starting_point, write_start
+from micmac.provenance import REVISIONS
 
 FREQUENCIES = np.array([27.0, 40, 60, 90, 120, 150, 220, 280, 350])
 DEPTHS = np.array([30.0, 25, 12, 5, 4, 4, 7, 12, 25])
@@ -85,6 +88,21 @@ def test_a_uniform_sky_has_next_to_nothing_to_model_away(result):
     uniform, varying = (r.summary["sed_scatter"] for r in (analyse(index_rms=0.0), result))
     assert uniform["beta_rms"]["dust"]["q95"] < INDEX_RMS / 10
     assert uniform["residual_as_r"]["q50"] < varying["residual_as_r"]["q50"] / 3
+
+
+def test_a_residual_counts_as_the_rise_of_the_fitted_r():
+    """A red residual, where the tensors outweigh the noise and so set the weights."""
+    problem, ell = problem_of(sky(8), sed_scatter=True), np.arange(2, 17)
+    ells, beam = problem.spectrum.harmonics.ells, problem.transfer**2
+    tensor, rest = (0.1 * problem.theory.tensor[1, ells] * beam[ells], 1e-6 + 0 * ells)
+    residual = 1e-3 * tensor[0] * (ells / 2.0) ** -3
+
+    def action(r):
+        model = (rest + r / 0.1 * tensor)[ell - 2]
+        return (2 * ell + 1) @ ((rest + tensor + residual)[ell - 2] / model + np.log(model))
+
+    fitted = minimize_scalar(action, bounds=(0.05, 0.2), options={"xatol": 1e-9}).x
+    assert as_r(problem, residual, rest + tensor) == pytest.approx(fitted - 0.1, rel=0.01)
 
 
 @pytest.mark.parametrize(("sds", "warned"), [(2.9, False), (3.1, True)])
@@ -164,6 +182,13 @@ def test_a_run_is_extended_as_if_it_had_never_stopped(tmp_path):
     edit(analysis, sampler=BRIEF | {"draws": 30})
     extended, whole = (micmac.run(analysis, tmp_path / name, plots=False) for name in "ab")
     xr.testing.assert_equal(extended.chains, whole.chains)
+
+
+def test_a_revision_of_the_scatter_outdates_only_the_runs_that_have_it(monkeypatch):
+    problems = [problem_of(sky(4), sed_scatter=modelled) for modelled in (False, True)]
+    before = [fingerprint(problem) for problem in problems]
+    monkeypatch.setitem(REVISIONS, "scatter", REVISIONS["scatter"] + 1)
+    assert [fingerprint(problem) in before for problem in problems] == [True, False]
 
 
 def test_the_workflows_start_file_holds_the_scatter(tmp_path):
