@@ -136,6 +136,8 @@ def fast_transform(harmonics: Harmonics, observed: Array) -> Transform:
 Fields = tuple[int, ...]
 
 _ZERO = np.float32(0)
+# Up to this many multiplications OpenBLAS copies neither factor. A tile is its rows in one pass.
+_SMALL_PRODUCT, _TILE = 10**6, 12
 _kernel = numba.njit(cache=True, fastmath=True)
 _inline = numba.njit(fastmath=True, forceinline=True)
 
@@ -145,8 +147,18 @@ def _rows(table: _Table, m: int, sign: int, first: int, stop: int) -> tuple[int,
     """The range of a block's rows that serve P at `sign` times m."""
     n_rings, polar = len(table.n_pixels), table.polar[m]
     low, high = (first, stop) if sign > 0 else (n_rings - stop, n_rings - first)
-    low = max(low, polar)
-    return low - polar, max(min(high, n_rings - polar), low) - polar
+    return max(low, polar) - polar, min(high, n_rings - polar) - polar
+
+
+@_inline
+def _product(block: Array, thin: Array) -> Array:
+    """block @ thin, where `thin` and the result have one row for m and the next for -m."""
+    paired = thin.reshape(len(thin) // 2, -1)
+    out = np.empty((len(block), paired.shape[1]), np.float32)
+    step = max(_SMALL_PRODUCT // paired.size // _TILE, 1) * _TILE
+    for row in range(0, len(block), step):
+        np.dot(block[row : row + step], paired, out[row : row + step])
+    return out.reshape(2 * len(block), -1)
 
 
 @_inline
@@ -191,17 +203,18 @@ def _to_rings(
     for m in range(len(table.polar)):
         n_rows = len(table.n_pixels) - 2 * table.polar[m]
         block = table.values[table.starts[m] : table.starts[m + 1]].reshape(n_rows, -1)
-        for sign in range(1, -2 if m else 0, -2):
-            x = np.zeros((block.shape[1], 2 * len(fields)), np.float32)
-            for rank in range(len(x)):
-                mode, of_real, of_imaginary = _mode(table, m, sign, rank)
-                _add(x, rank, coefficients, mode, of_real, _ZERO, fields)
-                _add(x, rank, coefficients, mode + 1, _ZERO, of_imaginary, fields)
-            low, high = _rows(table, m, sign, rings[0], rings[1])
-            sums = block[low:high] @ x
+        x = np.zeros((2 * block.shape[1], 2 * len(fields)), np.float32)
+        for rank in range(block.shape[1]):
+            for side in range(2 if m else 1):
+                mode, of_real, of_imaginary = _mode(table, m, 1 - 2 * side, rank)
+                _add(x, 2 * rank + side, coefficients, mode, of_real, _ZERO, fields)
+                _add(x, 2 * rank + side, coefficients, mode + 1, _ZERO, of_imaginary, fields)
+        sums = _product(block, x)
+        for side in range(2 if m else 1):
+            low, high = _rows(table, m, 1 - 2 * side, rings[0], rings[1])
             for row in range(low, high):
-                position, cos, sin = _aliased(table, m, sign, row)
-                _add(fourier, position, sums, row - low, cos, sin, fields)
+                position, cos, sin = _aliased(table, m, 1 - 2 * side, row)
+                _add(fourier, position, sums, 2 * row + side, cos, sin, fields)
 
 
 @_kernel
@@ -212,14 +225,15 @@ def _from_rings(
     for m in range(len(table.polar)):
         n_rows = len(table.n_pixels) - 2 * table.polar[m]
         block = table.transposed[table.starts[m] : table.starts[m + 1]].reshape(-1, n_rows)
-        for sign in range(1, -2 if m else 0, -2):
-            sums = np.zeros((n_rows, 2 * len(fields)), np.float32)
-            low, high = _rows(table, m, sign, rings[0], rings[1])
+        sums = np.zeros((2 * n_rows, 2 * len(fields)), np.float32)
+        for side in range(2 if m else 1):
+            low, high = _rows(table, m, 1 - 2 * side, rings[0], rings[1])
             for row in range(low, high):
-                position, cos, sin = _aliased(table, m, sign, row)
-                _add(sums, row, fourier, position, cos, -sin, fields)
-            x = block @ sums
-            for rank in range(len(x)):
-                mode, of_real, of_imaginary = _mode(table, m, sign, rank)
-                _add(coefficients, mode, x, rank, of_real, _ZERO, fields)
-                _add(coefficients, mode + 1, x, rank, _ZERO, -of_imaginary, fields)
+                position, cos, sin = _aliased(table, m, 1 - 2 * side, row)
+                _add(sums, 2 * row + side, fourier, position, cos, -sin, fields)
+        x = _product(block, sums)
+        for rank in range(len(block)):
+            for side in range(2 if m else 1):
+                mode, of_real, of_imaginary = _mode(table, m, 1 - 2 * side, rank)
+                _add(coefficients, mode, x, 2 * rank + side, of_real, _ZERO, fields)
+                _add(coefficients, mode + 1, x, 2 * rank + side, _ZERO, -of_imaginary, fields)
