@@ -18,6 +18,7 @@ from micmac.model.cross_power import CrossPower, cross_power
 from micmac.model.problem import Problem
 from micmac.model.sed_scatter import ScatterSpectra, SedScatter
 from micmac.model.separation import Separation, separate_with_scatter
+from micmac.model.spectra import multipole_ranges
 from micmac.progress import Progress
 from micmac.sphere.pseudo import apodised, mixing_kernel, pseudo_spectra
 
@@ -47,6 +48,7 @@ def harmonic_likelihood(
     form, spectrum = problem.form, problem.spectrum
     fiducial, free = np.diagonal(spectrum.fiducial, axis1=1, axis2=2), free_amplitudes(spectrum)
     spectra = scatter.spectra if scatter else problem.scatter_spectra({})
+    roots, modes = power.roots, spectrum.harmonics.multiplicity[:, None] * power.sky_fraction
     if scatter:  # B could trade the leaked modes for more scatter, and would go far astray
         lmin, window = spectrum.harmonics.lmin, apodised(problem.observation.mask)
         leaked = pseudo_spectra(window, np.pad(fiducial, [(lmin, 0), (0, 0)]))[lmin:] - fiducial
@@ -54,10 +56,14 @@ def harmonic_likelihood(
         # The mask also spills bright scatter over the end of the filter's taper.
         spilled = mixing_kernel(window, spectrum.harmonics.lmax)[lmin:, lmin:] @ spectra.transfer**2
         spectra = spectra._replace(transfer=np.sqrt(spilled))
+    if scatter and power.sky_fraction < 1:  # above lmax, the spill outweighs the signal
+        lmax = multipole_ranges(spectrum.harmonics.nside, problem.settings)[0][1]
+        used = (spectrum.harmonics.ells <= lmax)[:, None]
+        roots, modes = roots * used[..., None, None], modes * used
     return HarmonicLikelihood(
-        power.roots,
+        roots,
         1 / power.noise[:, None],
-        spectrum.harmonics.multiplicity[:, None] * power.sky_fraction,
+        modes,
         form.constant,
         form.rows,
         form.columns,
