@@ -13,6 +13,7 @@ from skies import edit, gaussian_maps, problem_of, seds, sky, toy_theory, write_
 import micmac
 from micmac.config.settings import Settings
 from micmac.diagnostics.sed_scatter import as_r, scatter_warnings
+from micmac.inference import harmonic
 from micmac.inference.moments import choose_scatter, moment_shapes
 from micmac.inference.parametric import synchrotron_and_dust
 from micmac.inference.start import fit_whole_sky
@@ -42,11 +43,13 @@ def varying_sky(index_rms=INDEX_RMS):
     return maps, change * dust / dust.std()
 
 
-def analyse(index_rms=INDEX_RMS, cut=0.2, **settings):
+def observed(index_rms=INDEX_RMS, cut=0.2):
     mask = np.abs(hp.pix2vec(8, np.arange(768))[2]) >= cut
-    observation = micmac.Observation(
-        varying_sky(index_rms)[0], FREQUENCIES, depths=DEPTHS, mask=mask
-    )
+    return micmac.Observation(varying_sky(index_rms)[0], FREQUENCIES, depths=DEPTHS, mask=mask)
+
+
+def analyse(index_rms=INDEX_RMS, cut=0.2, **settings):
+    observation = observed(index_rms, cut)
     settings = {"sed_scatter": True, "sampler": BRIEF, "fitter": "built-in"} | settings
     return micmac.analyse(observation, spectra=SPECTRA, cores=1, progress=False, **settings)
 
@@ -155,12 +158,13 @@ def test_bands_find_the_b_modes():
 
 @pytest.mark.slow
 def test_the_harmonic_method_agrees_with_the_pixel_one():
-    pixel, harmonic = (
+    in_pixels, in_modes = (
         analyse(cut=0, method=method, sampler={"draws": 150}).summary
         for method in ("pixel", "harmonic")
     )
-    pairs = [(pixel["r"], harmonic["r"])]
-    pairs += zip(*(s["sed_scatter"]["parameters"].values() for s in (pixel, harmonic)), strict=True)
+    pairs = [(in_pixels["r"], in_modes["r"])]
+    scatter = (summary["sed_scatter"]["parameters"].values() for summary in (in_pixels, in_modes))
+    pairs += zip(*scatter, strict=True)
     for ours, theirs in pairs:
         error = ours["sd"] * np.sqrt(1 / ours["ess"] + 1 / theirs["ess"])
         assert abs(ours["mean"] - theirs["mean"]) < 4 * error
@@ -236,6 +240,20 @@ def test_the_vectors_hold_when_synchrotrons_column_picks_up_the_scatter():
     second = choose_scatter(problem, power, mixing, parameters, first)
     before, after = (s.vectors[:, 0] / power.noise[0] ** 0.5 for s in (first, second))
     assert np.linalg.norm(after - before) < 1e-3 * np.linalg.norm(before)
+
+
+def test_a_cut_sky_is_started_from_the_multipoles_up_to_lmax():
+    problem = problem_of(observed(), sed_scatter=True, lmax=12)
+    start, harmonics = starting_point(problem, None), problem.spectrum.harmonics
+    power, scatter = cross_power(problem.observation, harmonics), start.posterior(problem).scatter
+
+    def action(doubled_above):
+        roots = power.roots * (1 + (harmonics.ells > doubled_above))[:, None, None, None]
+        likelihood = harmonic.harmonic_likelihood(problem, power._replace(roots=roots), scatter)
+        return harmonic.action(likelihood, start.elements, start.amplitudes, start.scatter)
+
+    assert harmonics.lmax > 12
+    assert action(harmonics.lmax) == action(12) < action(11)
 
 
 def test_the_filter_keeps_a_masked_plane_out_of_the_observed_sky():

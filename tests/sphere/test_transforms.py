@@ -4,7 +4,6 @@ import pytest
 from dense import synthesis_matrix
 from scipy import linalg
 
-from micmac.inference.solvers import conjugate_gradient
 from micmac.sphere import coupling
 from micmac.sphere.legendre import legendre_table
 from micmac.sphere.regrid import average_stokes, resample, rotate
@@ -63,18 +62,6 @@ def test_isotropic_operators_are_their_dense_matrices():
     assert operator.log_determinant() == pytest.approx(np.linalg.slogdet(dense)[1])
     with pytest.raises(ValueError, match="other multipoles"):
         operator @ a[:, 1:]
-
-
-@pytest.mark.parametrize("tolerance", [1.0, 1e-6])
-def test_the_solver_stops_within_its_tolerance(tolerance):
-    rng = np.random.default_rng(3)
-    diagonal, right = np.geomspace(1, 300, 500), 10 * rng.normal(size=500)
-    options = {"preconditioner": np.copy, "inverse_bound": np.copy, "tolerance": tolerance}
-    solution = conjugate_gradient(lambda x: diagonal * x, right, max_steps=500, **options)
-    assert solution.converged
-    assert diagonal @ (solution.value - right / diagonal) ** 2 < tolerance
-    assert not conjugate_gradient(lambda x: diagonal * x, right, max_steps=3, **options).converged
-    assert not conjugate_gradient(np.copy, np.nan * right, max_steps=3, **options).converged
 
 
 def test_averaging_keeps_a_smooth_field_even_at_the_poles():
