@@ -131,13 +131,18 @@ class Stack:
         shape = len(maps), n_sky + n_channels
         out = maps if maps.shape == shape else np.empty(shape, maps.dtype)
         along = np.zeros((len(maps), self.columns.shape[-1]), maps.dtype)
+        root_hits, sky, basis = (
+            values.astype(real) if data is None else values for values in self._projector
+        )
         project(
             maps.view(real),
             np.zeros((0, 0)) if data is None else data.view(float),
             out.view(real),
             along.view(real),
             self.cells.cell,
-            *(values.astype(real) if data is None else values for values in self._projector),
+            root_hits,
+            sky,
+            basis,
             (0,) * n_sky,
             (0,) * n_channels,
         )

@@ -114,7 +114,7 @@ def _coupling_to_arrays(coupling: RoughCoupling) -> Stored:
 
 
 def _coupling_from_arrays(arrays: Stored) -> RoughCoupling:
-    of_stack = {key: arrays[key] for key in ("thinning", "regression") if key in arrays}
+    of_stack: Stored = {key: arrays[key] for key in ("thinning", "regression") if key in arrays}
     if "block_weight" in arrays:
         of_stack["low_block"] = LowBlock(*(arrays[f"block_{name}"] for name in _BLOCK_PARTS))
     depth, sky_fraction = float(arrays["depth"]), float(arrays["sky_fraction"])
