@@ -50,7 +50,7 @@ def setting():
         marginalise=True,
         sed_scatter=True,
         r_max=R_MAX,
-        sampler={"draws": 800},  # the logarithm of a faint amplitude has a long, slow tail
+        sampler={"draws": 800},
     )
     assert not problem.observation.preparation.filtered
     start = start_of(problem)
@@ -149,13 +149,31 @@ def test_the_elements_with_the_fields_integrated_out(moved, within):
         assert gradient @ step == pytest.approx((ahead - behind) / 0.02, abs=5e-3)
 
 
+class InAmplitudes:
+    """The dense posterior, in the three amplitudes themselves and not their logarithms.
+
+    A logarithm has a long tail. That gives single importance weights of several percent, and a
+    width whose error is far above the Gaussian one that `deviation_from` takes.
+    """
+
+    LOGARITHMS = np.isin(np.arange(14), [6, 10, 11])
+    posterior = DenseScatter.posterior
+
+    def action(self, point, r_values, corrected=True):
+        if point[self.LOGARITHMS].min() <= 0:
+            return np.full(len(r_values), np.inf)
+        point = np.log(point, where=self.LOGARITHMS, out=point.copy())
+        return setting().dense.action(point, r_values) + 2 * point[self.LOGARITHMS].sum()
+
+
 @pytest.mark.slow
 def test_a_whole_posterior():
     """The draws only place the importance sampler's proposal."""
     case, rng = setting(), np.random.default_rng(0)
     draws = run_chains(case.sampler, Checkpoints(None), 1)
     joint = np.concatenate([draws["elements"], draws["scatter"]], axis=-1)
+    joint = np.where(InAmplitudes.LOGARITHMS, np.exp(joint), joint)
     points = joint.reshape(-1, 14)
     grid = np.arange(R_GRID[0], R_MAX, 5e-5)
-    exact = case.dense.posterior(points.mean(axis=0), np.cov(points.T), grid, 2000, rng)
+    exact = InAmplitudes().posterior(points.mean(axis=0), np.cov(points.T), grid, 2000, rng)
     assert deviation_from(exact, draws | {"elements": joint}, grid) < LIMIT
