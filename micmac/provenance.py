@@ -16,7 +16,7 @@ REVISIONS = {
     "foregrounds": 2,
     "simulation": 1,  # footprints, the CMB and the noise
     "inference": 1,  # the start, the reference point and the draws
-    "scatter": 2,  # the same and the summary, for SED scatter alone
+    "scatter": 3,  # the same and the summary, for SED scatter alone
     "summary": 2,  # the fit checks, residuals and all else that follows from the draws
 }
 UNRECORDED: Maker = {

@@ -132,6 +132,7 @@ def reference_to_arrays(reference: Reference) -> dict[str, Array]:
         "settled": np.array(reference.settled),
         "scatter": reference.scatter,
         "spectra_metric": reference.spectra_metric,
+        "missed_modes": reference.missed_modes,
         "missed_curvature": reference.missed_curvature,
         "elements": transport.elements,
         "source": transport.source,
@@ -158,7 +159,7 @@ def reference_from_arrays(arrays: dict[str, Array]) -> Reference:
     settled = bool(arrays.get("settled", True))
     of_scatter: Stored = {
         key: arrays[key]
-        for key in ("scatter", "spectra_metric", "missed_curvature")
+        for key in ("scatter", "spectra_metric", "missed_modes", "missed_curvature")
         if key in arrays
     }
     return Reference(

@@ -17,8 +17,9 @@ import micmac
 from micmac.inference.gibbs import chain
 from micmac.inference.gibbs.conditionals import stack_conditional
 from micmac.inference.gibbs.elements import CollapsedAction
-from micmac.inference.gibbs.pulls import sky_blocks
-from micmac.inference.gibbs.spectra import Coordinates, eta_power
+from micmac.inference.gibbs.pulls import pull_of, sky_blocks
+from micmac.inference.gibbs.sketch import Coordinates, Missed, Sketch
+from micmac.inference.gibbs.spectra import eta_power
 from micmac.pipeline.checkpoints import Checkpoints
 from micmac.pipeline.sampling import prepare_sampler, run_chains
 
@@ -92,6 +93,45 @@ def test_a_solve_keeps_its_tolerance_far_from_the_reference_point(fainter):
     usual = replace(exact, cmb=replace(exact.cmb, tolerance=1.0))
     error = usual.mean(tighter=1).value - exact.mean().value
     assert np.vdot(error, exact.precision(error)) < usual.tolerance
+
+
+def sketch_and_exact(points):
+    """The data term at points less that at the reference: without `Missed`, with it, and dense."""
+    case = setting()
+    reference, elements = case.reference, case.reference.transport.elements
+    approximation = case.tight.approximation(reference.amplitudes)
+    given = stack_conditional(case.tight.posterior, elements, approximation, case.tight.settings)
+    pull = pull_of(given, case.scatter, given.mean().value)
+    coordinates = Coordinates(case.problem.spectrum, case.scatter.spectra, reference.amplitudes)
+    points = coordinates.point(reference.amplitudes, reference.scatter) + np.pad(
+        points, [(1, 0), (0, 0)]
+    )
+    bare = Sketch(coordinates, pull, 0 * pull.spectra)
+    mended = replace(bare, missed=Missed(reference.missed_modes, reference.missed_curvature))
+    terms = [
+        [
+            bare.data_term(point),
+            mended.data_term(point),
+            case.dense.parts(elements, scatter, r)[0][0],
+        ]
+        for point, (r, scatter) in zip(points, map(coordinates.parameters, points), strict=True)
+    ]
+    return (np.array(terms[1:]) - terms[0]).T
+
+
+def test_the_sketch_learns_what_the_mask_adds():
+    steps = np.random.default_rng(0).normal(size=(20, 9)) @ setting().reference.spectra_metric.T
+    bare, mended, exact = sketch_and_exact(steps)
+    assert np.abs(mended - exact).mean() < np.abs(bare - exact).mean() / 2
+
+
+def test_the_sketch_levels_off_where_a_field_vanishes():
+    """Were its error to grow along these logarithms' tails, a chain would stick there."""
+    logarithms = np.eye(9)[[5, 6]]
+    (_, near, exact_near), (_, far, exact_far) = (
+        sketch_and_exact(-n * logarithms) for n in (6, 12)
+    )
+    np.testing.assert_allclose(far - exact_far, near - exact_near, atol=0.05)
 
 
 def test_warm_up_rescues_a_chain_that_starts_far_out(monkeypatch):

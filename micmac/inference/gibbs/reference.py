@@ -86,7 +86,8 @@ class Reference:
     scatter: Array = field(default_factory=lambda: np.zeros(0))  # its parameters
     # S, with S S^T the covariance of the amplitudes' free coordinates and those, given eta.
     spectra_metric: Array = field(default_factory=lambda: np.zeros((0, 0)))
-    missed_curvature: Array = field(default_factory=lambda: np.zeros((0, 0)))  # by their sketch
+    missed_modes: Array = field(default_factory=lambda: np.zeros(0))  # these two are a `Missed`
+    missed_curvature: Array = field(default_factory=lambda: np.zeros(0))
 
     @cached_property
     def _unshear(self) -> Array:

@@ -14,7 +14,8 @@ from micmac.inference.gibbs.conditionals import fresh_conditional, stack_conditi
 from micmac.inference.gibbs.elements import CollapsedAction, carried_action
 from micmac.inference.gibbs.pulls import pull_of
 from micmac.inference.gibbs.reference import Reference, freeze
-from micmac.inference.gibbs.spectra import Coordinates, Sketch, eta_power, missed_curvature
+from micmac.inference.gibbs.sketch import Coordinates, Sketch
+from micmac.inference.gibbs.spectra import eta_power, measure_missed
 from micmac.inference.gibbs.state import Sampler, State
 from micmac.inference.solvers import descend, hessian_of, inverse_root, newton_descent
 from micmac.model.posterior import Posterior, no_correction
@@ -47,8 +48,8 @@ def find_reference(
     else:
         reference = replace(reference, settled=False)
     if posterior.scatter:
-        missed = missed_curvature(sampler, _state_at(reference, reference.transport.elements))
-        reference = replace(reference, missed_curvature=missed)
+        missed = measure_missed(sampler, _state_at(reference, reference.transport.elements))
+        reference = replace(reference, missed_modes=missed.modes, missed_curvature=missed.curvature)
     if settings.correction != "averaged" or not elements.size or posterior.is_stacked:
         return reference
     etas = draw_etas(sampler, elements, settings.eta_draws, rng=rng)
