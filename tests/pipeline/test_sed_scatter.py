@@ -14,6 +14,7 @@ import micmac
 from micmac.config.settings import Settings
 from micmac.diagnostics.sed_scatter import as_r, scatter_warnings
 from micmac.inference import harmonic
+from micmac.inference.gibbs.conditionals import fresh_conditional
 from micmac.inference.moments import choose_scatter, moment_shapes
 from micmac.inference.parametric import synchrotron_and_dust
 from micmac.inference.start import fit_whole_sky
@@ -240,6 +241,19 @@ def test_the_vectors_hold_when_synchrotrons_column_picks_up_the_scatter():
     second = choose_scatter(problem, power, mixing, parameters, first)
     before, after = (s.vectors[:, 0] / power.noise[0] ** 0.5 for s in (first, second))
     assert np.linalg.norm(after - before) < 1e-3 * np.linalg.norm(before)
+
+
+@pytest.mark.slow
+def test_the_solver_is_given_the_steps_that_bright_scatter_needs():
+    observation = micmac.simulate(
+        "pico", sky="d1s1", templates="synthetic", mask="galactic", nside=16, progress=False
+    ).observation
+    problem = problem_of(observation, sed_scatter=True, lmax=32)
+    start, settings = starting_point(problem, None), problem.settings.sampler
+    given = fresh_conditional(start.posterior(problem), start.elements, start.amplitudes, settings)
+    wiener = given.mean()
+    assert wiener.converged
+    assert wiener.steps > settings.max_solver_steps
 
 
 def test_a_cut_sky_is_started_from_the_multipoles_up_to_lmax():

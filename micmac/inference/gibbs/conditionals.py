@@ -13,6 +13,9 @@ from micmac.sphere.stacked import ExactTransform, fast_transform
 
 Conditional = CmbConditional | StackConditional
 
+# Steps grow with the fields' signal-to-noise ratio, and scatter can far outshine the CMB.
+_MORE_STEPS_WITH_SCATTER = 10
+
 
 def cmb_conditional(
     posterior: Posterior, elements: Array, approximation: Approximation, settings: SamplerSettings
@@ -26,7 +29,7 @@ def cmb_conditional(
         cleaned.weight,
         approximation,
         tolerance,
-        settings.max_solver_steps,
+        settings.max_solver_steps * (_MORE_STEPS_WITH_SCATTER if posterior.scatter else 1),
     )
 
 
