@@ -26,7 +26,7 @@ def runaway_warnings(r_median: float, *, good_fit: bool) -> list[str]:
 
 
 def trust_statistics(realisations: pd.DataFrame) -> dict[str, Any]:
-    """How many realisations are not results, from rows with r_q50, good_fit and converged."""
+    """How many realisations are not results, from rows with r_q50, r_ess and the verdicts."""
     runaways = int(ran_away(realisations.r_q50, realisations.good_fit).sum())
     poor_fits = int((~realisations.good_fit).sum())
     return {
@@ -34,6 +34,7 @@ def trust_statistics(realisations: pd.DataFrame) -> dict[str, Any]:
         "runaways": runaways,
         "poor_fits": poor_fits,
         "unconverged": int((~realisations.converged).sum()),
+        "stuck": int((realisations.r_ess == 0).sum()),
     }
 
 

@@ -21,6 +21,7 @@ from micmac.simulation.truth import split_residuals
 
 MAX_POINTS = 10_000
 _SMALL_REALISATIONS = 3
+_STUCK = "At %s, r never moved in a chain of %d realisations. They spoil that point's statistics."
 
 
 class Point(NamedTuple):
@@ -80,6 +81,8 @@ def survey_tables(layout: list[PointFiles]) -> Tables:
             rows["runaway"] = ran_away(rows.r_q50, rows.good_fit)
             patches = {"n_patches": rows.n_patches.mean()}
             statistics.append(common | patches | ensemble_statistics(rows) | trust_statistics(rows))
+            if stuck := statistics[-1]["stuck"]:
+                log.warning(_STUCK, point["name"], stuck)
         systematic, statistical = split_residuals(values["foreground"].astype(float))
         residuals = {
             "ell": 2 + np.arange(len(systematic)),

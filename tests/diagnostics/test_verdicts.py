@@ -1,5 +1,7 @@
 """What the validation table and a sweep's statistics make of a result."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,9 +11,11 @@ from pydantic import ValidationError
 from micmac.config.project import Claim
 from micmac.diagnostics.claims import judge
 from micmac.diagnostics.ensemble import trust_statistics
-from micmac.diagnostics.summary import describe
+from micmac.diagnostics.summary import describe, describe_each, diagnose
 from micmac.io.layers import load_config, shipped_workflow
+from micmac.io.storage import write_arrays
 from micmac.jobs.figures import validation_page
+from micmac.jobs.surveys import survey_tables
 from micmac.plots.surveys import _along
 from micmac.result import Result
 from micmac.simulation.truth import Truth
@@ -95,10 +99,24 @@ def test_our_readings_are_not_counted_as_the_papers():
     assert all((claim.quantity == "sd") == (claim.source == "ours") for claim in claims)
 
 
+def test_a_chain_that_never_moved_is_counted_and_named(tmp_path, caplog):
+    rows = []
+    for draws in np.zeros(40), np.random.default_rng(0).normal(size=40):
+        r = describe_each(["r"], draws[None, :, None], diagnose(draws[None, :, None]))["r"]
+        verdicts = {"good_fit": True, "converged": False, "templates": "synthetic"}
+        rest = {"r_true": 0, "rank": 0.5, "n_patches": 1}
+        rows.append(json.dumps({f"r_{key}": value for key, value in r.items()} | verdicts | rest))
+    modes = {"foreground": np.ones((2, 5)), "total": np.ones((2, 1))}
+    write_arrays(tmp_path / "batch.npz", {"row": np.array(rows)} | modes)
+    point = {"name": "sky=mine", "axes": {}, "batches": [tmp_path / "batch.npz"]}
+    assert survey_tables([point]).statistics.stuck.tolist() == [1]
+    assert "At sky=mine, r never moved" in caplog.text
+
+
 def test_a_runaway_is_marked_and_not_drawn_as_a_result():
     points = []
     for depth, r, good in (1, 0.001, True), (2, 0.03, False), (3, 40.0, False), (4, 2.0, True):
-        rows = pd.DataFrame({"r_q50": [r], "good_fit": good, "converged": False})
+        rows = pd.DataFrame({"r_q50": [r], "r_ess": 9, "good_fit": good, "converged": False})
         values = {"depth": depth, "bias": r, "bias_error": np.nan, "sigma": r / 2}
         points.append(values | trust_statistics(rows))
     statistics = pd.DataFrame(points)
