@@ -1,28 +1,20 @@
-"""The corrected likelihood in harmonic space: its maximum, Fisher matrix and posterior.
+"""The corrected likelihood in harmonic space, in NumPy or JAX.
 
 It is exact on the full sky with even noise.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from micmac.arrays import Array
-from micmac.inference.gibbs.chain import Draws
-from micmac.inference.solvers import Descent, descend, inverse_root
 from micmac.model.coordinates import FreeAmplitudes, free_amplitudes
-from micmac.model.cross_power import CrossPower, cross_power
+from micmac.model.cross_power import CrossPower
 from micmac.model.problem import Problem
 from micmac.model.sed_scatter import ScatterSpectra, SedScatter
 from micmac.model.separation import Separation, separate_with_scatter
 from micmac.model.spectra import multipole_ranges
-from micmac.progress import Progress
 from micmac.sphere.pseudo import apodised, mixing_kernel, pseudo_spectra
-
-jax.config.update("jax_enable_x64", True)
 
 
 class HarmonicLikelihood(NamedTuple):
@@ -75,29 +67,58 @@ def harmonic_likelihood(
     )
 
 
-def _separation(likelihood: HarmonicLikelihood, elements: Any, scatter: Any) -> Separation:
-    mixing: Any = jnp.asarray(likelihood.constant)
-    mixing = mixing.at[likelihood.rows, likelihood.columns].set(elements)
-    columns = likelihood.vectors @ likelihood.scatter.root(jnp.asarray(scatter))
-    return separate_with_scatter(mixing, likelihood.inverse_noise, columns[:, None])
+def separation_at(likelihood: HarmonicLikelihood, elements: Any, scatter: Any) -> Separation:
+    """For each multipole, with any scatter as further components."""
+    xp = elements.__array_namespace__()
+    n_channels, n_components = likelihood.constant.shape
+    rows, columns = xp.eye(n_channels)[likelihood.rows], xp.eye(n_components)[likelihood.columns]
+    mixing = likelihood.constant + (rows.T * elements) @ columns
+    scattered = likelihood.vectors @ likelihood.scatter.root(xp.asarray(scatter))
+    return separate_with_scatter(mixing, likelihood.inverse_noise, scattered[:, None])
+
+
+class Terms(NamedTuple):
+    """Each has the multipole, and then E and B, as its leading axes."""
+
+    separation: Separation
+    fiducial: Separation  # at the fiducial scatter
+    roots: Array  # with zeros for the scatter's prior
+    cleaned: Array  # (n_ell, 2, 1, k): the root of the cleaned map's power
+    total: Array  # C + N_c
+    fiducial_total: Array
+
+    def action(self, modes: Array) -> Any:
+        """The paper's S_spec^corr, -2 ln L. Any scatter adds to the noise."""
+        xp = self.total.__array_namespace__()
+        log_ratio = xp.log(self.total / self.fiducial_total)
+        if self.fiducial is not self.separation:
+            log_ratio += xp.linalg.slogdet(self.fiducial.covariance)[1]
+            log_ratio -= xp.linalg.slogdet(self.separation.covariance)[1]
+        of_cmb = (self.cleaned**2).sum(axis=(-2, -1)) / self.total + modes * log_ratio
+        return self.separation.chi2(self.roots).sum() + of_cmb.sum()
+
+
+def terms_at(likelihood: HarmonicLikelihood, elements: Any, amplitudes: Any, scatter: Any) -> Terms:
+    xp, roots = elements.__array_namespace__(), likelihood.roots
+    separation = fiducial = separation_at(likelihood, elements, scatter)
+    if n_fields := likelihood.scatter.n_fields:
+        fiducial = separation_at(likelihood, elements, likelihood.fiducial_scatter)
+        roots = xp.pad(roots, [(0, 0), (0, 0), (0, n_fields), (0, 0)])
+    return Terms(
+        separation,
+        fiducial,
+        roots,
+        separation.operator[..., :1, :] @ roots,
+        likelihood.free.spectra(xp.asarray(amplitudes)) + separation.cmb_variance,
+        likelihood.fiducial + fiducial.cmb_variance,
+    )
 
 
 def action(likelihood: HarmonicLikelihood, elements: Any, amplitudes: Any, scatter: Any) -> Any:
-    """The paper's S_spec^corr, -2 ln L. Any scatter adds to the noise."""
-    separation = fiducial = _separation(likelihood, elements, scatter)
-    n_fields, log_ratio = likelihood.scatter.n_fields, jnp.zeros(())
-    if n_fields:
-        fiducial = _separation(likelihood, elements, likelihood.fiducial_scatter)
-        log_ratio = jnp.linalg.slogdet(fiducial.covariance)[1]
-        log_ratio -= jnp.linalg.slogdet(separation.covariance)[1]
-    roots: Any = jnp.pad(likelihood.roots, [(0, 0), (0, 0), (0, n_fields), (0, 0)])
-    power = ((separation.operator[..., :1, :] @ roots) ** 2).sum(axis=(-2, -1))
-    total = likelihood.free.spectra(jnp.asarray(amplitudes)) + separation.cmb_variance
-    log_ratio += jnp.log(total / (likelihood.fiducial + fiducial.cmb_variance))
-    return separation.chi2(roots).sum() + (power / total + likelihood.modes * log_ratio).sum()
+    return terms_at(likelihood, elements, amplitudes, scatter).action(likelihood.modes)
 
 
-def _split(likelihood: HarmonicLikelihood, point: Any) -> list[Any]:
+def split(likelihood: HarmonicLikelihood, point: Any) -> list[Any]:
     """Into the elements, the amplitudes' share and the scatter's parameters."""
     first = len(likelihood.rows)
     stop = first + len(likelihood.free.lower)
@@ -106,7 +127,7 @@ def _split(likelihood: HarmonicLikelihood, point: Any) -> list[Any]:
 
 def unpack(likelihood: HarmonicLikelihood, point: Any) -> tuple[Any, Any, Any, Any]:
     """From an unconstrained point to (elements, amplitudes, scatter, ln Jacobian)."""
-    elements, free, scatter = _split(likelihood, point)
+    elements, free, scatter = split(likelihood, point)
     amplitudes, log_slope = likelihood.free.amplitudes(free)
     return elements, amplitudes, scatter, log_slope
 
@@ -116,128 +137,3 @@ def free_action(point: Any, likelihood: HarmonicLikelihood, jacobian: float = 1.
     elements, amplitudes, scatter, log_slope = unpack(likelihood, point)
     prior = likelihood.scatter.prior_action(scatter) - 2 * jacobian * log_slope
     return action(likelihood, elements, amplitudes, scatter) + prior
-
-
-_value_and_gradient = jax.jit(jax.value_and_grad(free_action))
-unpack_compiled = jax.jit(unpack)
-
-
-def curvature(likelihood: HarmonicLikelihood, point: Array, jacobian: float = 1.0) -> Array:
-    """The Hessian of `free_action`, by differences: that spares compiling a second derivative."""
-    on_device = jax.device_put(likelihood)
-    steps = 1e-7 * np.maximum(np.abs(point), 1e-4)
-    gradient = _value_and_gradient(point, on_device, jacobian)[1]
-    shifted = [_value_and_gradient(point + s, on_device, jacobian)[1] for s in np.diag(steps)]
-    return (np.array(shifted) - np.asarray(gradient)) / steps[:, None]
-
-
-def find_mode(
-    likelihood: HarmonicLikelihood, elements: Array, jacobian: float = 1.0, tolerance: float = 1e-5
-) -> Descent:
-    """The unconstrained point of least `free_action`, starting from a guess of the elements."""
-    n_elements = len(elements)
-
-    def evaluate(point: Array) -> tuple[float, Array]:
-        value, gradient = _value_and_gradient(point, likelihood, jacobian)
-        return float(value), np.asarray(gradient)
-
-    def newton_step(point: Array, gradient: Array) -> Array:
-        root = inverse_root(curvature(likelihood, point, jacobian))
-        step = root @ (root.T @ gradient)
-        return step / max(1.0, np.abs(step[n_elements:]).max(initial=0) / 2)
-
-    strength = (likelihood.free.templates / likelihood.fiducial).mean(axis=(1, 2))
-    start = np.concatenate([elements, -np.log(2 * strength), likelihood.fiducial_scatter])
-    return descend(evaluate, start, newton_step, max_steps=60, tolerance=tolerance)
-
-
-WARMUP = 300
-_STEP_SIZE = 0.5  # in whitened coordinates, before warm-up adapts it
-
-
-class HarmonicFit(NamedTuple):
-    maximum: Array  # the elements, the amplitudes, then any parameters of the scatter
-    fisher: Array  # in the same order
-    draws: Draws  # (chain, draw, ...)
-    divergences: int
-    found_maximum: bool
-
-
-def fit_harmonic(
-    problem: Problem, elements: Array, scatter: SedScatter | None = None
-) -> HarmonicFit:
-    """For a full sky with even noise and one patch, from a guess of the elements."""
-    settings, power = (
-        problem.settings.sampler,
-        cross_power(problem.observation, problem.spectrum.harmonics),
-    )
-    likelihood = harmonic_likelihood(problem, power, scatter)
-    mode = find_mode(likelihood, elements).point
-    whitening = np.sqrt(2) * inverse_root(curvature(likelihood, mode))
-    keys = jax.random.split(jax.random.key(settings.seed), settings.chains)
-    chains = []
-    with Progress("chains", settings.chains) as progress:
-        for key in keys:
-            chains.append(
-                jax.device_get(_run_chain(likelihood, mode, whitening, key, settings.draws))
-            )
-            progress.advance()
-    sampled, amplitudes, parameters, acceptance, divergent = map(
-        np.array, zip(*chains, strict=True)
-    )
-    draws = {
-        "elements": sampled,
-        "amplitudes": amplitudes,
-        "element_acceptance": acceptance[..., None],
-    } | ({"scatter": parameters} if scatter else {})
-
-    best = find_mode(likelihood, mode[: len(elements)], jacobian=0.0)
-    maximum = np.concatenate(unpack_compiled(likelihood, best.point)[:3])
-    fisher = _fisher(problem, likelihood, maximum)
-    return HarmonicFit(maximum, fisher, draws, int(divergent.sum()), best.converged)
-
-
-@partial(jax.jit, static_argnames="n_draws")
-def _run_chain(
-    likelihood: HarmonicLikelihood, mode: Any, whitening: Any, key: Any, n_draws: int
-) -> Any:
-    """One loop both tunes the step size, by Robbins-Monro, and then draws with it fixed."""
-    import blackjax  # slow to import, and only this method needs it
-
-    def log_density(position: Any) -> Any:
-        return -free_action(mode + whitening @ position, likelihood) / 2
-
-    kernel, mass = blackjax.nuts.build_kernel(), np.ones(len(mode))
-
-    def step(carry: Any, iteration: Any) -> Any:
-        state, size = carry
-        state, info = kernel(jax.random.fold_in(key, iteration), state, log_density, size, mass)
-        rate = (iteration <= WARMUP) / iteration**0.6
-        size = size * jnp.exp(rate * (info.acceptance_rate - 0.92))
-        parameters = unpack(likelihood, mode + whitening @ state.position)[:3]
-        return (state, size), (*parameters, info.acceptance_rate, info.is_divergent)
-
-    start = blackjax.nuts.init(
-        2 * jax.random.normal(jax.random.fold_in(key, 0), mode.shape), log_density
-    )
-    trace = jax.lax.scan(step, (start, _STEP_SIZE), np.arange(1, WARMUP + n_draws + 1))[1]
-    return [values[WARMUP:] for values in trace]
-
-
-def _fisher(problem: Problem, likelihood: HarmonicLikelihood, maximum: Array) -> Array:
-    """Half the action's Hessian, but with its expectation for the amplitudes.
-
-    At r = 0 the maximum may lie on the edge of the prior, where the observed curvature is no guide.
-    """
-
-    def with_prior(point: Any) -> Any:
-        elements, amplitudes, scatter = _split(likelihood, point)
-        prior = likelihood.scatter.prior_action(scatter)
-        return action(likelihood, elements, amplitudes, scatter) + prior
-
-    fisher = np.array(jax.jit(jax.hessian(with_prior))(maximum)) / 2
-    elements, amplitudes, scatter = _split(likelihood, maximum)
-    noise = np.asarray(_separation(likelihood, elements, scatter).cmb_variance)
-    own = slice(len(elements), len(elements) + len(amplitudes))
-    fisher[own, own] = problem.spectrum.fisher(amplitudes, noise)
-    return fisher

@@ -8,6 +8,8 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.errors import SolverError
+from micmac.inference.harmonic import harmonic_likelihood, unpack
+from micmac.inference.harmonic_mode import find_mode
 from micmac.inference.moments import choose_scatter
 from micmac.inference.parametric import (
     SpectralFit,
@@ -106,19 +108,15 @@ def _harmonic_maximum(
     problem: Problem, uniform: Mixing, slots: Array, parameters: Array
 ) -> _Maximum:
     """The scatter's moments follow from B, and its fiducial spectra from the maximum, in turn."""
-    from micmac.inference import harmonic  # JAX is slow to import, and chains do not need it
-
     power, scatter = cross_power(problem.observation, problem.spectrum.harmonics), None
     for _ in range(SCATTER_PASSES if problem.settings.sed_scatter else 1):
         if problem.settings.sed_scatter:
             scatter = choose_scatter(
                 problem, power, uniform.matrices(slots)[0], parameters, scatter
             )
-        likelihood = harmonic.harmonic_likelihood(problem, power, scatter)
-        mode = harmonic.find_mode(likelihood, slots, **(_ROUGHLY if scatter else {}))
-        slots, amplitudes, found, _ = map(
-            np.asarray, harmonic.unpack_compiled(likelihood, mode.point)
-        )
+        likelihood = harmonic_likelihood(problem, power, scatter)
+        mode = find_mode(likelihood, slots, **(_ROUGHLY if scatter else {}))
+        slots, amplitudes, found, _ = unpack(likelihood, mode.point)
         scatter = scatter and scatter.centred_at(found)
     return _Maximum(slots, amplitudes, scatter, mode.converged)
 

@@ -87,7 +87,7 @@ def _in_base_pixel(problem: Problem) -> Problem:
 def harmonic(
     problem: Problem, posterior: Posterior, start: Start, out: Path | None, cores: int | None
 ) -> Chains:
-    from micmac.inference.harmonic import fit_harmonic  # JAX is slow to import
+    from micmac.inference.nuts import fit_harmonic  # JAX is slow to import
 
     fit, warnings = fit_harmonic(problem, start.elements, posterior.scatter), []
     if fit.divergences:

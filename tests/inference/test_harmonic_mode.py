@@ -1,0 +1,37 @@
+"""The gradient that is written out, against JAX's of the same action."""
+
+import jax
+import numpy as np
+import pytest
+from skies import problem_of, sky
+
+from micmac.inference.harmonic import free_action, harmonic_likelihood
+from micmac.inference.harmonic_mode import curvature, find_mode, value_and_gradient
+from micmac.inference.solvers import inverse_root
+from micmac.model.cross_power import cross_power
+from micmac.pipeline.starting import starting_point
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"amplitudes": ["r", "A_lens"], "r_max": 0.5}, {"bands": 2}, {"sed_scatter": True}],
+    ids=["r", "two amplitudes and a ceiling", "bands", "scatter"],
+)
+def test_the_gradient_and_curvature_are_those_of_the_action(settings):
+    problem = problem_of(sky(8, cut=0), **settings)
+    start = starting_point(problem, None)
+    power = cross_power(problem.observation, problem.spectrum.harmonics)
+    likelihood = harmonic_likelihood(problem, power, start.posterior(problem).scatter)
+    mode = find_mode(likelihood, start.elements).point
+    unit = inverse_root(curvature(likelihood, mode))  # each column is about one sd
+    point = mode + unit @ np.random.default_rng(0).normal(size=len(mode))
+
+    with jax.enable_x64():
+        exact = jax.jit(jax.value_and_grad(lambda x: free_action(x, likelihood)))
+        value, gradient = map(np.array, exact(point))
+        hessian = np.array([exact(mode + 1e-4 * u)[1] - exact(mode - 1e-4 * u)[1] for u in unit.T])
+    ours = value_and_gradient(likelihood, point)
+    assert ours[0] == pytest.approx(value, abs=1e-6)
+    assert np.abs(gradient @ unit).max() > 0.1
+    np.testing.assert_allclose(ours[1] @ unit, gradient @ unit, atol=1e-5)
+    np.testing.assert_allclose(hessian @ unit / 2e-4, np.eye(len(mode)), atol=0.02)
