@@ -73,9 +73,19 @@ class Approximation:
     def of_cmb_alone(self) -> "Approximation":
         return Approximation(self.covariance, self.coupling.of_cmb_alone())
 
+    def tethered(self, share: float) -> "Approximation":
+        """With C^-1 raised to at least that share of the depth, but for the dense multipoles."""
+        loosest = np.full((len(self.covariance.blocks), 1), 1 / (share * self.coupling.depth))
+        loosest[: self._n_dense_ells] = np.inf
+        return replace(self, covariance=self.covariance.function(lambda c: np.minimum(c, loosest)))
+
     @property
     def _n_low(self) -> int:
         return len(self.coupling.low) // 2
+
+    @property
+    def _n_dense_ells(self) -> int:
+        return int(np.sum(self.covariance.multiplicity.cumsum() <= self._n_low))
 
     @cached_property
     def _factor(self) -> Array:
@@ -164,6 +174,5 @@ class Approximation:
         """ln|G|."""
         if not self._n_low:
             return self._spread.log_determinant()
-        n_dense_ells = int(np.sum(self.covariance.multiplicity.cumsum() <= self._n_low))
-        high = self._spread.log_determinant(n_dense_ells)
+        high = self._spread.log_determinant(self._n_dense_ells)
         return float(high - np.log(np.diag(self._factor)).sum())

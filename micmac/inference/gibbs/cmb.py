@@ -1,15 +1,15 @@
 """The CMB given everything else: a Gaussian of precision A = C^-1 + Y^T w Y."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from micmac.arrays import Array
 from micmac.errors import SolverError
 from micmac.inference.gibbs.approximation import Approximation
-from micmac.inference.solvers import Solution, conjugate_gradient
+from micmac.inference.solvers import LOOK_BACK, Solution, conjugate_gradient, recent_fall
 from micmac.sphere.coupling import (
     SINGLE_PRECISION,
     Coupling,
@@ -17,6 +17,9 @@ from micmac.sphere.coupling import (
     fast_coupling,
 )
 from micmac.sphere.transforms import Harmonics
+
+TETHER = 0.25  # the share of the noise's precision that holds a redraw
+_TIGHTER_FOR_REDRAW = 10  # its error stays with the chain until the next fresh draw
 
 
 def single_precision_will_do(approximation: Approximation, tolerance: float) -> bool:
@@ -45,6 +48,7 @@ class CmbConditional:
     approximation: Approximation  # holds C
     tolerance: float
     max_steps: int
+    look_back: int = LOOK_BACK  # steps that estimate a solve's error
 
     @cached_property
     def coupling(self) -> Coupling:
@@ -66,6 +70,7 @@ class CmbConditional:
             inverse_bound=self.approximation.covariance.__matmul__,
             tolerance=self.tolerance / tighter,
             max_steps=self.max_steps,
+            error_estimate=partial(recent_fall, look_back=self.look_back),
         )
         solution = converged(solution)
         return solution if start is None else solution._replace(value=start + solution.value)
@@ -93,6 +98,16 @@ class CmbConditional:
     def draw(self, mean_guess: Array | float, *, rng: np.random.Generator) -> Solution:
         return self.draw_with_source(mean_guess, rng=rng)[0]
 
+    def _shaken_data(self, rng: np.random.Generator) -> Array:
+        """Y^T w (m + n), for a fresh draw n of the noise."""
+        observed, root = self.weight > 0, np.sqrt(self.weight)
+        maps = np.zeros((2, len(root)))
+        for stokes in maps:
+            stokes[observed] = rng.standard_normal(np.count_nonzero(observed))
+        maps += root * self.cleaned_map
+        maps *= root
+        return self.harmonics.adjoint(maps)
+
     def draw_with_source(
         self, mean_guess: Array | float, *, rng: np.random.Generator
     ) -> tuple[Solution, Array]:
@@ -101,16 +116,32 @@ class CmbConditional:
         The source has mean Y^T w m and covariance A. Under a mask the answer is close to the
         prior draw within the source, and those modes converge last, so the solve starts there.
         """
-        covariance = self.approximation.covariance
-        observed, root = self.weight > 0, np.sqrt(self.weight)
-        maps = np.zeros((2, len(root)))
-        for stokes in maps:
-            stokes[observed] = rng.standard_normal(np.count_nonzero(observed))
-        maps += root * self.cleaned_map
-        maps *= root
+        covariance, source = self.approximation.covariance, self._shaken_data(rng)
         prior = covariance.function(np.sqrt) @ rng.standard_normal((2, self.harmonics.n_modes))
-        source = self.harmonics.adjoint(maps) + covariance.inverse @ prior
-        return self.solve(source, mean_guess + (not observed.all()) * prior), source
+        source += covariance.inverse @ prior
+        return self.solve(source, mean_guess + (not self.weight.all()) * prior), source
+
+    def redraw(self, last: Array, *, rng: np.random.Generator) -> Solution:
+        """A draw that is tethered to the last one. It leaves this conditional as it is.
+
+        It is two Gibbs steps: y ~ N(last, T), then the CMB given y too, whose precision is
+        A + T^-1. The tether T^-1 tops C^-1 up to a share of the noise's precision. That holds the
+        masked modes, which make a solve slow, and leaves the observed ones almost free.
+        """
+        tethered, covariance = self.approximation.tethered(TETHER), self.approximation.covariance
+        excess = 2 * tethered.covariance.inverse.blocks - covariance.inverse.blocks
+        shake = replace(covariance, blocks=excess).function(np.sqrt)
+        source = self._shaken_data(rng) + shake @ rng.standard_normal(last.shape)
+        step = conjugate_gradient(
+            lambda change: self.coupling(change) + tethered.covariance.inverse @ change,
+            source - self.precision(last),
+            preconditioner=tethered.precondition,
+            inverse_bound=tethered.covariance.__matmul__,
+            tolerance=self.tolerance / _TIGHTER_FOR_REDRAW,
+            max_steps=self.max_steps,
+            error_estimate=partial(recent_fall, look_back=1),
+        )
+        return step._replace(value=last + converged(step).value)
 
     def misfit(self, coefficients: Array) -> float:
         """The part of the action that depends on the coefficients, but for the CMB's prior."""

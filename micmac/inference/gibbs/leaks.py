@@ -1,6 +1,7 @@
 """Leaks: what an error in B lets into the fields, and how their Wiener filter responds."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from micmac.progress import Progress
 
 # A response is solved until its squared error is this fraction of the leak's chi-square.
 _RELATIVE_ERROR = 1e-3
+# The CMB absorbs less of a small patch's leak, so where there are more than this, less will do.
+_FEW, _LOOK_BACK_OF_MANY = 48, 2
 
 
 class Leaks(NamedTuple):
@@ -87,6 +90,8 @@ def solve_leaks(
 ) -> Leaks:
     """The responses of a `previous` reference point start the solves."""
     leaks, tighter = list(_leaks(posterior, elements)), conditional.tolerance / _RELATIVE_ERROR
+    if len(leaks) > _FEW and isinstance(conditional, CmbConditional):
+        conditional = replace(conditional, look_back=_LOOK_BACK_OF_MANY)
     responses, absorbed = np.zeros((2, len(leaks), wiener.size), np.float32)
     rates = np.zeros((len(leaks), posterior.mixing.size))
     with Progress("reference point", len(leaks)) as progress:
