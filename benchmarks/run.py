@@ -24,7 +24,7 @@ from threadpoolctl import threadpool_limits
 from micmac.config.case import Case
 from micmac.diagnostics.summary import diagnose
 from micmac.inference.gibbs import cmb
-from micmac.inference.gibbs.chain import iterate, warm_up
+from micmac.inference.gibbs.chain import BLOCK, iterate, warm_up
 from micmac.inference.gibbs.search import find_reference
 from micmac.inference.gibbs.state import Sampler
 from micmac.io.analysis_file import input_record
@@ -128,10 +128,11 @@ def measure(case: Case, files: IngredientFiles, n_draws: int) -> dict[str, Any]:
     }
     for name, owner in (transforms | {"conjugate_gradient": cmb}).items():
         watch(owner, name, calls, seconds)
+    info = None
     rows, bare, sampling, rng = [], [], 0.0, np.random.default_rng(0)
-    for _ in range(n_draws):
+    for draw in range(n_draws):
         started = time.perf_counter()
-        state, info = iterate(sampler, state, rng=rng)
+        state, info = iterate(sampler, state, info if draw % BLOCK else None, rng=rng)
         sampling += time.perf_counter() - started
         rows.append(state._asdict() | {"solver_steps": info.solver_steps})
         while len(bare) < sampling / BARE_EVERY:

@@ -15,7 +15,9 @@ REVISIONS = {
     "spectra": 1,  # the built-in theory
     "foregrounds": 2,
     "simulation": 1,  # footprints, the CMB and the noise
-    "inference": 1,  # the start, the reference point and the draws
+    "inference": 1,  # the start and the posterior
+    # How the posterior is explored. Stored draws are as good as new ones, so they are kept.
+    "moves": 2,
     "scatter": 3,  # the same and the summary, for SED scatter alone
     "summary": 2,  # the fit checks, residuals and all else that follows from the draws
 }

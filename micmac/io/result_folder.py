@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from micmac.arrays import Array
-from micmac.errors import InputError
+from micmac.errors import InputError, MicmacError
 from micmac.io.fits import STOKES, open_table, write_healpix
 from micmac.io.ledger import adopt, has_ledger, replacing, require_free
 from micmac.io.storage import FORMAT_VERSION, DamagedFileError, read_json, write_bytes, write_json
@@ -134,7 +134,27 @@ def require_no_loss(folder: Path, stored: Summary | None, new: Extent) -> None:
         )
     else:
         return
-    raise InputError(
+    raise _loss(folder, reason)
+
+
+def require_same_draws(folder: Path, stored: Summary | None, posterior: xr.Dataset) -> None:
+    """Draws by an earlier revision of the moves come back only from their checkpoints."""
+    if stored is None or stored["method"] == "harmonic":
+        return
+    makers = stored.get("draws_made_by", [UNRECORDED])
+    if all(made["revisions"].get("moves", 1) == REVISIONS["moves"] for made in makers):
+        return
+    try:
+        had = read_files(folder)[1]["posterior"].dataset.drop_vars("mixing", errors="ignore")
+    except MicmacError:
+        return
+    kept = posterior.isel({axis: slice(had.sizes[axis]) for axis in ("chain", "draw")})
+    if not all(kept[name].equals(had[name]) for name in had):
+        raise _loss(folder, "by earlier moves of the sampler, and lacks some of its checkpoints")
+
+
+def _loss(folder: Path, reason: str) -> InputError:
+    return InputError(
         f"{folder} holds a finished result {reason}; "
         "choose another folder, or replace it with --overwrite (in Python, overwrite=True)"
     )

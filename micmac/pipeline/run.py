@@ -11,7 +11,13 @@ from micmac.errors import InputError
 from micmac.inference.start import Start
 from micmac.io.analysis_file import load_problem
 from micmac.io.keywords import problem_of_keywords
-from micmac.io.result_folder import Extent, require_no_loss, require_room, stored_summary
+from micmac.io.result_folder import (
+    Extent,
+    require_no_loss,
+    require_room,
+    require_same_draws,
+    stored_summary,
+)
 from micmac.io.storage import locked
 from micmac.io.text import locate
 from micmac.model.observation import Observation
@@ -164,5 +170,6 @@ def run(
         require_no_loss(out, kept, extent)
         result = analyse_problem(problem, method, record, out, cores)
         require_no_loss(out, kept, extent._replace(draws=result.posterior.sizes["draw"]))
+        require_same_draws(out, kept, result.posterior)
         write_result(result, out, plots=plots)
     return result

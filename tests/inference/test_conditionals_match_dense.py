@@ -10,9 +10,10 @@ from skies import dense_twin, hard_problem, start_of
 
 from micmac.errors import SolverError
 from micmac.inference.gibbs.amplitudes import Carried, centred_action
-from micmac.inference.gibbs.chain import draw_etas
+from micmac.inference.gibbs.cmb import TETHER
 from micmac.inference.gibbs.conditionals import cmb_conditional
 from micmac.inference.gibbs.correction import averaged_correction, sampled_correction
+from micmac.inference.gibbs.draws import draw_eta_at, mean_slopes
 from micmac.inference.gibbs.elements import carried_action
 from micmac.inference.gibbs.search import find_reference
 from micmac.inference.gibbs.state import DrawnFields, Sampler
@@ -52,15 +53,33 @@ def test_wiener_filter_is_within_its_tolerance(case):
     assert error @ case.precision @ error < case.conditional.tolerance / 10
 
 
-def test_constrained_draws_have_the_dense_mean_and_covariance(case):
-    rng, count, size = np.random.default_rng(1), 2000, len(case.mean)
-    guess = case.reference.transport.mean(case.approximation, case.elements)
-    draws = [case.conditional.draw(guess, rng=rng).value.ravel() for _ in range(count)]
-    white = (np.array(draws) - case.mean) @ np.linalg.cholesky(case.precision)
+def assert_gaussian(offsets, precision):
+    (count, size), white = offsets.shape, offsets @ np.linalg.cholesky(precision)
     assert count * (white.mean(axis=0) ** 2).sum() < stats.chi2.isf(1e-4, size)
     excess = white.T @ white / count - np.eye(size)
     assert count * (excess**2).sum() / 2 < stats.chi2.isf(1e-4, size * (size + 1) / 2)
     assert abs(np.trace(excess)) < 4 * np.sqrt(2 * size / count)
+
+
+def test_constrained_draws_have_the_dense_mean_and_covariance(case):
+    rng = np.random.default_rng(1)
+    guess = case.reference.transport.mean(case.approximation, case.elements)
+    draws = [case.conditional.draw(guess, rng=rng).value.ravel() for _ in range(2000)]
+    assert_gaussian(np.array(draws) - case.mean, case.precision)
+
+
+def test_a_redraw_keeps_that_distribution_and_forgets_as_two_gibbs_steps_would(case):
+    rng, covariance = np.random.default_rng(1), np.linalg.inv(case.precision)
+    before = rng.multivariate_normal(case.mean, covariance, 2000)
+    after = [case.conditional.redraw(a.reshape(2, -1), rng=rng).value.ravel() for a in before]
+    assert_gaussian(after - case.mean, case.precision)
+
+    tethered = case.approximation.tethered(TETHER).covariance.inverse @ np.ones_like(case.cmb)
+    tether = np.diag(tethered.ravel() - 1 / case.variance)
+    memory = np.linalg.solve(case.precision + tether, tether)
+    assert np.linalg.eigvals(memory).real.max() > 0.5
+    novelty = after - case.mean - (before - case.mean) @ memory.T
+    assert_gaussian(novelty, np.linalg.inv(covariance - memory @ covariance @ memory.T))
 
 
 def test_an_unconverged_solve_is_an_error(case):
@@ -144,7 +163,8 @@ def test_elements_carrying_the_cmb_and_their_gradient(case):
 
 @pytest.fixture(scope="module")
 def etas(case):
-    return draw_etas(case.sampler, case.elements, 1000, rng=np.random.default_rng(2))
+    rng = np.random.default_rng(2)
+    return [draw_eta_at(case.sampler, case.elements, rng=rng) for _ in range(1000)]
 
 
 def fiducial_matrix(case, weight):
@@ -165,17 +185,20 @@ def test_eta_gives_the_slopes_of_the_log_determinant(case, etas):
     slopes = np.array([draw.slopes for draw in etas])
     cell = np.tile(case.posterior.cells.cell[case.problem.observation.mask], 2)
     assert slopes.shape[1] == 4  # two patches, two noise shapes
-    for index, estimates in enumerate(slopes.T):
+    rng = np.random.default_rng(4)
+    averages = np.array([mean_slopes(case.sampler, case.elements, rng=rng) for _ in range(60)])
+    for index in range(4):
         changed = case.weight * np.exp(1e-5 * (cell == index))
         exact = (
             case.dense.log_determinant(changed) - case.dense.log_determinant(case.weight)
         ) / 1e-5
-        assert abs(estimates.mean() - exact) < 4 * stats.sem(estimates)
+        for estimates in slopes[:, index], averages[:, index]:
+            assert abs(estimates.mean() - exact) < 4 * stats.sem(estimates)
 
 
 def test_the_sampled_correction_is_the_first_order_update(case):
     tight = replace(case.sampler, settings=case.settings.model_copy(update={"tolerance": 1e-9}))
-    (draw,) = draw_etas(tight, case.elements, 1, rng=np.random.default_rng(3))
+    draw = draw_eta_at(tight, case.elements, rng=np.random.default_rng(3))
     nearby = case.elements + case.reference.metric.step(np.full(6, 0.01))
     weights = [1 / case.posterior.clean(e).separation.cmb_variance for e in (case.elements, nearby)]
     correction, eta = sampled_correction(draw.slopes, weights[0]), draw.eta.ravel()

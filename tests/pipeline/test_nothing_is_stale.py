@@ -1,5 +1,6 @@
 """Stored draws are reused only while all that decides them is the same."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -41,14 +42,31 @@ def test_a_revised_sampler_reuses_no_draw(released, monkeypatch):
     assert makers(result) == [micmac.__version__]
 
 
+def test_draws_by_earlier_moves_are_not_replaced_once_their_checkpoints_are_gone(released):
+    analysis, out = released
+    before = micmac.load_result(out).posterior["r"]
+    next(out.glob("checkpoints/*/chain1-*")).unlink()
+    with pytest.raises(micmac.InputError, match=r"earlier moves.*checkpoints.*--overwrite"):
+        micmac.run(analysis, out, cores=1, plots=False)
+    assert micmac.load_result(out).posterior["r"].equals(before)
+    after = micmac.run(analysis, out, cores=1, plots=False, overwrite=True).posterior["r"]
+    assert after[0].equals(before[0])
+    assert not after[1].equals(before[1])
+
+
 def test_the_sampler_has_not_changed_without_a_new_revision(released, tmp_path, monkeypatch):
-    """If this fails, raise REVISIONS["inference"], and store a run of the new revision."""
+    """If the posterior has changed, raise REVISIONS["inference"], and if only the moves, "moves".
+
+    Then store the first draws of this run as moves_N.json.
+    """
     monkeypatch.setattr(parametric, "fgbuster_is_installed", lambda: False)
     stored = micmac.load_result(released[1])
     fresh = micmac.run(released[0], tmp_path / "fresh", cores=1, plots=False)
     assert fresh.summary["fingerprint"] == stored.summary["fingerprint"]
-    change = (fresh.posterior - stored.posterior) / stored.posterior.std(["chain", "draw"])
-    assert abs(change.isel(draw=slice(5))).max().to_array().max() < 0.1
+    first = json.loads(Path(__file__).with_name(f"moves_{REVISIONS['moves']}.json").read_text())
+    for name, values in stored.posterior.items():
+        change = (fresh.posterior[name][:, :5] - first[name]) / values.std(["chain", "draw"])
+        assert abs(change).max() < 0.1
 
 
 def test_every_default_has_a_baseline():

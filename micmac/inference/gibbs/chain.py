@@ -5,26 +5,25 @@ same however it is split over processes, stopped or extended.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from micmac.arrays import Array
 from micmac.inference.gibbs.amplitudes import carry_amplitudes, step_amplitudes
-from micmac.inference.gibbs.conditionals import cmb_conditional, conditional_at
 from micmac.inference.gibbs.correction import (
     EtaDraw,
     averaged_correction,
-    draw_eta,
     sampled_correction,
 )
+from micmac.inference.gibbs.draws import draw_eta_at, draw_fields, redraw_cmb
 from micmac.inference.gibbs.elements import TURN, carry_elements, collapse_elements, step_elements
 from micmac.inference.gibbs.spectra import move_spectra
-from micmac.inference.gibbs.state import DrawnFields, Moved, Sampler, State
+from micmac.inference.gibbs.state import Moved, Sampler, State
 from micmac.model.posterior import Correction, no_correction
 
 BLOCK = 25  # draws
+FRESH_EVERY = 9  # iterations; between them the CMB is redrawn from the last one
 
 Draws = dict[str, Array]  # each with draws along the first axis
 DISPERSION = 2.0  # of the chains' starting points, in posterior standard deviations
@@ -45,16 +44,32 @@ class Info(NamedTuple):
     element_acceptance: Array
     wiener: Array | None = None  # the stack's filter for the new state, if it is known
     scatter_acceptance: float = np.nan
+    age: int = 0  # the iterations that led up to this one without a break
 
 
 def iterate(
-    sampler: Sampler, state: State, wiener: Array | None = None, *, rng: np.random.Generator
+    sampler: Sampler, state: State, last: Info | None = None, *, rng: np.random.Generator
 ) -> tuple[State, Info]:
-    """`wiener` is that of the last iteration's `Info`."""
-    if sampler.posterior.is_stacked:
-        return _iterate_stack(sampler, state, wiener, rng)
+    """`last` is from the iteration that gave `state`. Its fields spare most of a solve."""
+    step = _iterate_stack if sampler.posterior.is_stacked else _iterate_cmb
+    state, info = step(sampler, state, last, rng)
+    return state, info._replace(age=last.age + 1 if last else 0)
+
+
+def _redraws(sampler: Sampler) -> bool:
+    """A solve is short on the full sky. Moves that hold the CMB still need its masked modes too."""
+    posterior, carried = sampler.posterior, sampler.settings.moves == "accelerated"
+    return carried and not posterior.spectrum.bands and not posterior.cells.hits.all()
+
+
+def _iterate_cmb(
+    sampler: Sampler, state: State, last: Info | None, rng: np.random.Generator
+) -> tuple[State, Info]:
     move_amplitudes, move_elements = _MOVES[sampler.settings.moves]
-    drawn = draw_fields(sampler, state, rng=rng)
+    if last and (last.age + 1) % FRESH_EVERY and _redraws(sampler):
+        drawn = redraw_cmb(sampler, state, last.cmb, rng=rng)
+    else:
+        drawn = draw_fields(sampler, state, rng=rng)
     amplitudes = move_amplitudes(sampler, state, drawn, rng=rng)
     state = state._replace(amplitudes=amplitudes.values)
 
@@ -68,9 +83,10 @@ def iterate(
 
 
 def _iterate_stack(
-    sampler: Sampler, state: State, wiener: Array | None, rng: np.random.Generator
+    sampler: Sampler, state: State, last: Info | None, rng: np.random.Generator
 ) -> tuple[State, Info]:
     """The scatter's move takes the amplitudes with it, unless they are bands."""
+    wiener = last.wiener if last else None
     posterior, nothing, steps, of_scatter = sampler.posterior, np.zeros((2, 0)), 0, np.nan
     if not posterior.scatter or posterior.spectrum.bands:
         drawn = draw_fields(sampler, state, rng=rng)
@@ -90,33 +106,11 @@ def _iterate_stack(
     return state, Info(cmb, nothing, steps, of_amplitudes, of_elements, wiener, of_scatter)
 
 
-def draw_fields(sampler: Sampler, state: State, *, rng: np.random.Generator) -> DrawnFields:
-    posterior, approximation = (
-        sampler.posterior.at(state.scatter),
-        sampler.approximation(state.amplitudes),
-    )
-    conditional = conditional_at(posterior, state.elements, approximation, sampler.settings)
-    solution = conditional.draw(
-        sampler.reference.transport.mean(approximation, state.elements), rng=rng
-    )
-    return DrawnFields(solution.value, solution.steps, conditional)
-
-
-def draw_etas(
-    sampler: Sampler, elements: Array, count: int, *, rng: np.random.Generator
-) -> list[EtaDraw]:
-    posterior = sampler.posterior
-    approximation = sampler.reference.transport.at(posterior.spectrum.fiducial_covariance)
-    fiducial = cmb_conditional(posterior, elements, approximation, sampler.settings)
-    fiducial = replace(fiducial, cleaned_map=0.0)
-    return [draw_eta(fiducial, posterior.cells, rng=rng) for _ in range(count)]
-
-
 def _correction(
     sampler: Sampler, elements: Array, rng: np.random.Generator
 ) -> tuple[Correction, EtaDraw]:
     if sampler.settings.correction == "sampled":
-        (eta,) = draw_etas(sampler, elements, 1, rng=rng)
+        eta = draw_eta_at(sampler, elements, rng=rng)
         weight = 1 / sampler.posterior.clean(elements).separation.cmb_variance
         return sampled_correction(eta.slopes, weight), eta
     slopes = sampler.reference.slopes
@@ -188,25 +182,24 @@ def tune(sampler: Sampler, state: State, info: Info, iteration: int) -> State:
 
 def warm_up(sampler: Sampler, chain: int) -> State:
     rng = _stream(sampler, 1, chain)
-    state, wiener = dispersed_start(sampler, rng=rng), None
+    state, info = dispersed_start(sampler, rng=rng), None
     for iteration in range(sampler.settings.warmup_iterations):
-        state, info = iterate(sampler, state, wiener, rng=rng)
+        state, info = iterate(sampler, state, info, rng=rng)
         if info.scatter_acceptance < _STRANDED:
             state = state._replace(scatter=(state.scatter + sampler.reference.scatter) / 2)
             info = info._replace(wiener=None, scatter_acceptance=np.nan)
-        state, wiener = tune(sampler, state, info, iteration), info.wiener
+        state = tune(sampler, state, info, iteration)
     return state
 
 
 def run_block(sampler: Sampler, chain: int, block: int, state: State | None) -> tuple[State, Draws]:
     """The chain's next BLOCK draws. With no state, it warms up first."""
     state = warm_up(sampler, chain) if state is None else state
-    rows, wiener = [], None
-    dropped = {"cmb", "eta", "wiener"} - {*sampler.settings.keep}
+    rows, info = [], None
+    dropped = {"cmb", "eta", "wiener", "age"} - {*sampler.settings.keep}
     dropped |= set() if state.scatter.size else {"scatter", "scatter_acceptance"}
     for iteration in range(block * BLOCK, (block + 1) * BLOCK):
-        state, info = iterate(sampler, state, wiener, rng=_stream(sampler, 2, chain, iteration))
+        state, info = iterate(sampler, state, info, rng=_stream(sampler, 2, chain, iteration))
         row = {name: getattr(state, name) for name in ("amplitudes", "elements", "scatter")}
         rows.append({k: v for k, v in (row | info._asdict()).items() if k not in dropped})
-        wiener = info.wiener
     return state, {name: np.array([row[name] for row in rows]) for name in rows[0]}

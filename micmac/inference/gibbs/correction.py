@@ -17,12 +17,16 @@ class EtaDraw(NamedTuple):
     steps: int
 
 
+def slopes_of(fiducial: CmbConditional, cells: Cells, draw: Array) -> Array:
+    """`EtaDraw.slopes`, from a draw of the conditional with C~ for C, and no data."""
+    return cells.total(fiducial.weight * (fiducial.harmonics.synthesis(draw) ** 2).sum(axis=0))
+
+
 def draw_eta(fiducial: CmbConditional, cells: Cells, *, rng: np.random.Generator) -> EtaDraw:
-    """Draw eta and solve for it once; `fiducial` is the conditional with C~ for C, and no data."""
+    """Draw eta and solve for it once, with that same conditional."""
     solution, source = fiducial.draw_with_source(0.0, rng=rng)
-    power = (fiducial.harmonics.synthesis(solution.value) ** 2).sum(axis=0)
     eta = fiducial.approximation.covariance.function(np.sqrt) @ source
-    return EtaDraw(eta, cells.total(fiducial.weight * power), solution.steps)
+    return EtaDraw(eta, slopes_of(fiducial, cells, solution.value), solution.steps)
 
 
 def averaged_correction(slopes: Array) -> Correction:

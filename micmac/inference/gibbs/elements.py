@@ -15,7 +15,8 @@ from micmac.model.mixing import MAX_ELEMENT
 from micmac.model.posterior import Correction, Posterior
 
 # A quarter turn gives an independent draw; a little more offsets the pull of the held CMB.
-TURN = (0.5 * np.pi, 0.62 * np.pi)
+# With patches that pull is stronger, and a turn takes several steps in any case.
+TURN, PATCHED_TURN = (0.5 * np.pi, 0.62 * np.pi), (0.6 * np.pi, 0.74 * np.pi)
 MAX_LEAPFROGS = 16
 
 
@@ -142,7 +143,8 @@ def _hamiltonian(
         value, gradient = action(state.elements + metric.step(position))
         return value, metric.whiten_gradient(gradient)
 
-    angle = min(rng.uniform(*TURN), MAX_LEAPFROGS * state.element_steps[0])
+    turn = PATCHED_TURN if len(sampler.posterior.mixing.labels) > 1 else TURN
+    angle = min(rng.uniform(*turn), MAX_LEAPFROGS * state.element_steps[0])
     n_steps = int(np.ceil(angle / state.element_steps[0]))
     shift, accepted = hamiltonian_step(whitened, len(state.elements), angle, n_steps, rng=rng)
     return state.elements + metric.step(shift), np.array([accepted])

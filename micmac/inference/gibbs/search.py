@@ -9,8 +9,8 @@ from micmac.arrays import Array
 from micmac.config.settings import SamplerSettings
 from micmac.inference.gibbs.amplitudes import carry_amplitudes
 from micmac.inference.gibbs.approximation import Approximation
-from micmac.inference.gibbs.chain import draw_etas, draw_fields
 from micmac.inference.gibbs.conditionals import fresh_conditional, stack_conditional
+from micmac.inference.gibbs.draws import draw_fields, mean_slopes
 from micmac.inference.gibbs.elements import CollapsedAction, carried_action
 from micmac.inference.gibbs.pulls import pull_of
 from micmac.inference.gibbs.reference import Reference, freeze
@@ -52,8 +52,7 @@ def find_reference(
         reference = replace(reference, missed_modes=missed.modes, missed_curvature=missed.curvature)
     if settings.correction != "averaged" or not elements.size or posterior.is_stacked:
         return reference
-    etas = draw_etas(sampler, elements, settings.eta_draws, rng=rng)
-    return replace(reference, slopes=np.mean([eta.slopes for eta in etas], axis=0))
+    return replace(reference, slopes=mean_slopes(sampler, elements, rng=rng))
 
 
 class TypicalSpectra(NamedTuple):

@@ -1,0 +1,58 @@
+"""Draws of the fields and of eta, for a chain's state."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.inference.gibbs.cmb import CmbConditional
+from micmac.inference.gibbs.conditionals import cmb_conditional, conditional_at
+from micmac.inference.gibbs.correction import EtaDraw, draw_eta, slopes_of
+from micmac.inference.gibbs.state import DrawnFields, Sampler, State
+
+
+def draw_fields(sampler: Sampler, state: State, *, rng: np.random.Generator) -> DrawnFields:
+    posterior, approximation = (
+        sampler.posterior.at(state.scatter),
+        sampler.approximation(state.amplitudes),
+    )
+    conditional = conditional_at(posterior, state.elements, approximation, sampler.settings)
+    solution = conditional.draw(
+        sampler.reference.transport.mean(approximation, state.elements), rng=rng
+    )
+    return DrawnFields(solution.value, solution.steps, conditional)
+
+
+def redraw_cmb(
+    sampler: Sampler, state: State, last: Array, *, rng: np.random.Generator
+) -> DrawnFields:
+    """From a draw that goes with this state, in a few steps of the solver."""
+    approximation = sampler.approximation(state.amplitudes)
+    conditional = cmb_conditional(
+        sampler.posterior, state.elements, approximation, sampler.settings
+    )
+    solution = conditional.redraw(last, rng=rng)
+    return DrawnFields(solution.value, solution.steps, conditional)
+
+
+def _fiducial(sampler: Sampler, elements: Array) -> CmbConditional:
+    """With C~ for C, and no data."""
+    posterior = sampler.posterior
+    approximation = sampler.reference.transport.at(posterior.spectrum.fiducial_covariance)
+    fiducial = cmb_conditional(posterior, elements, approximation, sampler.settings)
+    return replace(fiducial, cleaned_map=0.0)
+
+
+def draw_eta_at(sampler: Sampler, elements: Array, *, rng: np.random.Generator) -> EtaDraw:
+    return draw_eta(_fiducial(sampler, elements), sampler.posterior.cells, rng=rng)
+
+
+def mean_slopes(sampler: Sampler, elements: Array, *, rng: np.random.Generator) -> Array:
+    """Those of the averaged correction. They see only the observed sky, so redraws will do."""
+    fiducial = _fiducial(sampler, elements)
+    draws = [fiducial.draw(0.0, rng=rng).value]
+    while len(draws) < sampler.settings.eta_draws:
+        masked = not fiducial.weight.all()
+        solution = fiducial.redraw(draws[-1], rng=rng) if masked else fiducial.draw(0.0, rng=rng)
+        draws.append(solution.value)
+    return np.mean([slopes_of(fiducial, sampler.posterior.cells, a) for a in draws], axis=0)
