@@ -20,7 +20,10 @@ studies:
       amplitudes: [r, A_lens]
       # An ESS of 20 to 50: enough for a mean over realisations, and not for one of them.
       sampler: &brief {chains: 1, draws: 50, until_converged: false, warmup: 3, tolerance: 0.6}
-    grid: {sky: [d0s0, d1s1]}
+    points:
+      - {sky: d0s0, sed_scatter: false}
+      - {sky: d1s1, sed_scatter: false}
+      - {sky: d1s1, sed_scatter: true}
 
   # What it costs not to tell the analysis of the beams, or of the 1/f noise.
   ignoring:

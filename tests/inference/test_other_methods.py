@@ -11,7 +11,7 @@ from skies import FREQUENCIES, chains_of, narrow_bands, problem_of, result_of, s
 
 from micmac.diagnostics.summary import diagnose
 from micmac.errors import MicmacError
-from micmac.inference import harmonic, parametric
+from micmac.inference import harmonic, harmonic_mode, parametric
 from micmac.inference.gibbs import search
 from micmac.inference.parametric import (
     Sample,
@@ -176,7 +176,7 @@ def test_a_parametric_fit_at_its_limit_says_so():
 
 def test_optimisers_that_stop_short_are_reported(monkeypatch):
     problem = problem_of(sky(8, brightness=30), sampler=BRIEF)
-    monkeypatch.setattr(harmonic, "descend", lambda *a, **k: descend(*a, **k | {"max_steps": 0}))
+    monkeypatch.setattr(harmonic_mode, "descend", lambda *a, **k: descend(*a, **k | {"max_steps": 0}))
     monkeypatch.setattr(search, "_best_elements", lambda s: (s.reference.transport.elements, 99))
     start, chains = start_of(problem), chains_of(problem)
     assert "OPTIMISER FAILED: the search for the harmonic maximum" in start.warnings[0]
