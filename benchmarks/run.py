@@ -132,7 +132,7 @@ def measure(case: Case, files: IngredientFiles, n_draws: int) -> dict[str, Any]:
     rows, bare, sampling, rng = [], [], 0.0, np.random.default_rng(0)
     for draw in range(n_draws):
         started = time.perf_counter()
-        state, info = iterate(sampler, state, info if draw % BLOCK else None, rng=rng)
+        state, info = iterate(sampler, state, info if draw % BLOCK else None, draw, rng=rng)
         sampling += time.perf_counter() - started
         rows.append(state._asdict() | {"solver_steps": info.solver_steps})
         while len(bare) < sampling / BARE_EVERY:

@@ -16,14 +16,16 @@ from micmac.inference.gibbs.correction import (
     averaged_correction,
     sampled_correction,
 )
-from micmac.inference.gibbs.draws import draw_eta_at, draw_fields, redraw_cmb
+from micmac.inference.gibbs.draws import draw_eta_at, draw_fields
 from micmac.inference.gibbs.elements import TURN, carry_elements, collapse_elements, step_elements
 from micmac.inference.gibbs.spectra import move_spectra
 from micmac.inference.gibbs.state import Moved, Sampler, State
 from micmac.model.posterior import Correction, no_correction
 
 BLOCK = 25  # draws
-FRESH_EVERY = 9  # iterations; between them the CMB is redrawn from the last one
+FRESH_EVERY = 9  # iterations; between them the fields are redrawn from the last ones
+# A stack's elements are costly to move, and need a quarter of the amplitudes' ESS.
+ELEMENTS_EVERY = 3
 
 Draws = dict[str, Array]  # each with draws along the first axis
 DISPERSION = 2.0  # of the chains' starting points, in posterior standard deviations
@@ -42,34 +44,41 @@ class Info(NamedTuple):
     solver_steps: int
     amplitude_acceptance: Array
     element_acceptance: Array
-    wiener: Array | None = None  # the stack's filter for the new state, if it is known
     scatter_acceptance: float = np.nan
-    age: int = 0  # the iterations that led up to this one without a break
+    # What spares the next iteration most of a solve, where it is known for the new state:
+    fields: Array | None = None  # a draw
+    wiener: Array | None = None  # the stack's filter
 
 
 def iterate(
-    sampler: Sampler, state: State, last: Info | None = None, *, rng: np.random.Generator
+    sampler: Sampler,
+    state: State,
+    last: Info | None = None,
+    count: int = 0,
+    *,
+    rng: np.random.Generator,
 ) -> tuple[State, Info]:
-    """`last` is from the iteration that gave `state`. Its fields spare most of a solve."""
-    step = _iterate_stack if sampler.posterior.is_stacked else _iterate_cmb
-    state, info = step(sampler, state, last, rng)
-    return state, info._replace(age=last.age + 1 if last else 0)
-
-
-def _redraws(sampler: Sampler) -> bool:
-    """A solve is short on the full sky. Moves that hold the CMB still need its masked modes too."""
-    posterior, carried = sampler.posterior, sampler.settings.moves == "accelerated"
-    return carried and not posterior.spectrum.bands and not posterior.cells.hits.all()
+    """`last` is from the iteration that gave `state`; `count` places this one in the schedule."""
+    fields = last.fields if last and count % FRESH_EVERY else None
+    if not sampler.posterior.is_stacked:
+        return _iterate_cmb(sampler, state, fields, rng)
+    state, info = _move_stack_spectra(sampler, state, fields, last.wiener if last else None, rng)
+    has_patches = len(sampler.posterior.mixing.labels) > 1
+    if state.elements.size and (has_patches or (count + 1) % ELEMENTS_EVERY == 0):
+        given = sampler.at(state.scatter)
+        elements, wiener, accepted = collapse_elements(given, state, info.wiener, rng=rng)
+        state = state._replace(elements=elements)
+        info = info._replace(element_acceptance=accepted, fields=None, wiener=wiener)
+    if "cmb" in sampler.settings.keep:
+        info = info._replace(cmb=draw_fields(sampler, state, info.fields, rng=rng).value[:2])
+    return state, info
 
 
 def _iterate_cmb(
-    sampler: Sampler, state: State, last: Info | None, rng: np.random.Generator
+    sampler: Sampler, state: State, last: Array | None, rng: np.random.Generator
 ) -> tuple[State, Info]:
     move_amplitudes, move_elements = _MOVES[sampler.settings.moves]
-    if last and (last.age + 1) % FRESH_EVERY and _redraws(sampler):
-        drawn = redraw_cmb(sampler, state, last.cmb, rng=rng)
-    else:
-        drawn = draw_fields(sampler, state, rng=rng)
+    drawn = draw_fields(sampler, state, last, rng=rng)
     amplitudes = move_amplitudes(sampler, state, drawn, rng=rng)
     state = state._replace(amplitudes=amplitudes.values)
 
@@ -77,33 +86,31 @@ def _iterate_cmb(
     elements = Moved(state.elements, amplitudes.fields, np.full(len(state.element_steps), np.nan))
     if state.elements.size:
         elements = move_elements(sampler, state, correction, amplitudes.fields, rng=rng)
-    steps = drawn.steps + eta.steps
-    info = Info(elements.fields, eta.eta, steps, amplitudes.acceptance, elements.acceptance)
+    steps, cmb = drawn.steps + eta.steps, elements.fields
+    info = Info(cmb, eta.eta, steps, amplitudes.acceptance, elements.acceptance, fields=cmb)
     return state._replace(elements=elements.values), info
 
 
-def _iterate_stack(
-    sampler: Sampler, state: State, last: Info | None, rng: np.random.Generator
+def _move_stack_spectra(
+    sampler: Sampler,
+    state: State,
+    fields: Array | None,
+    wiener: Array | None,
+    rng: np.random.Generator,
 ) -> tuple[State, Info]:
     """The scatter's move takes the amplitudes with it, unless they are bands."""
-    wiener = last.wiener if last else None
     posterior, nothing, steps, of_scatter = sampler.posterior, np.zeros((2, 0)), 0, np.nan
     if not posterior.scatter or posterior.spectrum.bands:
-        drawn = draw_fields(sampler, state, rng=rng)
-        amplitudes, _, of_amplitudes = carry_amplitudes(sampler, state, drawn, rng=rng)
+        drawn = draw_fields(sampler, state, fields, rng=rng)
+        amplitudes, fields, of_amplitudes = carry_amplitudes(sampler, state, drawn, rng=rng)
         state, wiener, steps = state._replace(amplitudes=amplitudes), None, drawn.steps
     if posterior.scatter:
         state, wiener, of_scatter, steps = move_spectra(sampler, state, wiener, rng=rng)
+        fields = None
         if not posterior.spectrum.bands:
             of_amplitudes = np.full(len(state.amplitudes), of_scatter)
-    of_elements = np.full(1, np.nan)
-    if state.elements.size:
-        given = sampler.at(state.scatter)
-        elements, wiener, of_elements = collapse_elements(given, state, wiener, rng=rng)
-        state = state._replace(elements=elements)
-    kept = "cmb" in sampler.settings.keep
-    cmb = draw_fields(sampler, state, rng=rng).value[:2] if kept else nothing
-    return state, Info(cmb, nothing, steps, of_amplitudes, of_elements, wiener, of_scatter)
+    unmoved = np.full(1, np.nan)
+    return state, Info(nothing, nothing, steps, of_amplitudes, unmoved, of_scatter, fields, wiener)
 
 
 def _correction(
@@ -184,7 +191,9 @@ def warm_up(sampler: Sampler, chain: int) -> State:
     rng = _stream(sampler, 1, chain)
     state, info = dispersed_start(sampler, rng=rng), None
     for iteration in range(sampler.settings.warmup_iterations):
-        state, info = iterate(sampler, state, info, rng=rng)
+        # A stack's elements start far out too, so here they move every time.
+        count = ELEMENTS_EVERY - 1 if sampler.posterior.is_stacked else iteration
+        state, info = iterate(sampler, state, info, count, rng=rng)
         if info.scatter_acceptance < _STRANDED:
             state = state._replace(scatter=(state.scatter + sampler.reference.scatter) / 2)
             info = info._replace(wiener=None, scatter_acceptance=np.nan)
@@ -196,10 +205,11 @@ def run_block(sampler: Sampler, chain: int, block: int, state: State | None) -> 
     """The chain's next BLOCK draws. With no state, it warms up first."""
     state = warm_up(sampler, chain) if state is None else state
     rows, info = [], None
-    dropped = {"cmb", "eta", "wiener", "age"} - {*sampler.settings.keep}
+    dropped = {"cmb", "eta", "fields", "wiener"} - {*sampler.settings.keep}
     dropped |= set() if state.scatter.size else {"scatter", "scatter_acceptance"}
     for iteration in range(block * BLOCK, (block + 1) * BLOCK):
-        state, info = iterate(sampler, state, info, rng=_stream(sampler, 2, chain, iteration))
+        rng = _stream(sampler, 2, chain, iteration)
+        state, info = iterate(sampler, state, info, iteration, rng=rng)
         row = {name: getattr(state, name) for name in ("amplitudes", "elements", "scatter")}
         rows.append({k: v for k, v in (row | info._asdict()).items() if k not in dropped})
     return state, {name: np.array([row[name] for row in rows]) for name in rows[0]}

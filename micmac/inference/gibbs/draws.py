@@ -11,27 +11,31 @@ from micmac.inference.gibbs.correction import EtaDraw, draw_eta, slopes_of
 from micmac.inference.gibbs.state import DrawnFields, Sampler, State
 
 
-def draw_fields(sampler: Sampler, state: State, *, rng: np.random.Generator) -> DrawnFields:
-    posterior, approximation = (
-        sampler.posterior.at(state.scatter),
-        sampler.approximation(state.amplitudes),
-    )
-    conditional = conditional_at(posterior, state.elements, approximation, sampler.settings)
-    solution = conditional.draw(
-        sampler.reference.transport.mean(approximation, state.elements), rng=rng
-    )
-    return DrawnFields(solution.value, solution.steps, conditional)
+def _redraws(sampler: Sampler) -> bool:
+    """Whether a redraw is the better buy.
+
+    A fresh solve is short on the full sky, or with noise fields that are weak. And moves that hold
+    the CMB still need its masked modes to be fresh too.
+    """
+    posterior = sampler.posterior
+    if sampler.settings.moves == "paper" or posterior.spectrum.bands or posterior.cells.hits.all():
+        return False
+    return not posterior.is_stacked or sampler.reference.transport.coupling.low_block is not None
 
 
-def redraw_cmb(
-    sampler: Sampler, state: State, last: Array, *, rng: np.random.Generator
+def draw_fields(
+    sampler: Sampler, state: State, last: Array | None = None, *, rng: np.random.Generator
 ) -> DrawnFields:
-    """From a draw that goes with this state, in a few steps of the solver."""
+    """Afresh, or from a `last` draw that goes with this state."""
     approximation = sampler.approximation(state.amplitudes)
-    conditional = cmb_conditional(
-        sampler.posterior, state.elements, approximation, sampler.settings
+    conditional = conditional_at(
+        sampler.posterior.at(state.scatter), state.elements, approximation, sampler.settings
     )
-    solution = conditional.redraw(last, rng=rng)
+    if last is not None and _redraws(sampler):
+        solution = conditional.redraw(last, rng=rng)
+    else:
+        guess = sampler.reference.transport.mean(approximation, state.elements)
+        solution = conditional.draw(guess, rng=rng)
     return DrawnFields(solution.value, solution.steps, conditional)
 
 
