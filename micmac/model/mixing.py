@@ -101,6 +101,10 @@ class Mixing:
     def size(self) -> int:
         return len(self.slot_of_element)
 
+    @property
+    def has_patches(self) -> bool:
+        return len(self.labels) > 1
+
     def matrices(self, elements: Array) -> Array:
         """B in each region, (n_regions, n_channels, n_components)."""
         matrices = self.constant.copy()

@@ -176,7 +176,9 @@ def test_a_parametric_fit_at_its_limit_says_so():
 
 def test_optimisers_that_stop_short_are_reported(monkeypatch):
     problem = problem_of(sky(8, brightness=30), sampler=BRIEF)
-    monkeypatch.setattr(harmonic_mode, "descend", lambda *a, **k: descend(*a, **k | {"max_steps": 0}))
+    monkeypatch.setattr(
+        harmonic_mode, "descend", lambda *a, **k: descend(*a, **k | {"max_steps": 0})
+    )
     monkeypatch.setattr(search, "_best_elements", lambda s: (s.reference.transport.elements, 99))
     start, chains = start_of(problem), chains_of(problem)
     assert "OPTIMISER FAILED: the search for the harmonic maximum" in start.warnings[0]

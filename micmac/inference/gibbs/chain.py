@@ -24,7 +24,7 @@ from micmac.model.posterior import Correction, no_correction
 
 BLOCK = 25  # draws
 FRESH_EVERY = 9  # iterations; between them the fields are redrawn from the last ones
-# A stack's elements are costly to move, and need a quarter of the amplitudes' ESS.
+# A stack's elements are costly to move. With one patch they mix at once, and need the lesser ESS.
 ELEMENTS_EVERY = 3
 
 Draws = dict[str, Array]  # each with draws along the first axis
@@ -63,8 +63,8 @@ def iterate(
     if not sampler.posterior.is_stacked:
         return _iterate_cmb(sampler, state, fields, rng)
     state, info = _move_stack_spectra(sampler, state, fields, last.wiener if last else None, rng)
-    has_patches = len(sampler.posterior.mixing.labels) > 1
-    if state.elements.size and (has_patches or (count + 1) % ELEMENTS_EVERY == 0):
+    is_due = sampler.posterior.mixing.has_patches or (count + 1) % ELEMENTS_EVERY == 0
+    if state.elements.size and is_due:
         given = sampler.at(state.scatter)
         elements, wiener, accepted = collapse_elements(given, state, info.wiener, rng=rng)
         state = state._replace(elements=elements)

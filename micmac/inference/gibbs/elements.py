@@ -15,7 +15,7 @@ from micmac.model.mixing import MAX_ELEMENT
 from micmac.model.posterior import Correction, Posterior
 
 # A quarter turn gives an independent draw; a little more offsets the pull of the held CMB.
-# With patches that pull is stronger, and a turn takes several steps in any case.
+# With patches that pull is stronger. A turn that long needs two steps at least.
 TURN, PATCHED_TURN = (0.5 * np.pi, 0.62 * np.pi), (0.6 * np.pi, 0.74 * np.pi)
 MAX_LEAPFROGS = 16
 
@@ -143,9 +143,11 @@ def _hamiltonian(
         value, gradient = action(state.elements + metric.step(position))
         return value, metric.whiten_gradient(gradient)
 
-    turn = PATCHED_TURN if len(sampler.posterior.mixing.labels) > 1 else TURN
-    angle = min(rng.uniform(*turn), MAX_LEAPFROGS * state.element_steps[0])
-    n_steps = int(np.ceil(angle / state.element_steps[0]))
+    turn, step = TURN, state.element_steps[0]
+    if sampler.posterior.mixing.has_patches and not sampler.posterior.is_stacked:
+        turn, step = PATCHED_TURN, min(step, PATCHED_TURN[1] / 2)
+    angle = min(rng.uniform(*turn), MAX_LEAPFROGS * step)
+    n_steps = int(np.ceil(angle / step))
     shift, accepted = hamiltonian_step(whitened, len(state.elements), angle, n_steps, rng=rng)
     return state.elements + metric.step(shift), np.array([accepted])
 

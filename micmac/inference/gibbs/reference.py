@@ -1,6 +1,6 @@
 """The reference point: everything that the chains share, frozen before they start."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,7 @@ from micmac.inference.gibbs.conditionals import fresh_conditional, without_field
 from micmac.inference.gibbs.leaks import Leaks, solve_leaks
 from micmac.inference.gibbs.transport import Transport
 from micmac.inference.solvers import inverse_root
-from micmac.model.posterior import Posterior, no_correction
+from micmac.model.posterior import Correction, Posterior, no_correction
 
 # The CMB's freedom can lower a precision by at most this factor; it guards against overshoot.
 _SOFTEST = 1e-4
@@ -41,7 +41,9 @@ class Metric:
         return self._soften(self._local_transposed @ gradient)
 
 
-def held_precision(posterior: Posterior, elements: Array, cmb: Array) -> sparse.csr_array:
+def held_precision(
+    posterior: Posterior, elements: Array, cmb: Array, correction: Correction = no_correction
+) -> sparse.csr_array:
     """Half the action's Hessian with the CMB map held, by differences of its gradient.
 
     Regions are then independent, so one slot is varied in all of them at once.
@@ -49,7 +51,7 @@ def held_precision(posterior: Posterior, elements: Array, cmb: Array) -> sparse.
     mixing = posterior.mixing
 
     def gradient(values: Array) -> Array:
-        return posterior.data_terms(posterior.clean(values), cmb, no_correction).gradient
+        return posterior.data_terms(posterior.clean(values), cmb, correction).gradient
 
     centre, n_slots = gradient(elements), mixing.index.shape[1]
     blocks = np.empty((*mixing.index.shape, n_slots))
@@ -125,6 +127,25 @@ def freeze(
         shear = _decorrelating_shear(fisher)
     sd, slopes = np.diag(shear.T @ fisher @ shear) ** -0.5, np.zeros(len(posterior.cells.region))
     return Reference(amplitudes, shear, sd, transport, metric, slopes), leaks
+
+
+def with_slopes(
+    reference: Reference, posterior: Posterior, leaks: Leaks, slopes: Array
+) -> Reference:
+    """With the correction's slopes, and with what they add to the metric.
+
+    A draw's misfit is about slopes * w / w_ref more than the Wiener filter's. The correction
+    cancels its slope in ln w, but not its curvature.
+    """
+    elements = reference.transport.elements
+    at_reference = 1 / posterior.clean(elements).separation.cmb_variance
+
+    def curved(weight: Array) -> tuple[Array, Array]:
+        ratio = weight / at_reference
+        return slopes * (ratio - np.log(ratio)), slopes * (ratio - 1)
+
+    held = held_precision(posterior, elements, posterior.harmonics.synthesis(leaks.wiener), curved)
+    return replace(reference, slopes=slopes, metric=build_metric(held, leaks.leakage, leaks.relief))
 
 
 def _decorrelating_shear(fisher: Array) -> Array:

@@ -13,7 +13,7 @@ from micmac.inference.gibbs.conditionals import fresh_conditional, stack_conditi
 from micmac.inference.gibbs.draws import draw_fields, mean_slopes
 from micmac.inference.gibbs.elements import CollapsedAction, carried_action
 from micmac.inference.gibbs.pulls import pull_of
-from micmac.inference.gibbs.reference import Reference, freeze
+from micmac.inference.gibbs.reference import Reference, freeze, with_slopes
 from micmac.inference.gibbs.sketch import Coordinates, Sketch
 from micmac.inference.gibbs.spectra import eta_power, measure_missed
 from micmac.inference.gibbs.state import Sampler, State
@@ -52,7 +52,8 @@ def find_reference(
         reference = replace(reference, missed_modes=missed.modes, missed_curvature=missed.curvature)
     if settings.correction != "averaged" or not elements.size or posterior.is_stacked:
         return reference
-    return replace(reference, slopes=mean_slopes(sampler, elements, rng=rng))
+    assert leaks is not None
+    return with_slopes(reference, posterior, leaks, mean_slopes(sampler, elements, rng=rng))
 
 
 class TypicalSpectra(NamedTuple):
