@@ -92,7 +92,11 @@ def add_footer(figure: Figure, labels: Iterable[dict[str, str]]) -> Figure:
 
 
 def save(figure: Figure, png: Path) -> None:
-    """As PNG and PDF."""
+    """As PNG and PDF. It is laid out once for both, since that is most of the work."""
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+        figure.set_layout_engine(None)
+    box = figure.get_tightbbox().padded(mpl.rcParams["savefig.pad_inches"])
     for path in png, png.with_suffix(".pdf"):
         with atomic_path(path) as partial:
-            figure.savefig(partial)
+            figure.savefig(partial, bbox_inches=box)
