@@ -67,6 +67,15 @@ def test_every_public_argument_is_documented(function):
     assert set(inspect.signature(function).parameters) - {"self"} <= described
 
 
+@pytest.mark.parametrize(
+    ("module", "spared"),
+    [("jobs.session", "healpy"), ("jobs.project", "scipy.stats"), ("pipeline.run", "jax")],
+)
+def test_a_job_does_not_wait_for_what_it_never_uses(module, spared):
+    code = f"import sys, micmac.{module}; sys.exit({spared!r} in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
 def test_a_snakefile_from_release_0_1_is_told_how_to_upgrade():
     code = "from micmac.workflow.resources import analysis_needs"
     error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr

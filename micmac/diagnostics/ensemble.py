@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from micmac.arrays import Array
 
@@ -47,6 +46,8 @@ def ensemble_statistics(realisations: pd.DataFrame) -> dict[str, float]:
 
     An interval is the central one. Ranks are uniform only if r_true is drawn from the prior.
     """
+    from scipy import stats  # slow to import, and the Snakefile needs this module
+
     count = len(realisations)
     error, rank = realisations.r_mean - realisations.r_true, realisations["rank"]
     values = {

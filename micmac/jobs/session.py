@@ -6,29 +6,32 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import threadpool_limits
 
-from micmac.config.project import Overrides
 from micmac.errors import MicmacError
 from micmac.io.storage import locked, write_csv
-from micmac.jobs.project import Project
-from micmac.jobs.surveys import survey_tables
 from micmac.progress import log
+
+if TYPE_CHECKING:  # every job imports this module, and these take seconds
+    from micmac.config.project import Overrides
+    from micmac.jobs.project import Project
 
 _held = ExitStack()
 
 
-def open_project(folder: Path, overrides: Overrides) -> Project:
+def open_project(folder: Path, overrides: "Overrides") -> "Project":
     """The project, or one line about what is wrong with its config."""
+    from micmac.jobs.project import Project
+
     try:
         return Project.load(folder, overrides)
     except MicmacError as error:
         sys.exit(f"micmac: error: {error}")
 
 
-def hold_results(project: Project) -> None:
+def hold_results(project: "Project") -> None:
     """Lock the results until this process ends. Snakemake's own lock would outlive a kill -9."""
     try:
         _held.enter_context(locked(Path(project.results)))
@@ -36,8 +39,10 @@ def hold_results(project: Project) -> None:
         sys.exit(f"micmac: error: {error}")
 
 
-def explain_failure(project: Project) -> None:
+def explain_failure(project: "Project") -> None:
     """Name each point that was tried and is missing, and tabulate the rest of its survey."""
+    from micmac.jobs.surveys import survey_tables
+
     for kind, name in project.surveys:
         finished, lines = [], []
         for point in project.survey_layout(kind, name):
