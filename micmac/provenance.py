@@ -15,6 +15,7 @@ REVISIONS = {
     "spectra": 1,  # the built-in theory
     "foregrounds": 2,
     "simulation": 1,  # footprints, the CMB and the noise
+    "drawn scatter": 2,
     "inference": 1,  # the start and the posterior
     # How the posterior is explored. Stored draws are as good as new ones, so they are kept.
     "moves": 2,

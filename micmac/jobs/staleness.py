@@ -45,7 +45,9 @@ def of_footprint(files: list[str], results: str) -> Stamp:
 def of_simulation(case: Case) -> Stamp:
     settings = {"settings": digest(departures(case), departures(case.settings))}
     files = map(locate, case.input_files)
-    return revised("simulation") | settings | _contents(files)
+    return (
+        revised("simulation", *["drawn scatter"] * case.draw_scatter) | settings | _contents(files)
+    )
 
 
 def of_inference(method: str) -> Stamp:

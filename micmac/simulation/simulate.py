@@ -191,9 +191,9 @@ def simulate_case(case: Case, theory: Theory, foregrounds: Array, footprint: Arr
     """
     r = float(_stream(case, _R).uniform(0, case.r_max or 0) if case.r == "prior" else case.r)
     if case.draw_scatter:
-        lmax = 3 * case.foreground_settings.nside - 1
+        seen = np.ones(foregrounds.shape[-1], bool) if case.is_delivered else footprint > 0
         channels, rng = np.array(case.experiment.frequencies), _stream(case, _SCATTER)
-        foregrounds = foregrounds + drawn_scatter(foregrounds, channels, lmax, rng=rng)
+        foregrounds = foregrounds + drawn_scatter(foregrounds, channels, seen, rng=rng)
     if case.is_delivered:
         return _delivered(case, theory, r, foregrounds, footprint)
     channels, observed = kept_channels(case), footprint > 0

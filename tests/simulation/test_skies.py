@@ -10,9 +10,12 @@ from skies import DEPTHS, FREQUENCIES, result_of, seds, toy_theory, write_map
 
 from micmac.config.case import ForegroundSettings, Sky
 from micmac.errors import InputError
+from micmac.inference.parametric import synchrotron_and_dust
+from micmac.model.band import Bandpasses, top_hat
 from micmac.model.planck import planck_theory
 from micmac.pipeline.realisations import problem_of
 from micmac.simulation.cases import case_of_keywords
+from micmac.simulation.drawn_scatter import MOST_SCATTER, drawn_scatter
 from micmac.simulation.footprints import builtin_footprint, widened
 from micmac.simulation.foregrounds import foreground_maps, local_templates, pysm_model, pysm_presets
 from micmac.simulation.simulate import simulate_case
@@ -245,6 +248,20 @@ def test_dust_layers_add_up_to_d1_at_its_template_and_turn_its_angle_elsewhere()
 def test_our_own_skies_say_so():
     labels = simulate(sky="layered").observation.labels
     assert labels["templates"].count("ours") == 2
+
+
+def test_drawn_scatter_is_plausible_and_is_scaled_by_the_observed_sky():
+    frequencies, observed = np.array([30.0, 90, 150, 220, 340]), np.arange(768) < 400
+    seds = synchrotron_and_dust(Bandpasses.of(list(map(top_hat, frequencies))), [1.54, 20, -3])
+    even = seds.sum(axis=1)[:, None, None] * np.ones((2, 768))
+    for seed in range(20):
+        plain, hidden = (
+            drawn_scatter(sky, frequencies, observed, rng=np.random.default_rng(seed))
+            for sky in (even, even * np.where(observed, 1, 100))
+        )
+        np.testing.assert_allclose(hidden, plain, atol=1e-12)
+        # At 30 GHz the scatter is synchrotron's: the change of its index times ln(30 / 50).
+        assert plain[0].std() / seds[0, 0] / np.log(50 / 30) < 2 * MOST_SCATTER
 
 
 def test_drawn_scatter_changes_with_the_seed_and_leaves_the_cmb_and_noise():
