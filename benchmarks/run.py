@@ -9,9 +9,12 @@ import os
 import resource
 import tempfile
 import time
+import timeit
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +28,9 @@ from micmac.config.case import Case
 from micmac.diagnostics.summary import diagnose
 from micmac.inference.gibbs import cmb
 from micmac.inference.gibbs.chain import BLOCK, iterate, warm_up
+from micmac.inference.gibbs.conditionals import fresh_conditional
 from micmac.inference.gibbs.search import find_reference
+from micmac.inference.gibbs.stack import StackConditional
 from micmac.inference.gibbs.state import Sampler
 from micmac.io.analysis_file import input_record
 from micmac.jobs.figures import markdown_table
@@ -36,6 +41,8 @@ from micmac.jobs.ingredients import (
     write_spectra,
 )
 from micmac.jobs.project import IngredientFiles, Project
+from micmac.model.problem import Problem
+from micmac.peers.cleaners import fgbuster_cmb, nilc_b_map
 from micmac.pipeline.realisations import problem_of
 from micmac.pipeline.run import analyse_problem
 from micmac.pipeline.starting import starting_point
@@ -54,17 +61,31 @@ CASES: dict[str, tuple[dict[str, Any], int]] = {
     "satellite_cut": (SATELLITE, 500),
     "12_patches": (SATELLITE | {"patches": 1}, 500),
     "192_patches": (SATELLITE | {"patches": 4}, 300),
+    "three_foregrounds": (SATELLITE | {"sky": "d1s1", "patches": 1, "pivots": [40, 235, 402]}, 300),
     "paper_moves": (SATELLITE | {"sampler.moves": "paper", "sampler.warmup": 100}, 400),
     "nside_128": (SATELLITE | BRIEF | {"nside": 128}, 20),
     "nside_256": (SATELLITE | BRIEF | {"nside": 256}, 6),
 }
 GROUND = {"mask": "so_sat_whole", "uneven_noise": True, "min_hits": 0.2, "frame": "equatorial"}
 REAL = {"r": 0.01, "pixel_window": True}
+SO = GROUND | REAL | {"experiment": "so_sat_baseline_optimistic", "lmin": 30}
+SCATTER = {"sky": "d1s1", "r": 0.002, "sed_scatter": True}
 # These are whole runs on two cores, from the delivered maps to converged chains.
 WHOLE_RUNS: dict[str, dict[str, Any]] = {
-    "so_beams": GROUND | REAL | {"experiment": "so_sat_baseline_optimistic", "lmin": 30},
+    "so_beams": SO,
+    "so_beams_128": SO | {"nside": 128, "template_nside": 64},
     "litebird_beams": SATELLITE | REAL | {"experiment": "litebird_beams"},
-    "litebird_scatter": SATELLITE | {"sky": "d1s1", "r": 0.002, "sed_scatter": True},
+    "litebird_scatter": SATELLITE | SCATTER,
+    "litebird_both": SATELLITE | REAL | SCATTER | {"experiment": "litebird_beams"},
+}
+# FGBuster's nsides for beta_d, T_d and beta_s, in the cases that have even noise and no beams.
+PEER_NSIDES = {
+    "ground_full": (0, 0, 0),
+    "ground_cut": (0, 0, 0),
+    "satellite_cut": (0, 0, 0),
+    "12_patches": (1, 1, 1),
+    "192_patches": (4, 4, 4),
+    "litebird_scatter": (16, 2, 2),
 }
 
 
@@ -93,21 +114,26 @@ def watch(owner: Any, name: str, calls: Counter[str], seconds: Counter[str]) -> 
     setattr(owner, name, watched)
 
 
+def median_seconds(function: Callable[[], Any]) -> float:
+    return float(np.median(timeit.repeat(function, number=1, repeat=5)))
+
+
 def bare_transform(harmonics: Harmonics) -> float:
     """Seconds for one ducc0 synthesis: the median of five."""
     alm = np.ones((2, hp.Alm.getsize(harmonics.lmax)), complex)
-    times = []
-    for _ in range(5):
-        started = time.perf_counter()
-        ducc0.sht.synthesis(alm=alm, lmax=harmonics.lmax, spin=2, **harmonics.rings)
-        times.append(time.perf_counter() - started)
-    return float(np.median(times))
+    return median_seconds(
+        lambda: ducc0.sht.synthesis(alm=alm, lmax=harmonics.lmax, spin=2, **harmonics.rings)
+    )
 
 
-def measure(case: Case, files: IngredientFiles, n_draws: int) -> dict[str, Any]:
+def use_one_core() -> None:
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     threadpool_limits(1)
+
+
+def measure(case: Case, files: IngredientFiles, n_draws: int) -> dict[str, Any]:
+    use_one_core()
     problem = problem_of(simulate_case(case, *read_ingredients(files)))
     started, settings = time.perf_counter(), problem.settings.sampler
     start = starting_point(problem, None)
@@ -158,6 +184,20 @@ def measure(case: Case, files: IngredientFiles, n_draws: int) -> dict[str, Any]:
     }
 
 
+def further_field(problem: Problem) -> dict[str, Any]:
+    """What each further field adds to A's cost, over its cost for the CMB alone."""
+    use_one_core()
+    start = starting_point(problem, None)
+    posterior = start.posterior(problem)
+    stack = fresh_conditional(posterior, start.elements, start.amplitudes, problem.settings.sampler)
+    assert isinstance(stack, StackConditional)
+    count, ones = posterior.fields.size, np.ones(posterior.fields.scale.shape[::-1])
+    packed = stack.stack.packed(ones)
+    whole = median_seconds(lambda: stack.stack.coupling(packed))
+    first = median_seconds(lambda: stack.cmb.coupling(ones[:2]))
+    return {"fields": count, "further field / first": (whole / first - 1) / (count - 1)}
+
+
 def measure_whole_run(case: Case, files: IngredientFiles) -> dict[str, Any]:
     simulation, started = simulate_case(case, *read_ingredients(files)), time.perf_counter()
     problem = problem_of(simulation)
@@ -176,6 +216,20 @@ def measure_whole_run(case: Case, files: IngredientFiles) -> dict[str, Any]:
         "worst ESS": min(summary[k]["ess_min"] for k in ("mixing", "sed_scatter") if k in summary),
         "ms / ducc0 transform": 1e3 * bare_transform(Harmonics(64, 2, 128)),
         "peak GB": max(used.ru_maxrss for used in usage) / 2**20,
+    } | further_field(problem)
+
+
+def measure_peers(case: Case, files: IngredientFiles, nsides: tuple[int, ...]) -> dict[str, Any]:
+    """Seconds to one cleaned map, once the package is imported."""
+    use_one_core()
+    observation = simulate_case(case, *read_ingredients(files)).observation
+    cleaners = {
+        "fgbuster": lambda: fgbuster_cmb(observation, nsides),
+        "broom": lambda: nilc_b_map(observation, case.simulated_multipoles[1]),
+    }
+    return {
+        f"{name} s": timeit.timeit(cleaner, setup=partial(import_module, name), number=1)
+        for name, cleaner in cleaners.items()
     }
 
 
@@ -197,7 +251,9 @@ def main() -> None:
     parser, names = argparse.ArgumentParser(description=__doc__), [*CASES, *WHOLE_RUNS]
     parser.add_argument("cases", nargs="*", help=f"of {', '.join(names)}; by default, all")
     parser.add_argument("--data", help="the folder of masks; PySM's templates are then used too")
+    parser.add_argument("--peers", action="store_true", help="time FGBuster and NILC instead")
     arguments = parser.parse_args()
+    names = list(PEER_NSIDES) if arguments.peers else names
     if unknown := set(arguments.cases) - set(names):
         parser.error(f"no case named {unknown.pop()}")
     chains: list[dict[str, Any]] = []
@@ -209,7 +265,9 @@ def main() -> None:
             case = case_of(project, name, offline=not arguments.data)
             files = in_new_process(prepare, project, case)
             row = {"case": name, "templates": case.templates}
-            if name in CASES:
+            if arguments.peers:
+                chains.append(row | in_new_process(measure_peers, case, files, PEER_NSIDES[name]))
+            elif name in CASES:
                 chains.append(row | in_new_process(measure, case, files, CASES[name][1]))
             else:
                 whole_runs.append(row | in_new_process(measure_whole_run, case, files))
