@@ -14,20 +14,31 @@ Array = NDArray[Any]
 
 Owner = TypeVar("Owner")
 Value = TypeVar("Value")
+Method = Callable[[Owner, Any], Value]
 
 
-def remember_last(method: Callable[[Owner, Any], Value]) -> Callable[[Owner, Any], Value]:
-    """For a pure method of one argument that has `tobytes`. Callers must not change its result."""
-    slot = f"_last_{method.__name__}"
+def remember(count: int) -> Callable[[Method[Owner, Value]], Method[Owner, Value]]:
+    """For a pure method of one argument that has `tobytes`: keep the results used most lately.
 
-    @wraps(method)
-    def remembering(owner: Owner, argument: Any) -> Value:
-        key, kept = argument.tobytes(), vars(owner)
-        if slot not in kept or kept[slot][0] != key:
-            kept[slot] = key, method(owner, argument)
-        return kept[slot][1]
+    Callers must not change them.
+    """
 
-    return remembering
+    def decorate(method: Method[Owner, Value]) -> Method[Owner, Value]:
+        @wraps(method)
+        def remembering(owner: Owner, argument: Any) -> Value:
+            key, kept = argument.tobytes(), vars(owner).setdefault(f"_kept_{method.__name__}", {})
+            kept[key] = kept.pop(key) if key in kept else method(owner, argument)
+            if len(kept) > count:
+                del kept[next(iter(kept))]
+            return kept[key]
+
+        return remembering
+
+    return decorate
+
+
+def remember_last(method: Method[Owner, Value]) -> Method[Owner, Value]:
+    return remember(1)(method)
 
 
 def digest(*parts: Any) -> str:

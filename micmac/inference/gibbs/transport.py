@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from micmac.arrays import Array, remember_last
+from micmac.arrays import Array, remember, remember_last
 from micmac.inference.gibbs.approximation import Approximation, RoughCoupling
 from micmac.sphere.transforms import Isotropic
 
@@ -35,7 +35,7 @@ class Transport:
     def _leakage_transposed(self) -> sparse.csr_array:
         return self.leakage.T.tocsr()
 
-    @remember_last
+    @remember(20)  # the nodes of an amplitude's spline come back at every iteration
     def at(self, covariance: Isotropic) -> Approximation:
         return Approximation(covariance, self.coupling)
 
