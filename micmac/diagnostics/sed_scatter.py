@@ -12,7 +12,7 @@ from micmac.model.spectra import multipole_ranges
 from micmac.records import ScatterRecord
 
 LEANING = 3.0  # sd of r: above this, an error of a sixth in the subtraction moves r by half an sd
-IMPLAUSIBLE_RMS = 0.5  # of a spectral index
+IMPLAUSIBLE_RMS = 0.2  # of a spectral index: four times that of d1s1
 _MOST_DRAWS = 200  # that the derived quantities are worked out for
 
 
@@ -80,8 +80,9 @@ def scatter_record(
 
 def scatter_warnings(record: ScatterRecord, r: dict[str, float] | None) -> list[str]:
     warnings = [
-        f"IMPLAUSIBLE SCATTER: the {name} index has an rms of {rms['q50']:.2g}. It is absorbing "
-        "something else: check the units, beams and bandpasses, or add a foreground."
+        f"IMPLAUSIBLE SCATTER: the {name} index has an rms of {rms['q50']:.2g}, at which r can be "
+        "biased. It may be absorbing something else: check the units, beams and bandpasses, or add "
+        "a foreground."
         for name, rms in record["beta_rms"].items()
         if rms["q16"] > IMPLAUSIBLE_RMS
     ]

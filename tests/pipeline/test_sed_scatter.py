@@ -116,6 +116,13 @@ def test_r_leans_on_a_subtraction_of_over_three_sd(result, sds, warned):
     assert ["LEANS" in warning for warning in warnings] == [True] * warned
 
 
+@pytest.mark.parametrize(("rms", "warned"), [(0.19, False), (0.21, True)])
+def test_an_index_that_scatters_enough_to_bias_r_is_named(result, rms, warned):
+    record = result.summary["sed_scatter"] | {"beta_rms": {"dust": {"q16": rms, "q50": 0.3}}}
+    warnings = scatter_warnings(record, None)
+    assert ["SCATTER: the dust index" in warning for warning in warnings] == [True] * warned
+
+
 def test_a_chain_that_never_moved_is_not_said_to_lean(result):
     assert scatter_warnings(result.summary["sed_scatter"], {"sd": 0.0}) == []
 
