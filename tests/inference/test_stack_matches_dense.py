@@ -97,17 +97,9 @@ def test_the_wiener_filter_is_within_its_tolerance(case):
     assert error @ case.precision @ error < case.conditional.tolerance / 10
 
 
-@pytest.mark.parametrize("redrawn", [False, True], ids=["fresh", "redrawn from exact ones"])
-def test_constrained_draws_have_the_dense_mean_and_covariance(case, redrawn):
+def test_constrained_draws_have_the_dense_mean_and_covariance(case):
     rng, count, size = np.random.default_rng(1), 500, len(case.mean)
-    if redrawn:
-        exact = rng.multivariate_normal(case.mean, np.linalg.inv(case.precision), count)
-        last = exact.reshape(count, *case.guess.shape)
-        draws = [case.conditional.redraw(fields, rng=rng).value.ravel() for fields in last]
-        kept = np.vdot((draws - case.mean) @ case.precision, exact - case.mean) / exact.size
-        assert 0.02 < kept < 0.3
-    else:
-        draws = [case.conditional.draw(case.guess, rng=rng).value.ravel() for _ in range(count)]
+    draws = [case.conditional.draw(case.guess, rng=rng).value.ravel() for _ in range(count)]
     white = (np.array(draws) - case.mean) @ np.linalg.cholesky(case.precision)
     assert count * (white.mean(axis=0) ** 2).sum() < stats.chi2.isf(1e-4, size)
     # Along the directions that the data constrain, where a wrong noise term would show.

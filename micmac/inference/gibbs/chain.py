@@ -23,7 +23,7 @@ from micmac.inference.gibbs.state import Moved, Sampler, State
 from micmac.model.posterior import Correction, no_correction
 
 BLOCK = 25  # draws
-FRESH_EVERY = 9  # iterations; between them the fields are redrawn from the last ones
+FRESH_EVERY = 9  # iterations; between them the CMB is redrawn from the last one
 # A stack's elements are costly to move. With one patch they mix at once, and need the lesser ESS.
 ELEMENTS_EVERY = 3
 
@@ -45,9 +45,7 @@ class Info(NamedTuple):
     amplitude_acceptance: Array
     element_acceptance: Array
     scatter_acceptance: float = np.nan
-    # What spares the next iteration most of a solve, where it is known for the new state:
-    fields: Array | None = None  # a draw
-    wiener: Array | None = None  # the stack's filter
+    wiener: Array | None = None  # the stack's filter for the new state, if it is known
 
 
 def iterate(
@@ -59,18 +57,17 @@ def iterate(
     rng: np.random.Generator,
 ) -> tuple[State, Info]:
     """`last` is from the iteration that gave `state`; `count` places this one in the schedule."""
-    fields = last.fields if last and count % FRESH_EVERY else None
     if not sampler.posterior.is_stacked:
-        return _iterate_cmb(sampler, state, fields, rng)
-    state, info = _move_stack_spectra(sampler, state, fields, last.wiener if last else None, rng)
+        return _iterate_cmb(sampler, state, last.cmb if last and count % FRESH_EVERY else None, rng)
+    state, info = _move_stack_spectra(sampler, state, last.wiener if last else None, rng)
     is_due = sampler.posterior.mixing.has_patches or (count + 1) % ELEMENTS_EVERY == 0
     if state.elements.size and is_due:
         given = sampler.at(state.scatter)
         elements, wiener, accepted = collapse_elements(given, state, info.wiener, rng=rng)
         state = state._replace(elements=elements)
-        info = info._replace(element_acceptance=accepted, fields=None, wiener=wiener)
+        info = info._replace(element_acceptance=accepted, wiener=wiener)
     if "cmb" in sampler.settings.keep:
-        info = info._replace(cmb=draw_fields(sampler, state, info.fields, rng=rng).value[:2])
+        info = info._replace(cmb=draw_fields(sampler, state, rng=rng).value[:2])
     return state, info
 
 
@@ -86,31 +83,26 @@ def _iterate_cmb(
     elements = Moved(state.elements, amplitudes.fields, np.full(len(state.element_steps), np.nan))
     if state.elements.size:
         elements = move_elements(sampler, state, correction, amplitudes.fields, rng=rng)
-    steps, cmb = drawn.steps + eta.steps, elements.fields
-    info = Info(cmb, eta.eta, steps, amplitudes.acceptance, elements.acceptance, fields=cmb)
+    steps = drawn.steps + eta.steps
+    info = Info(elements.fields, eta.eta, steps, amplitudes.acceptance, elements.acceptance)
     return state._replace(elements=elements.values), info
 
 
 def _move_stack_spectra(
-    sampler: Sampler,
-    state: State,
-    fields: Array | None,
-    wiener: Array | None,
-    rng: np.random.Generator,
+    sampler: Sampler, state: State, wiener: Array | None, rng: np.random.Generator
 ) -> tuple[State, Info]:
     """The scatter's move takes the amplitudes with it, unless they are bands."""
     posterior, nothing, steps, of_scatter = sampler.posterior, np.zeros((2, 0)), 0, np.nan
     if not posterior.scatter or posterior.spectrum.bands:
-        drawn = draw_fields(sampler, state, fields, rng=rng)
-        amplitudes, fields, of_amplitudes = carry_amplitudes(sampler, state, drawn, rng=rng)
+        drawn = draw_fields(sampler, state, rng=rng)
+        amplitudes, _, of_amplitudes = carry_amplitudes(sampler, state, drawn, rng=rng)
         state, wiener, steps = state._replace(amplitudes=amplitudes), None, drawn.steps
     if posterior.scatter:
         state, wiener, of_scatter, steps = move_spectra(sampler, state, wiener, rng=rng)
-        fields = None
         if not posterior.spectrum.bands:
             of_amplitudes = np.full(len(state.amplitudes), of_scatter)
     unmoved = np.full(1, np.nan)
-    return state, Info(nothing, nothing, steps, of_amplitudes, unmoved, of_scatter, fields, wiener)
+    return state, Info(nothing, nothing, steps, of_amplitudes, unmoved, of_scatter, wiener)
 
 
 def _correction(
@@ -205,7 +197,7 @@ def run_block(sampler: Sampler, chain: int, block: int, state: State | None) -> 
     """The chain's next BLOCK draws. With no state, it warms up first."""
     state = warm_up(sampler, chain) if state is None else state
     rows, info = [], None
-    dropped = {"cmb", "eta", "fields", "wiener"} - {*sampler.settings.keep}
+    dropped = {"cmb", "eta", "wiener"} - {*sampler.settings.keep}
     dropped |= set() if state.scatter.size else {"scatter", "scatter_acceptance"}
     for iteration in range(block * BLOCK, (block + 1) * BLOCK):
         rng = _stream(sampler, 2, chain, iteration)

@@ -19,7 +19,8 @@ from micmac.sphere.coupling import (
 from micmac.sphere.transforms import Harmonics
 
 TETHER = 0.25  # the share of the noise's precision that holds a redraw
-TIGHTER_FOR_REDRAW = 10  # its error stays with the chain until the next fresh draw
+# Its error is of one sign in the masked modes, and adds up until the next fresh draw.
+_TIGHTER_FOR_REDRAW = 1000
 
 
 def single_precision_will_do(approximation: Approximation, tolerance: float) -> bool:
@@ -137,7 +138,7 @@ class CmbConditional:
             source - self.precision(last),
             preconditioner=tethered.precondition,
             inverse_bound=tethered.covariance.__matmul__,
-            tolerance=self.tolerance / TIGHTER_FOR_REDRAW,
+            tolerance=self.tolerance / _TIGHTER_FOR_REDRAW,
             max_steps=self.max_steps,
             error_estimate=partial(recent_fall, look_back=1),
         )

@@ -12,26 +12,20 @@ from micmac.inference.gibbs.state import DrawnFields, Sampler, State
 
 
 def _redraws(sampler: Sampler) -> bool:
-    """Whether a redraw is the better buy.
-
-    A fresh solve is short on the full sky, or with noise fields that are weak. And moves that hold
-    the CMB still need its masked modes to be fresh too.
-    """
-    posterior = sampler.posterior
-    if sampler.settings.moves == "paper" or posterior.spectrum.bands or posterior.cells.hits.all():
-        return False
-    return not posterior.is_stacked or sampler.reference.transport.coupling.low_block is not None
+    """A fresh solve is short on the full sky. And moves that hold the CMB still need a fresh one."""
+    posterior, carried = sampler.posterior, sampler.settings.moves == "accelerated"
+    return carried and not posterior.spectrum.bands and not posterior.cells.hits.all()
 
 
 def draw_fields(
     sampler: Sampler, state: State, last: Array | None = None, *, rng: np.random.Generator
 ) -> DrawnFields:
-    """Afresh, or from a `last` draw that goes with this state."""
+    """Afresh, or for the CMB alone from a `last` draw that goes with this state."""
     approximation = sampler.approximation(state.amplitudes)
     conditional = conditional_at(
         sampler.posterior.at(state.scatter), state.elements, approximation, sampler.settings
     )
-    if last is not None and _redraws(sampler):
+    if last is not None and isinstance(conditional, CmbConditional) and _redraws(sampler):
         solution = conditional.redraw(last, rng=rng)
     else:
         guess = sampler.reference.transport.mean(approximation, state.elements)

@@ -11,7 +11,7 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.inference.gibbs.approximation import Approximation
-from micmac.inference.gibbs.cmb import TETHER, TIGHTER_FOR_REDRAW, CmbConditional, converged
+from micmac.inference.gibbs.cmb import CmbConditional, converged
 from micmac.inference.solvers import Solution, conjugate_gradient, fall_to_come
 from micmac.model.stack import Stack
 from micmac.sphere.transforms import Isotropic
@@ -28,7 +28,6 @@ class StackConditional:
     stack: Stack
     approximation: Approximation  # holds C
     cmb: CmbConditional  # with the other fields held
-    tether: Array | None = None  # added to A, (n_ell, 2 n_fields, 2 n_fields)
 
     @property
     def tolerance(self) -> float:
@@ -43,26 +42,19 @@ class StackConditional:
     def _precision(self, packed: Array) -> Array:
         image = self.stack.coupling(packed)
         image += self._on_cmb(self.approximation.covariance.inverse, packed)
-        if self.tether is not None:
-            image += self.cmb.harmonics.by_multipole(self.tether, packed)
         return image
 
     def precision(self, coefficients: Array) -> Array:
         """A."""
         return self._precision(self.stack.packed(coefficients)).T.astype(float)
 
-    def _plus_prior(self, blocks: Array) -> Array:
-        """Lambda^-1, added to a block for each multipole."""
-        total = blocks.astype(float)
-        total[:, 2:, 2:] += np.eye(blocks.shape[1] - 2)
-        total[:, :2, :2] += self.approximation.covariance.inverse.blocks
-        return total
-
     @cached_property
     def _sky_average(self) -> Array:
         """The inverse of A's block at each multipole, were the observed sky spread over all."""
-        coupling = np.kron(self.stack.mean_coupling() * np.mean(self.cmb.weight > 0), np.eye(2))
-        blocks = self._plus_prior(coupling if self.tether is None else coupling + self.tether)
+        coupling = self.stack.mean_coupling() * np.mean(self.cmb.weight > 0)
+        blocks = np.kron(coupling, np.eye(2))
+        blocks[:, 2:, 2:] += np.eye(blocks.shape[1] - 2)
+        blocks[:, :2, :2] += self.approximation.covariance.inverse.blocks
         scale = np.diagonal(blocks, axis1=1, axis2=2)[..., None] ** -0.5
         inverse = scale * np.linalg.inv(scale * blocks * scale.mT) * scale.mT
         return inverse.astype(self.stack.transform.dtype)
@@ -80,7 +72,6 @@ class StackConditional:
     def _improved(self, start: Array | float, residual: Array, tighter: float) -> Solution:
         """`start`, plus A^-1 times its packed residual."""
         look_back = _LOOK_BACK["red" if self.stack.fields.are_red else "weak"]
-        look_back = look_back if self.tether is None else 1
         solution = conjugate_gradient(
             self._precision,
             residual,
@@ -139,23 +130,6 @@ class StackConditional:
         start = self._prior_draw(rng) + mean_guess
         shaken = replace(self.stack, data=self.stack.data + self._white_noise(rng))
         return self._improved(start, self._pull(shaken.residual(start).maps, mean_guess), 1.0)
-
-    def tethered(self, share: float) -> "StackConditional":
-        """With that share of the observed sky's coupling added, above the dense multipoles."""
-        tether = share * np.kron(self.stack.mean_coupling(), np.eye(2))
-        if block := self.approximation.coupling.low_block:
-            tether[self.cmb.harmonics.multiplicity.cumsum() <= len(block.cmb_precision)] = 0
-        return replace(self, tether=tether.astype(self.stack.transform.dtype))
-
-    def redraw(self, last: Array, *, rng: np.random.Generator) -> Solution:
-        """As `CmbConditional.redraw`."""
-        tethered = self.tethered(TETHER)
-        assert tethered.tether is not None
-        shake = np.linalg.cholesky(self._plus_prior(2 * tethered.tether))
-        shaken = replace(self.stack, data=self.stack.data + self._white_noise(rng))
-        pull = self._pull(shaken.residual(last).maps, last)
-        pull += self.cmb.harmonics.by_multipole(shake, rng.standard_normal(pull.shape))
-        return tethered._improved(last, pull, TIGHTER_FOR_REDRAW)
 
     def misfit(self, coefficients: Array) -> float:
         """The part of the action that depends on the coefficients, but for the CMB's prior."""
