@@ -82,6 +82,16 @@ def test_a_redraw_keeps_that_distribution_and_forgets_as_two_gibbs_steps_would(c
     assert_gaussian(novelty, np.linalg.inv(covariance - memory @ covariance @ memory.T))
 
 
+def test_a_redraws_error_is_small_enough_to_add_up(case):
+    tight = replace(case.conditional, tolerance=1e-12)
+    for seed in range(10):
+        ours, exact = (
+            conditional.redraw(case.cmb, rng=np.random.default_rng(seed)).value.ravel()
+            for conditional in (case.conditional, tight)
+        )
+        assert (ours - exact) @ case.precision @ (ours - exact) < case.conditional.tolerance / 500
+
+
 def test_an_unconverged_solve_is_an_error(case):
     with pytest.raises(SolverError, match="did not converge in 1 steps"):
         replace(case.conditional, max_steps=1).mean()

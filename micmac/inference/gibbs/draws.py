@@ -12,7 +12,7 @@ from micmac.inference.gibbs.state import DrawnFields, Sampler, State
 
 
 def _redraws(sampler: Sampler) -> bool:
-    """A fresh solve is short on the full sky. And moves that hold the CMB still need a fresh one."""
+    """A fresh solve is short on the full sky, and moves that hold the CMB still need one."""
     posterior, carried = sampler.posterior, sampler.settings.moves == "accelerated"
     return carried and not posterior.spectrum.bands and not posterior.cells.hits.all()
 
