@@ -19,7 +19,7 @@ REVISIONS = {
     "inference": 1,  # the start and the posterior
     # How the posterior is explored. Stored draws are as good as new ones, so they are kept.
     "moves": 2,
-    "scatter": 3,  # the same and the summary, for SED scatter alone
+    "scatter": 3,  # the start, the posterior and the summary, for SED scatter alone
     "summary": 2,  # the fit checks, residuals and all else that follows from the draws
 }
 UNRECORDED: Maker = {

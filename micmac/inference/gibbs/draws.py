@@ -48,9 +48,8 @@ def draw_eta_at(sampler: Sampler, elements: Array, *, rng: np.random.Generator) 
 def mean_slopes(sampler: Sampler, elements: Array, *, rng: np.random.Generator) -> Array:
     """Those of the averaged correction. They see only the observed sky, so redraws will do."""
     fiducial = _fiducial(sampler, elements)
-    draws = [fiducial.draw(0.0, rng=rng).value]
+    draws, masked = [fiducial.draw(0.0, rng=rng).value], not fiducial.weight.all()
     while len(draws) < sampler.settings.eta_draws:
-        masked = not fiducial.weight.all()
         solution = fiducial.redraw(draws[-1], rng=rng) if masked else fiducial.draw(0.0, rng=rng)
         draws.append(solution.value)
     return np.mean([slopes_of(fiducial, sampler.posterior.cells, a) for a in draws], axis=0)
