@@ -7,7 +7,8 @@ import numpy as np
 from scipy import fft
 
 from micmac.arrays import Array
-from micmac.sphere.legendre import LANES, from_rings, legendre_table, table_bytes, to_rings
+from micmac.sphere.legendre import from_rings, legendre_table, table_bytes, to_rings
+from micmac.sphere.simd import LANES
 from micmac.sphere.transforms import Harmonics
 
 MAX_TABLE_BYTES = 2**30

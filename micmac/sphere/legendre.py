@@ -25,12 +25,11 @@ from typing import NamedTuple
 import ducc0
 import numba
 import numpy as np
-from numba.extending import register_jitable
 
 from micmac.arrays import Array
+from micmac.sphere.simd import LANES, aligned_zeros
 from micmac.sphere.transforms import Harmonics
 
-LANES = 16  # single-precision numbers in a cache line, and in the widest SIMD register
 _RUN = np.array([[2, 1, 0], [3, 4, 5]])  # its two triplets, each from the stored multipole
 _NEGLIGIBLE = 1e-11
 
@@ -122,14 +121,6 @@ def _polar_rings(stored: Array) -> Array:
     matters |= matters[:, ::-1]
     count = np.where(matters.any(axis=1), matters.argmax(axis=1), matters.shape[1] // 2)
     return np.repeat(count - count % LANES, 2).astype(np.uint32)
-
-
-@register_jitable(inline="always")
-def aligned_zeros(size: int) -> Array:
-    """A float32 vector that starts on a cache line. Compiled kernels can call it too."""
-    memory = np.zeros(size + LANES, np.float32)
-    start = -memory.ctypes.data % (4 * LANES) // 4
-    return memory[start : start + size]
 
 
 Three = tuple[np.float32, np.float32, np.float32]

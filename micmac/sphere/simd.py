@@ -1,0 +1,145 @@
+"""Rows of single-precision numbers that compiled code keeps in SIMD registers.
+
+Numba vectorises a long loop by itself, but not a few short rows that are summed side by side.
+Here a `Row` is an LLVM vector, which the compiler fits to whatever registers the processor has.
+Rows can be added, and multiplied by a float32. Nothing checks bounds.
+
+A `Width` is a tuple with one entry for each complex number of a row: a tuple's length is known
+when a kernel is compiled.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils
+from numba.extending import models, overload, register_jitable, register_model
+
+from micmac.arrays import Array
+
+Width = tuple[int, ...]
+Lowering = tuple[Any, Callable[..., Any]]  # a signature, and what writes the instructions
+
+LANES = 16  # single-precision numbers in a cache line, and in the widest SIMD register
+# Its functions are called without their first argument, which Numba supplies.
+intrinsic: Callable[[Callable[..., Lowering]], Callable[..., Any]] = extending.intrinsic
+_FUSED = ("contract",)  # a product and a sum may become one instruction
+
+
+@register_jitable(inline="always")
+def aligned_zeros(size: int) -> Array:
+    """A float32 vector that starts on a cache line. Compiled kernels can call it too."""
+    memory = np.zeros(size + LANES, np.float32)
+    start = -memory.ctypes.data % (4 * LANES) // 4
+    return memory[start : start + size]
+
+
+class Row(types.Type):
+    def __init__(self, size: int) -> None:
+        self.vector = ir.VectorType(ir.FloatType(), size)
+        super().__init__(f"Row({size})")
+
+
+@register_model(Row)
+class _RowModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, row: Row) -> None:
+        super().__init__(manager, row, row.vector)
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any, row: Row) -> Any:
+    """Of matrix[i, j], which are the first three arguments."""
+    kind, (matrix, i, j) = signature.args[0], values[:3]
+    matrix = context.make_array(kind)(context, builder, matrix)
+    first = cgutils.get_item_pointer(context, builder, kind, matrix, [i, j])
+    return builder.bitcast(first, row.vector.as_pointer())
+
+
+def _shuffled(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    indices = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
+    return builder.shuffle_vector(first, second, indices)
+
+
+@intrinsic
+def zeros(_: Any, width: Any) -> Lowering:
+    row = Row(2 * len(width))
+    return row(width), lambda *_: ir.Constant(row.vector, None)
+
+
+@intrinsic
+def load(_: Any, matrix: Any, i: Any, j: Any, width: Any) -> Lowering:
+    """The row that starts at matrix[i, j]."""
+    row = Row(2 * len(width))
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values, row), align=4)
+
+    return row(matrix, types.intp, types.intp, width), lower
+
+
+@intrinsic
+def store(_: Any, matrix: Any, i: Any, j: Any, row: Any) -> Lowering:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[3], _address(context, builder, signature, values, row), align=4)
+
+    return types.void(matrix, types.intp, types.intp, row), lower
+
+
+@intrinsic
+def prefetch(_: Any, matrix: Any, i: Any, j: Any) -> Lowering:
+    """Ask for the cache line of matrix[i, j], without waiting. It may lie outside the matrix."""
+    word, pointer = ir.IntType(32), cgutils.voidptr_t
+    kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+    for_reading, into_level_two, as_data = word(0), word(2), word(1)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = builder.bitcast(_address(context, builder, signature, values, Row(1)), pointer)
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, for_reading, into_level_two, as_data])
+
+    return types.void(matrix, types.intp, types.intp), lower
+
+
+@intrinsic
+def times_i(_: Any, row: Any) -> Lowering:
+    """Each pair (x, y) becomes (-y, x)."""
+    size = row.vector.count
+    order = [k - 1 if k % 2 else size + k + 1 for k in range(size)]
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _shuffled(builder, values[0], builder.fneg(values[0]), order)
+
+    return row(row), lower
+
+
+@intrinsic
+def _sum(_: Any, first: Any, second: Any) -> Lowering:
+    return first(first, second), lambda _, builder, __, rows: builder.fadd(*rows, flags=_FUSED)
+
+
+@intrinsic
+def _scaled(_: Any, factor: Any, row: Any) -> Lowering:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = builder.insert_element(values[1], values[0], ir.IntType(32)(0))
+        repeated = _shuffled(builder, first, first, [0] * row.vector.count)
+        return builder.fmul(repeated, values[1], flags=_FUSED)
+
+    return row(types.float32, row), lower
+
+
+@overload(operator.add)
+def _add(first: Any, second: Any) -> Any:
+    def add(first: Any, second: Any) -> Any:
+        return _sum(first, second)
+
+    return add if isinstance(first, Row) else None
+
+
+@overload(operator.mul)
+def _multiply(factor: Any, row: Any) -> Any:
+    def multiply(factor: Any, row: Any) -> Any:
+        return _scaled(factor, row)
+
+    return multiply if isinstance(row, Row) else None
