@@ -16,6 +16,8 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.sphere.coupling import MAX_TABLE_BYTES
 from micmac.sphere.legendre import legendre_functions
+from micmac.sphere.panels import PANEL, Panels, Range, in_panels, matrix_of, multiply
+from micmac.sphere.simd import LANES, Width, aligned_zeros, load, prefetch, store, times_i
 from micmac.sphere.transforms import Harmonics
 
 _NEGLIGIBLE = 1e-9  # of t, which peaks near one
@@ -40,9 +42,8 @@ class ExactTransform:
 class _Table(NamedTuple):
     """For each m, a block (rings, ell) of t. It leaves out the polar rings where t is nothing."""
 
-    values: Array  # float32, the blocks end to end
-    transposed: Array  # the same with each transposed: BLAS is slow to do that for a thin product
-    starts: Array  # (lmax + 2,) of the blocks
+    by_ring: Panels
+    by_ell: Panels  # the same, transposed
     polar: Array  # (lmax + 1,) the rings left out at each pole
     phases: Array  # (lmax + 1, n_rings) complex64: exp(i m phi0)
     aliases: Array  # (2, lmax + 1, n_rings): the position of each ring's Fourier mode m, then -m
@@ -70,9 +71,8 @@ def _table(harmonics: Harmonics, outermost: int) -> _Table:
     first_pixel, n_pixels = rings["ringstart"].astype(int), rings["nphi"].astype(int)
     signed = np.outer([1, -1], np.arange(lmax + 1))[..., None]
     return _Table(
-        np.concatenate([block.ravel() for block in blocks]),
-        np.concatenate([block.T.ravel() for block in blocks]),
-        np.cumsum([0, *(block.size for block in blocks)]),
+        in_panels(blocks),
+        in_panels([block.T for block in blocks]),
         outermost + skipped,
         np.exp(1j * np.outer(np.arange(lmax + 1), rings["phi0"])).astype(np.complex64),
         (first_pixel + signed % n_pixels).astype(np.uint32),
@@ -132,33 +132,17 @@ def fast_transform(harmonics: Harmonics, observed: Array) -> Transform:
     return TabledTransform(harmonics, first, len(seen) - below)
 
 
-# One entry a field. A tuple's length is known when a kernel is compiled, so its loops unroll.
-Fields = tuple[int, ...]
-
 _ZERO = np.float32(0)
-# Up to this many multiplications OpenBLAS copies neither factor. A tile is its rows in one pass.
-_SMALL_PRODUCT, _TILE = 10**6, 12
 _kernel = numba.njit(cache=True, fastmath=True)
 _inline = numba.njit(fastmath=True, forceinline=True)
 
 
 @_inline
-def _rows(table: _Table, m: int, sign: int, first: int, stop: int) -> tuple[int, int]:
+def _rows(table: _Table, m: int, sign: int, rings: Range) -> Range:
     """The range of a block's rows that serve P at `sign` times m."""
-    n_rings, polar = len(table.n_pixels), table.polar[m]
+    n_rings, polar, (first, stop) = len(table.n_pixels), table.polar[m], rings
     low, high = (first, stop) if sign > 0 else (n_rings - stop, n_rings - first)
     return max(low, polar) - polar, min(high, n_rings - polar) - polar
-
-
-@_inline
-def _product(block: Array, thin: Array) -> Array:
-    """block @ thin, where `thin` and the result have one row for m and the next for -m."""
-    paired = thin.reshape(len(thin) // 2, -1)
-    out = np.empty((len(block), paired.shape[1]), np.float32)
-    step = max(_SMALL_PRODUCT // paired.size // _TILE, 1) * _TILE
-    for row in range(0, len(block), step):
-        np.dot(block[row : row + step], paired, out[row : row + step])
-    return out.reshape(2 * len(block), -1)
 
 
 @_inline
@@ -185,55 +169,92 @@ def _aliased(table: _Table, m: int, sign: int, row: int) -> tuple[int, np.float3
 
 @_inline
 def _add(
-    to: Array, i: int, source: Array, j: int, re: np.float32, im: np.float32, fields: Fields
+    to: Array, i: int, source: Array, j: int, re: np.float32, im: np.float32, fields: Width
 ) -> None:
     """to[i] += (re + i im) source[j], for rows of complex numbers that are stored as reals."""
-    row, other = np.uint64(i), np.uint64(j)
-    for field in range(len(fields)):
-        x, y = source[other, 2 * field], source[other, 2 * field + 1]
-        to[row, 2 * field] += re * x - im * y
-        to[row, 2 * field + 1] += re * y + im * x
+    z = load(source, j, 0, fields)
+    store(to, i, 0, load(to, i, 0, fields) + re * z + im * times_i(z))
+
+
+@_inline
+def _ask_for(matrix: Array, row: int, fields: Width) -> None:
+    """A row that the next m needs. Those of one m lie far apart, so each would miss the cache."""
+    for column in range(0, 2 * len(fields), LANES):
+        prefetch(matrix, row, column)
+
+
+@_inline
+def _scratch(n_rows: int, fields: Width) -> tuple[Array, Array]:
+    """The same zeros twice: with m and -m side by side, and with one row for each."""
+    width = -(-4 * len(fields) // LANES) * LANES
+    n_rows += PANEL
+    memory = aligned_zeros(n_rows * width)
+    return memory.reshape(n_rows, width), memory.reshape(2 * n_rows, width // 2)
+
+
+@_inline
+def _needed(table: _Table, m: int, rings: Range, column: int, width: int) -> Range:
+    """The rows of a block that serve LANES columns: those of m, of -m, or of both."""
+    plus, minus = _rows(table, m, 1, rings), _rows(table, m, -1, rings)
+    if column + LANES <= width // 2:
+        return plus
+    if column >= width // 2:
+        return minus
+    return min(plus[0], minus[0]), max(plus[1], minus[1])
 
 
 @_kernel
 def _to_rings(
-    table: _Table, rings: tuple[int, int], coefficients: Array, fourier: Array, fields: Fields
+    table: _Table, rings: Range, coefficients: Array, fourier: Array, fields: Width
 ) -> None:
     """Add P_m of E + iB into each ring's Fourier modes, which alias where the ring is short."""
+    paired_x, x = _scratch(len(table.polar), fields)
+    paired_sums, sums = _scratch(len(table.n_pixels), fields)
     for m in range(len(table.polar)):
-        n_rows = len(table.n_pixels) - 2 * table.polar[m]
-        block = table.values[table.starts[m] : table.starts[m + 1]].reshape(n_rows, -1)
-        x = np.zeros((2 * block.shape[1], 2 * len(fields)), np.float32)
-        for rank in range(block.shape[1]):
+        n_ells = len(table.polar) - max(m, table.lmin)
+        block = matrix_of(table.by_ring, m, n_ells)
+        x[: 2 * n_ells] = 0
+        for rank in range(n_ells):
             for side in range(2 if m else 1):
                 mode, of_real, of_imaginary = _mode(table, m, 1 - 2 * side, rank)
                 _add(x, 2 * rank + side, coefficients, mode, of_real, _ZERO, fields)
                 _add(x, 2 * rank + side, coefficients, mode + 1, _ZERO, of_imaginary, fields)
-        sums = _product(block, x)
+                _ask_for(coefficients, mode + 3 + side, fields)
+        for column in range(0, paired_x.shape[1], LANES):
+            rows = _needed(table, m, rings, column, paired_x.shape[1])
+            multiply(block, paired_x, paired_sums, column, rows, (0, n_ells))
         for side in range(2 if m else 1):
-            low, high = _rows(table, m, 1 - 2 * side, rings[0], rings[1])
+            low, high = _rows(table, m, 1 - 2 * side, rings)
             for row in range(low, high):
                 position, cos, sin = _aliased(table, m, 1 - 2 * side, row)
                 _add(fourier, position, sums, 2 * row + side, cos, sin, fields)
+                _ask_for(fourier, position + 2 - 4 * side, fields)
 
 
 @_kernel
 def _from_rings(
-    table: _Table, rings: tuple[int, int], fourier: Array, coefficients: Array, fields: Fields
+    table: _Table, rings: Range, fourier: Array, coefficients: Array, fields: Width
 ) -> None:
     """The transpose of `_to_rings`: add into `coefficients`."""
+    paired_x, x = _scratch(len(table.polar), fields)
+    paired_sums, sums = _scratch(len(table.n_pixels), fields)
     for m in range(len(table.polar)):
         n_rows = len(table.n_pixels) - 2 * table.polar[m]
-        block = table.transposed[table.starts[m] : table.starts[m + 1]].reshape(-1, n_rows)
-        sums = np.zeros((2 * n_rows, 2 * len(fields)), np.float32)
+        n_ells = len(table.polar) - max(m, table.lmin)
+        block = matrix_of(table.by_ell, m, n_rows)
+        sums[: 2 * n_rows] = 0
         for side in range(2 if m else 1):
-            low, high = _rows(table, m, 1 - 2 * side, rings[0], rings[1])
+            low, high = _rows(table, m, 1 - 2 * side, rings)
             for row in range(low, high):
                 position, cos, sin = _aliased(table, m, 1 - 2 * side, row)
                 _add(sums, 2 * row + side, fourier, position, cos, -sin, fields)
-        x = _product(block, sums)
-        for rank in range(len(block)):
+                _ask_for(fourier, position + 2 - 4 * side, fields)
+        for column in range(0, paired_x.shape[1], LANES):
+            rows = _needed(table, m, rings, column, paired_x.shape[1])
+            multiply(block, paired_sums, paired_x, column, (0, n_ells), rows)
+        for rank in range(n_ells):
             for side in range(2 if m else 1):
                 mode, of_real, of_imaginary = _mode(table, m, 1 - 2 * side, rank)
                 _add(coefficients, mode, x, 2 * rank + side, of_real, _ZERO, fields)
                 _add(coefficients, mode + 1, x, 2 * rank + side, _ZERO, -of_imaginary, fields)
+                _ask_for(coefficients, mode + 3 + side, fields)

@@ -14,7 +14,8 @@ from micmac.sphere.transforms import Harmonics
 
 @pytest.mark.parametrize(("lmin", "lmax"), [(2, 11), (3, 6)])
 @pytest.mark.parametrize(("south", "north"), [(-1, 1), (-0.8, -0.1), (0.5, 1)])
-def test_both_transforms_are_healpys_on_the_observed_sky(lmin, lmax, south, north):
+@pytest.mark.parametrize("count", [4, 7, 19])  # m and -m share a tile, have one each, or both
+def test_both_transforms_are_healpys_on_the_observed_sky(lmin, lmax, south, north, count):
     harmonics, rng, z = (
         Harmonics(4, lmin, lmax),
         np.random.default_rng(0),
@@ -22,15 +23,15 @@ def test_both_transforms_are_healpys_on_the_observed_sky(lmin, lmax, south, nort
     )
     observed = (z > south) & (z < north)
     y = synthesis_matrix(4, lmin, lmax).reshape(2, 192, 2, -1) * observed[:, None, None]
-    coefficients, maps = rng.normal(size=(harmonics.n_modes, 5, 2)), rng.normal(size=(192, 5, 2))
+    coefficients, maps = (rng.normal(size=(n, count, 2)) for n in (harmonics.n_modes, 192))
     tabled = fast_transform(harmonics, observed)
     assert isinstance(tabled, TabledTransform)
     for transform in tabled, ExactTransform(harmonics):
-        ours = transform.synthesis(coefficients.reshape(-1, 10).astype(transform.dtype))
+        ours = transform.synthesis(coefficients.reshape(-1, 2 * count).astype(transform.dtype))
         expected = np.einsum("spem,mfe->pfs", y, coefficients) @ [1, 1j]
         np.testing.assert_allclose(ours * observed[:, None], expected, atol=2e-5)
         ours = transform.adjoint((maps @ [1, 1j] * observed[:, None]).astype(ours.dtype))
-        expected = np.einsum("spem,pfs->mfe", y, maps).reshape(-1, 10)
+        expected = np.einsum("spem,pfs->mfe", y, maps).reshape(-1, 2 * count)
         np.testing.assert_allclose(ours, expected, atol=2e-5)
 
 
