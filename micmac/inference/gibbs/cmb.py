@@ -56,24 +56,40 @@ class CmbConditional:
         rough = single_precision_will_do(self.approximation, self.tolerance)
         return (fast_coupling if rough else ExactCoupling)(self.harmonics, self.weight)
 
+    @property
+    def is_masked(self) -> bool:
+        """If not, a fresh solve is short, and a redraw gains nothing."""
+        return not self.weight.all()
+
+    def _precision_with(self, approximation: Approximation, coefficients: Array) -> Array:
+        image = self.coupling(coefficients)
+        image += approximation.covariance.inverse @ coefficients
+        return image
+
     def precision(self, coefficients: Array) -> Array:
         """A."""
-        image = self.coupling(coefficients)
-        image += self.approximation.covariance.inverse @ coefficients
-        return image
+        return self._precision_with(self.approximation, coefficients)
+
+    def _solve_with(
+        self, approximation: Approximation, source: Array, tighter: float, look_back: int
+    ) -> Solution:
+        """A^-1 source, for the C of that approximation."""
+        return converged(
+            conjugate_gradient(
+                partial(self._precision_with, approximation),
+                source,
+                preconditioner=approximation.precondition,
+                inverse_bound=approximation.covariance.__matmul__,
+                tolerance=self.tolerance / tighter,
+                max_steps=self.max_steps,
+                error_estimate=partial(recent_fall, look_back=look_back),
+            )
+        )
 
     def solve(self, source: Array, start: Array | None = None, tighter: float = 1.0) -> Solution:
         """A^-1 source."""
-        solution = conjugate_gradient(
-            self.precision,
-            source if start is None else source - self.precision(start),
-            preconditioner=self.approximation.precondition,
-            inverse_bound=self.approximation.covariance.__matmul__,
-            tolerance=self.tolerance / tighter,
-            max_steps=self.max_steps,
-            error_estimate=partial(recent_fall, look_back=self.look_back),
-        )
-        solution = converged(solution)
+        residual = source if start is None else source - self.precision(start)
+        solution = self._solve_with(self.approximation, residual, tighter, self.look_back)
         return solution if start is None else solution._replace(value=start + solution.value)
 
     def rough_solve(self, source: Array, steps: int) -> Array:
@@ -120,7 +136,7 @@ class CmbConditional:
         covariance, source = self.approximation.covariance, self._shaken_data(rng)
         prior = covariance.function(np.sqrt) @ rng.standard_normal((2, self.harmonics.n_modes))
         source += covariance.inverse @ prior
-        return self.solve(source, mean_guess + (not self.weight.all()) * prior), source
+        return self.solve(source, mean_guess + self.is_masked * prior), source
 
     def redraw(self, last: Array, *, rng: np.random.Generator) -> Solution:
         """A draw that is tethered to the last one. It leaves this conditional as it is.
@@ -133,16 +149,9 @@ class CmbConditional:
         excess = 2 * tethered.covariance.inverse.blocks - covariance.inverse.blocks
         shake = replace(covariance, blocks=excess).function(np.sqrt)
         source = self._shaken_data(rng) + shake @ rng.standard_normal(last.shape)
-        step = conjugate_gradient(
-            lambda change: self.coupling(change) + tethered.covariance.inverse @ change,
-            source - self.precision(last),
-            preconditioner=tethered.precondition,
-            inverse_bound=tethered.covariance.__matmul__,
-            tolerance=self.tolerance / _TIGHTER_FOR_REDRAW,
-            max_steps=self.max_steps,
-            error_estimate=partial(recent_fall, look_back=1),
-        )
-        return step._replace(value=last + converged(step).value)
+        residual = source - self.precision(last)
+        step = self._solve_with(tethered, residual, _TIGHTER_FOR_REDRAW, look_back=1)
+        return step._replace(value=last + step.value)
 
     def misfit(self, coefficients: Array) -> float:
         """The part of the action that depends on the coefficients, but for the CMB's prior."""

@@ -11,10 +11,9 @@ from micmac.inference.gibbs.correction import EtaDraw, draw_eta, slopes_of
 from micmac.inference.gibbs.state import DrawnFields, Sampler, State
 
 
-def _redraws(sampler: Sampler) -> bool:
-    """A fresh solve is short on the full sky, and moves that hold the CMB still need one."""
-    posterior, carried = sampler.posterior, sampler.settings.moves == "accelerated"
-    return carried and not posterior.spectrum.bands and not posterior.cells.hits.all()
+def _carries_cmb(sampler: Sampler) -> bool:
+    """Moves that hold the CMB still need a fresh one."""
+    return sampler.settings.moves == "accelerated" and not sampler.posterior.spectrum.bands
 
 
 def draw_fields(
@@ -25,7 +24,8 @@ def draw_fields(
     conditional = conditional_at(
         sampler.posterior.at(state.scatter), state.elements, approximation, sampler.settings
     )
-    if last is not None and isinstance(conditional, CmbConditional) and _redraws(sampler):
+    last = last if _carries_cmb(sampler) else None
+    if last is not None and isinstance(conditional, CmbConditional) and conditional.is_masked:
         solution = conditional.redraw(last, rng=rng)
     else:
         guess = sampler.reference.transport.mean(approximation, state.elements)
@@ -48,7 +48,7 @@ def draw_eta_at(sampler: Sampler, elements: Array, *, rng: np.random.Generator) 
 def mean_slopes(sampler: Sampler, elements: Array, *, rng: np.random.Generator) -> Array:
     """Those of the averaged correction. They see only the observed sky, so redraws will do."""
     fiducial = _fiducial(sampler, elements)
-    draws, masked = [fiducial.draw(0.0, rng=rng).value], not fiducial.weight.all()
+    draws, masked = [fiducial.draw(0.0, rng=rng).value], fiducial.is_masked
     while len(draws) < sampler.settings.eta_draws:
         solution = fiducial.redraw(draws[-1], rng=rng) if masked else fiducial.draw(0.0, rng=rng)
         draws.append(solution.value)
