@@ -4,7 +4,7 @@ Each iteration has its own random stream, named by seed, chain and iteration. So
 same however it is split over processes, stopped or extended.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -48,20 +48,26 @@ class Info(NamedTuple):
     wiener: Array | None = None  # the stack's filter for the new state, if it is known
 
 
+class Due(NamedTuple):
+    """The costly steps, which not every iteration takes."""
+
+    fresh_cmb: bool
+    stack_elements: bool
+
+
+def due_at(sampler: Sampler, iteration: int) -> Due:
+    in_turn = (iteration + 1) % ELEMENTS_EVERY == 0
+    return Due(iteration % FRESH_EVERY == 0, in_turn or sampler.posterior.mixing.has_patches)
+
+
 def iterate(
-    sampler: Sampler,
-    state: State,
-    last: Info | None = None,
-    count: int = 0,
-    *,
-    rng: np.random.Generator,
+    sampler: Sampler, state: State, last: Info | None, due: Due, *, rng: np.random.Generator
 ) -> tuple[State, Info]:
-    """`last` is from the iteration that gave `state`; `count` places this one in the schedule."""
+    """`last` is from the iteration that gave `state`, if that is known."""
     if not sampler.posterior.is_stacked:
-        return _iterate_cmb(sampler, state, last.cmb if last and count % FRESH_EVERY else None, rng)
+        return _iterate_cmb(sampler, state, last.cmb if last and not due.fresh_cmb else None, rng)
     state, info = _move_stack_spectra(sampler, state, last.wiener if last else None, rng)
-    is_due = sampler.posterior.mixing.has_patches or (count + 1) % ELEMENTS_EVERY == 0
-    if state.elements.size and is_due:
+    if state.elements.size and due.stack_elements:
         given = sampler.at(state.scatter)
         elements, wiener, accepted = collapse_elements(given, state, info.wiener, rng=rng)
         state = state._replace(elements=elements)
@@ -184,8 +190,8 @@ def warm_up(sampler: Sampler, chain: int) -> State:
     state, info = dispersed_start(sampler, rng=rng), None
     for iteration in range(sampler.settings.warmup_iterations):
         # A stack's elements start far out too, so here they move every time.
-        count = ELEMENTS_EVERY - 1 if sampler.posterior.is_stacked else iteration
-        state, info = iterate(sampler, state, info, count, rng=rng)
+        due = due_at(sampler, iteration)._replace(stack_elements=True)
+        state, info = iterate(sampler, state, info, due, rng=rng)
         if info.scatter_acceptance < _STRANDED:
             state = state._replace(scatter=(state.scatter + sampler.reference.scatter) / 2)
             info = info._replace(wiener=None, scatter_acceptance=np.nan)
@@ -193,15 +199,24 @@ def warm_up(sampler: Sampler, chain: int) -> State:
     return state
 
 
+def iterations(
+    sampler: Sampler, chain: int, block: int, state: State
+) -> Iterator[tuple[State, Info]]:
+    """Those of one block. It starts from the state alone, which is all that a checkpoint keeps."""
+    info = None
+    for iteration in range(block * BLOCK, (block + 1) * BLOCK):
+        rng = _stream(sampler, 2, chain, iteration)
+        state, info = iterate(sampler, state, info, due_at(sampler, iteration), rng=rng)
+        yield state, info
+
+
 def run_block(sampler: Sampler, chain: int, block: int, state: State | None) -> tuple[State, Draws]:
     """The chain's next BLOCK draws. With no state, it warms up first."""
     state = warm_up(sampler, chain) if state is None else state
-    rows, info = [], None
     dropped = {"cmb", "eta", "wiener"} - {*sampler.settings.keep}
     dropped |= set() if state.scatter.size else {"scatter", "scatter_acceptance"}
-    for iteration in range(block * BLOCK, (block + 1) * BLOCK):
-        rng = _stream(sampler, 2, chain, iteration)
-        state, info = iterate(sampler, state, info, iteration, rng=rng)
-        row = {name: getattr(state, name) for name in ("amplitudes", "elements", "scatter")}
+    rows = []
+    for latest, info in iterations(sampler, chain, block, state):
+        row = {name: getattr(latest, name) for name in ("amplitudes", "elements", "scatter")}
         rows.append({k: v for k, v in (row | info._asdict()).items() if k not in dropped})
-    return state, {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    return latest, {name: np.array([row[name] for row in rows]) for name in rows[0]}
