@@ -4,6 +4,7 @@ Each case runs alone, in a new process. Nothing else should be running.
 """
 
 import argparse
+import itertools
 import multiprocessing
 import os
 import resource
@@ -11,8 +12,9 @@ import tempfile
 import time
 import timeit
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -27,11 +29,11 @@ from threadpoolctl import threadpool_limits
 from micmac.config.case import Case
 from micmac.diagnostics.summary import diagnose
 from micmac.inference.gibbs import cmb
-from micmac.inference.gibbs.chain import BLOCK, iterate, warm_up
+from micmac.inference.gibbs.chain import Info, iterations, warm_up
 from micmac.inference.gibbs.conditionals import fresh_conditional
 from micmac.inference.gibbs.search import find_reference
 from micmac.inference.gibbs.stack import StackConditional
-from micmac.inference.gibbs.state import Sampler
+from micmac.inference.gibbs.state import Sampler, State
 from micmac.io.analysis_file import input_record
 from micmac.jobs.figures import markdown_table
 from micmac.jobs.ingredients import (
@@ -132,15 +134,25 @@ def use_one_core() -> None:
     threadpool_limits(1)
 
 
+def sampler_of(problem: Problem) -> Sampler:
+    start, settings = starting_point(problem, None), problem.settings.sampler
+    posterior = start.posterior(problem)
+    reference = find_reference(posterior, start.elements, start.amplitudes, settings)
+    return Sampler(posterior.centred_at(reference.scatter), reference, settings)
+
+
+def chain_from(sampler: Sampler, state: State) -> Iterator[tuple[State, Info]]:
+    for block in itertools.count():
+        for step in iterations(sampler, 0, block, state):
+            yield step
+        state = step[0]
+
+
 def measure(case: Case, files: IngredientFiles, n_draws: int) -> dict[str, Any]:
     use_one_core()
     problem = problem_of(simulate_case(case, *read_ingredients(files)))
-    started, settings = time.perf_counter(), problem.settings.sampler
-    start = starting_point(problem, None)
-    posterior = start.posterior(problem)
-    sampler = Sampler(
-        posterior, find_reference(posterior, start.elements, start.amplitudes, settings), settings
-    )
+    started = time.perf_counter()
+    sampler = sampler_of(problem)
     state = warm_up(sampler, 0)
     set_up = time.perf_counter() - started
 
@@ -154,15 +166,14 @@ def measure(case: Case, files: IngredientFiles, n_draws: int) -> dict[str, Any]:
     }
     for name, owner in (transforms | {"conjugate_gradient": cmb}).items():
         watch(owner, name, calls, seconds)
-    info = None
-    rows, bare, sampling, rng = [], [], 0.0, np.random.default_rng(0)
-    for draw in range(n_draws):
+    rows, bare, sampling, steps = [], [], 0.0, chain_from(sampler, state)
+    for _ in range(n_draws):
         started = time.perf_counter()
-        state, info = iterate(sampler, state, info if draw % BLOCK else None, draw, rng=rng)
+        state, info = next(steps)
         sampling += time.perf_counter() - started
         rows.append(state._asdict() | {"solver_steps": info.solver_steps})
         while len(bare) < sampling / BARE_EVERY:
-            bare.append(bare_transform(posterior.harmonics))
+            bare.append(bare_transform(sampler.posterior.harmonics))
 
     chain = {name: np.array([[row[name] for row in rows]]) for name in rows[0]}
     ess_r, ess_element = (diagnose(chain[name]).ess.min() for name in ("amplitudes", "elements"))
@@ -219,6 +230,22 @@ def measure_whole_run(case: Case, files: IngredientFiles) -> dict[str, Any]:
     } | further_field(problem)
 
 
+def measure_tighter(case: Case, files: IngredientFiles, n_draws: int) -> dict[str, Any]:
+    """How far r moves with a tenfold tighter solve, from one state with the same random numbers."""
+    threadpool_limits(1)
+    sampler = sampler_of(problem_of(simulate_case(case, *read_ingredients(files))))
+    state, settings = warm_up(sampler, 0), sampler.settings
+    tighter = settings.model_copy(update={"tolerance": settings.tolerance / 10})
+    chains = (chain_from(one, state) for one in (sampler, replace(sampler, settings=tighter)))
+    usual, tight = (
+        np.array([drawn.amplitudes[0] for drawn, _ in itertools.islice(chain, n_draws)])
+        for chain in chains
+    )
+    shifts = (usual - tight) / tight.std()
+    error = shifts.std() / np.sqrt(diagnose(shifts[None, :, None]).ess[0])
+    return {"draws": n_draws, "shift of r / sd": shifts.mean(), "error": error}
+
+
 def measure_peers(case: Case, files: IngredientFiles, nsides: tuple[int, ...]) -> dict[str, Any]:
     """Seconds to one cleaned map, once the package is imported."""
     use_one_core()
@@ -251,7 +278,9 @@ def main() -> None:
     parser, names = argparse.ArgumentParser(description=__doc__), [*CASES, *WHOLE_RUNS]
     parser.add_argument("cases", nargs="*", help=f"of {', '.join(names)}; by default, all")
     parser.add_argument("--data", help="the folder of masks; PySM's templates are then used too")
-    parser.add_argument("--peers", action="store_true", help="time FGBuster and NILC instead")
+    instead = parser.add_mutually_exclusive_group()
+    instead.add_argument("--peers", action="store_true", help="time FGBuster and NILC instead")
+    instead.add_argument("--tighter", type=int, metavar="DRAWS", help="check the tolerance instead")
     arguments = parser.parse_args()
     names = list(PEER_NSIDES) if arguments.peers else names
     if unknown := set(arguments.cases) - set(names):
@@ -267,6 +296,8 @@ def main() -> None:
             row = {"case": name, "templates": case.templates}
             if arguments.peers:
                 chains.append(row | in_new_process(measure_peers, case, files, PEER_NSIDES[name]))
+            elif arguments.tighter:
+                chains.append(row | in_new_process(measure_tighter, case, files, arguments.tighter))
             elif name in CASES:
                 chains.append(row | in_new_process(measure, case, files, CASES[name][1]))
             else:
