@@ -8,7 +8,7 @@ from micmac.io.analysis_file import read_analysis
 from micmac.io.fits import open_table
 from micmac.io.text import locate
 
-_SECONDS_A_SOLVE = 0.6  # at nside 64 on a cut sky, on a slow core
+_SECONDS_A_FIELD = 0.25  # in one solve at nside 64 on a cut sky; about twice what is measured
 _SCATTER_FIELDS = 6  # the most
 
 
@@ -21,7 +21,7 @@ class Needs(NamedTuple):
 def needs(
     settings: Settings, nside: int, n_channels: int, cores: int, repeats: int = 1, *, stacked: bool
 ) -> Needs:
-    """`stacked` is whether there may be noise fields, each of which costs as much as the CMB."""
+    """`stacked` is whether there may be noise fields, one for each channel."""
     sampler, area = settings.sampler, (nside / 64) ** 2
     choices = [settings.patches or 0, *(rule.patches for rule in settings.element_patches)]
     patches = max(200 if isinstance(choice, str) else max(1, 12 * choice**2) for choice in choices)
@@ -31,8 +31,10 @@ def needs(
     per_field = 20 * (fields > 1) + leaks
     memory = 1000 + area * (10 * n_channels + fields * per_field) + 20 * area**1.5
     chain = (sampler.warmup_iterations + sampler.draws) * (1 + (sampler.correction == "sampled"))
+    if fields > 1 and patches > 1:
+        chain *= 2  # the elements' move, which solves too, is then made in every iteration
     solves = 30 + sampler.eta_draws + 2 * leaks + chain * -(-sampler.chains // threads)
-    minutes = repeats * solves * fields * _SECONDS_A_SOLVE * max(area**1.5, 0.05) / 60
+    minutes = repeats * solves * fields * _SECONDS_A_FIELD * max(area**1.5, 0.05) / 60
     return Needs(threads, int(memory * (threads + (threads > 1))), int(10 + minutes))
 
 

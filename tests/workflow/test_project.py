@@ -71,6 +71,17 @@ def test_resources_grow_with_the_problem():
     assert big.runtime > 10 * small.runtime
 
 
+def test_patches_double_a_stacks_time_and_hardly_add_to_the_cmbs():
+    def growth(experiment):
+        runs = {f"p{n}": {"experiment": experiment, "patches": n} for n in (0, 1)}
+        project = load(runs=runs)
+        one, twelve = (case_needs(project.runs[name]).runtime for name in runs)
+        return twelve / one
+
+    assert growth("litebird_beams") > 1.9
+    assert growth("litebird") < 1.2
+
+
 def test_starting_a_project_overwrites_nothing(tmp_path):
     (tmp_path / "config").mkdir()
     with pytest.raises(InputError, match="already has config"):
