@@ -143,14 +143,15 @@ def fit_with_fgbuster(bands: Bandpasses, sample: Sample) -> SpectralFit:
 
     matrix = MixingMatrix(CMB(), Dust(150.0), Synchrotron(150.0))
     at_nodes, slopes_at_nodes = matrix.evaluator(bands.nodes), matrix.diff_evaluator(bands.nodes)
-    result = comp_sep(
-        lambda parameters: bands.weights @ at_nodes(parameters),
-        sample.root.transpose(2, 0, 1),
-        sample.inverse_noise[..., None] * np.eye(len(bands.weights)),
-        lambda parameters: [bands.weights @ slope for slope in slopes_at_nodes(parameters)],
-        matrix.comp_of_dB,
-        np.array(matrix.defaults),
-    )
+    with np.errstate(invalid="ignore"):  # a diagnostic of its own is 0 / 0 where a root is padded
+        result = comp_sep(
+            lambda parameters: bands.weights @ at_nodes(parameters),
+            sample.root.transpose(2, 0, 1),
+            sample.inverse_noise[..., None] * np.eye(len(bands.weights)),
+            lambda parameters: [bands.weights @ slope for slope in slopes_at_nodes(parameters)],
+            matrix.comp_of_dB,
+            np.array(matrix.defaults),
+        )
     if not (np.isfinite(result.x).all() and np.isfinite(result.Sigma).all()):
         raise SolverError(f"FGBuster's fit failed ({result.message}); check the units and depths")
     # Its optimiser often reports a loss of precision at the maximum, so judge by the gradient.

@@ -111,6 +111,17 @@ def test_fgbuster_agrees_on_parameters_and_errors(uneven):
     np.testing.assert_allclose(theirs.covariance, ours.covariance, rtol=0.02)
 
 
+@pytest.mark.skipif(not fgbuster_is_installed(), reason="FGBuster is optional and not installed")
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_fgbuster_takes_a_root_that_is_padded_with_zeros_in_silence():
+    sample = whole_sky(sky(8))
+    padded = sample._replace(root=np.pad(sample.root, [(0, 0), (0, 0), (0, 2)]))
+    plain, other = (fit_with_fgbuster(narrow_bands(), one) for one in (sample, padded))
+    assert np.all(
+        np.abs(plain.parameters - other.parameters) < 0.02 * np.diag(plain.covariance) ** 0.5
+    )
+
+
 def test_the_start_follows_each_patch():
     beta = np.where(np.arange(3072) < 1536, 1.45, 1.65)
     problem = problem_of(sky(16, beta_dust=beta), label_maps={"m": (beta > 1.5) * 4}, patches="m")
