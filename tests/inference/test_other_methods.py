@@ -28,6 +28,8 @@ from micmac.sphere.regrid import healpix_patches
 TRUE_PARAMETERS = np.array([1.54, 20, -3])
 TRUE_ELEMENTS = (seds(FREQUENCIES) @ np.linalg.inv(seds(FREQUENCIES)[[0, 5]]))[1:5].ravel()
 
+needs_fgbuster = pytest.mark.skipif(not fgbuster_is_installed(), reason="FGBuster is not installed")
+
 
 def test_the_harmonic_action_is_the_likelihood_of_the_modes():
     """The maps are made from known modes; the foregrounds are marginalised by a null space."""
@@ -97,7 +99,7 @@ def test_parametric_errors_match_the_scatter():
     assert 1e-3 < stats.chi2.cdf(chi2, 180) < 1 - 1e-3
 
 
-@pytest.mark.skipif(not fgbuster_is_installed(), reason="FGBuster is optional and not installed")
+@needs_fgbuster
 @pytest.mark.parametrize("uneven", [False, True])
 def test_fgbuster_agrees_on_parameters_and_errors(uneven):
     observation = sky(16, uneven=uneven)
@@ -111,7 +113,7 @@ def test_fgbuster_agrees_on_parameters_and_errors(uneven):
     np.testing.assert_allclose(theirs.covariance, ours.covariance, rtol=0.02)
 
 
-@pytest.mark.skipif(not fgbuster_is_installed(), reason="FGBuster is optional and not installed")
+@needs_fgbuster
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_fgbuster_takes_a_root_that_is_padded_with_zeros_in_silence():
     sample = whole_sky(sky(8))
@@ -207,7 +209,7 @@ def test_mixing_from_one_base_pixel_ignores_the_others():
     assert np.any(np.abs(start_of(problem).elements - TRUE_ELEMENTS) > 8 * sd)
 
 
-@pytest.mark.skipif(not fgbuster_is_installed(), reason="FGBuster is optional and not installed")
+@needs_fgbuster
 def test_fgbuster_makes_the_start_unless_told_not_to():
     theirs, ours = (start_of(problem_of(sky(16), fitter=name)) for name in ("auto", "built-in"))
     assert (theirs.fitter, ours.fitter) == ("fgbuster", "built-in")
