@@ -1,4 +1,4 @@
-# What goes past the paper: `snakemake extensions`. docs/extensions.md shows the results.
+# What goes past the paper. docs/extensions.md has the commands and the results.
 runs:
   free_spectra:
     experiment: litebird
