@@ -8,7 +8,7 @@ from micmac.io.analysis_file import read_analysis
 from micmac.io.fits import open_table
 from micmac.io.text import locate
 
-_SECONDS_A_FIELD = 0.25  # in one solve at nside 64 on a cut sky; about twice what is measured
+_SECONDS_A_FIELD = 0.25  # in one solve at nside 64 on a cut sky; the slowest measured is 0.18
 _SCATTER_FIELDS = 6  # the most
 
 
