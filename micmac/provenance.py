@@ -18,7 +18,7 @@ REVISIONS = {
     "drawn scatter": 2,
     "inference": 1,  # the start and the posterior
     # How the posterior is explored. Stored draws are as good as new ones, so they are kept.
-    "moves": 2,
+    "moves": 3,
     "scatter": 3,  # the start, the posterior and the summary, for SED scatter alone
     "summary": 2,  # the fit checks, residuals and all else that follows from the draws
 }

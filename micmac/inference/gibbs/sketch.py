@@ -38,6 +38,11 @@ class Coordinates:
     def _free(self) -> FreeAmplitudes:
         return free_amplitudes(self.spectrum)
 
+    @property
+    def exponents(self) -> Array:
+        """k, where a coordinate x is the logarithm in a power exp(k x) that may vanish; or zero."""
+        return np.concatenate([np.isinf(self._free.upper), 2 * (self.scatter.width == 0)])
+
     def point(self, amplitudes: Array, scatter: Array) -> Array:
         return np.concatenate(
             [self._free.coordinates(amplitudes[: len(self._free.lower)]), scatter]

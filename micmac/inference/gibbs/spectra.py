@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.inference.gibbs.chart import Chart
 from micmac.inference.gibbs.conditionals import stack_conditional
 from micmac.inference.gibbs.kernels import acceptance, hamiltonian_step
 from micmac.inference.gibbs.pulls import Pull, pull_of
@@ -19,7 +20,7 @@ from micmac.inference.gibbs.state import Sampler, State
 from micmac.model.sed_scatter import SedScatter
 
 # Given eta, the parameters have gone half way to its own. Turning far over-relaxes that.
-TURN = (0.5 * np.pi, 0.9 * np.pi)
+TURN = (0.7 * np.pi, 1.1 * np.pi)
 # Where the sketch is poor, only a short move is accepted. So a share of them are short.
 _SHORT_SHARE, _SHORT_TURN = 0.1, 0.3
 N_LEAPFROGS = 48
@@ -108,17 +109,15 @@ def move_spectra(
     )
     sketch = Sketch(coordinates, anchor.pull, power, missed)
     start = coordinates.point(state.amplitudes, state.scatter)
-
-    def whitened(position: Array) -> tuple[float, Array]:
-        value, gradient = sketch(start + reference.spectra_metric @ position)
-        return value, gradient @ reference.spectra_metric
-
+    chart = Chart(anchor.point, reference.spectra_metric, coordinates.exponents)
     angle = rng.uniform(*TURN) * state.scatter_reach[0]
     angle *= _SHORT_TURN if rng.random() < _SHORT_SHARE else 1
-    shift, _ = hamiltonian_step(whitened, len(start), angle, N_LEAPFROGS, rng=rng)
+    shift, _ = hamiltonian_step(
+        chart.action(sketch, start), len(start), angle, N_LEAPFROGS, rng=rng
+    )
     if not shift.any():
         return MovedSpectra(state, wiener, 0.0, steps)
-    end = start + reference.spectra_metric @ shift
+    end = chart.shifted(start, shift)
     amplitudes, parameters = coordinates.parameters(end)
     proposed = state._replace(amplitudes=amplitudes, scatter=parameters)
     there, moved = _conditional(sampler, proposed)
