@@ -10,14 +10,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, softplus
 
 from micmac.arrays import Array
 from micmac.inference.solvers import Action
-
-
-def _softplus(values: Array) -> Array:
-    return np.logaddexp(0, values)
 
 
 def _softplus_inverse(values: Array) -> Array:
@@ -63,7 +59,7 @@ class Chart:
         """The point, its derivative in the position, and that of the derivative's logarithm."""
         (level, slope), bent = self._line, self._is_bent(position)
         level = level + slope * bent * (position - self.origin)
-        power, rise = _softplus(level), expit(level)
+        power, rise = softplus(level), expit(level)
         return (
             np.where(bent, self.origin + np.log(power / self._height) / self._exponent, position),
             np.where(bent, slope * rise / power / self._exponent, 1),
