@@ -188,6 +188,18 @@ def test_with_beams_and_red_noise():
     assert finds_r(result)
 
 
+def test_the_scatter_is_smoothed_by_the_beam_of_the_maps():
+    def root(fwhm):
+        observation = micmac.Observation(varying_sky()[0], FREQUENCIES, depths=DEPTHS, beam=fwhm)
+        problem = problem_of(observation, sed_scatter=True, lmax=16)
+        spectra = problem.scatter_spectra({"dust": ("beta", "T")})
+        return problem.spectrum.harmonics.ells[:, None, None], spectra.root(spectra.centre)
+
+    (ells, sharp), (_, smooth) = root(0), root(300)
+    variance = np.radians(300 / 60) ** 2 / np.log(256)
+    np.testing.assert_allclose(smooth, sharp * np.exp(-(ells * (ells + 1) - 4) * variance / 2))
+
+
 def test_a_run_is_extended_as_if_it_had_never_stopped(tmp_path):
     analysis = write_analysis(tmp_path / "in", sky(4), sed_scatter=True, sampler=BRIEF)
     micmac.run(analysis, tmp_path / "a", plots=False)
