@@ -18,7 +18,7 @@ studies:
       template_nside: 64
       lmax: 256
       amplitudes: [r, A_lens]
-      # An ESS of 20 to 50: enough for a mean over realisations, and not for one of them.
+      # An ESS near 20: enough for a mean over realisations, and not for one of them.
       sampler: &brief {chains: 1, draws: 50, until_converged: false, warmup: 3, tolerance: 0.6}
     points:
       - {sky: d0s0, sed_scatter: false}
