@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from pandas.api.types import is_any_real_numeric_dtype
 from scipy import stats
 
 from micmac.diagnostics.ensemble import RANK_BINS, rank_counts
@@ -88,7 +89,7 @@ def _along(statistics: pd.DataFrame, axis: str, others: list[str]) -> Figure:
     fit is hollow. A runaway has no value to show, and is a cross above the panel.
     """
     figure, ((bias, sigma),) = grid(1, 2, (5.2, 3.8))
-    numeric = pd.api.types.is_numeric_dtype(statistics[axis]) and statistics[axis].notna().all()
+    numeric = is_any_real_numeric_dtype(statistics[axis]) and statistics[axis].notna().all()
     lines = statistics.groupby(
         [_describe(row, others) for row in statistics.to_dict("records")], sort=False
     )

@@ -124,3 +124,11 @@ def test_a_runaway_is_marked_and_not_drawn_as_a_result():
     figure = _along(statistics, "depth", [])
     assert figure.axes[0].dataLim.ymax < 40
     assert [text.get_text() for text in figure.legends[0].get_texts()] == ["poor fit", "runaway"]
+
+
+@pytest.mark.parametrize("first", [False, None])
+def test_a_switch_is_plotted_at_its_two_settings_and_not_as_a_number(first):
+    values = {"bias": 0.001, "bias_error": 0.001, "sigma": 0.002, "status": "ok"}
+    figure = _along(pd.DataFrame({"sed_scatter": [first, True]} | values), "sed_scatter", [])
+    labels = [label.get_text() for label in figure.axes[0].get_xticklabels()]
+    assert labels == ["default" if first is None else "False", "True"]
