@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 from micmac.errors import InputError, MicmacError, SolverError
 
 if TYPE_CHECKING:
-    from micmac.model.observation import Observation
+    from micmac.data.observation import Observation
     from micmac.pipeline.run import analyse, run
     from micmac.result import Result, load_result
     from micmac.simulation.simulate import Simulation, simulate
@@ -36,7 +36,7 @@ __all__ = [
 
 # Imported on first use, so that `micmac --help` stays quick.
 _HOMES = {
-    "Observation": "model.observation",
+    "Observation": "data.observation",
     "Result": "result",
     "Simulation": "simulation.simulate",
     "analyse": "pipeline.run",

@@ -13,9 +13,9 @@ import micmac
 PACKAGE = Path(micmac.__file__).parent
 # From the bottom up. Each may import only those before it.
 LAYERS = [
-    *("errors", "arrays", "records", "provenance", "progress", "config", "sphere", "model", "io"),
-    *("inference", "simulation", "diagnostics", "plots", "result", "pipeline", "peers"),
-    *("jobs", "scaffold", "cli"),
+    *("errors", "arrays", "records", "provenance", "progress", "config", "sphere", "data", "sky"),
+    *("model", "io", "inference", "simulation", "diagnostics", "plots", "result"),
+    *("pipeline", "peers", "jobs", "scaffold", "cli"),
 ]
 
 

@@ -9,9 +9,9 @@ from scipy import stats
 
 import micmac
 from micmac.diagnostics.ensemble import ensemble_statistics
-from micmac.model.spectra import Theory
 from micmac.peers.likelihood import BModes, noise_bias, posterior_of_r
 from micmac.peers.realisations import evaluate_peer, peer_rows
+from micmac.sky.cmb import Theory
 
 LMAX = 24
 

@@ -12,14 +12,14 @@ import numpy as np
 from scipy.linalg import null_space
 
 from micmac.arrays import Array
+from micmac.data.observation import Observation, channel_names
+from micmac.data.units import megajansky_to_uk_cmb, rj_to_cmb
 from micmac.diagnostics.fit import Fit
 from micmac.diagnostics.scales import Culprits, sigma_of
 from micmac.inference.patches import splitting_helps
-from micmac.model.observation import Observation, channel_names
 from micmac.model.posterior import Posterior
 from micmac.model.problem import Problem
 from micmac.model.separation import scatter_root
-from micmac.model.units import megajansky_to_uk_cmb, rj_to_cmb
 
 SIGNIFICANT = 5.0  # sigma
 E_TOLERANCE = 0.1  # the true cosmology may differ from the theory's by this much

@@ -7,7 +7,7 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.diagnostics.scales import Scales, measure_scales, sigma_of
 from micmac.model.posterior import Cleaned, Posterior
-from micmac.model.spectra import SpectrumModel
+from micmac.sky.cmb import SpectrumModel
 
 
 @dataclass(frozen=True)

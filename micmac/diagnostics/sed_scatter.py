@@ -7,9 +7,9 @@ from micmac.diagnostics.summary import describe, describe_each, diagnose
 from micmac.inference.cleaning import separation_by_multipole
 from micmac.model.posterior import Posterior
 from micmac.model.problem import Problem
-from micmac.model.sed_scatter import SedScatter, field_names
-from micmac.model.spectra import multipole_ranges
 from micmac.records import ScatterRecord
+from micmac.sky.cmb import multipole_ranges
+from micmac.sky.scatter import SedScatter, field_names
 
 LEANING = 3.0  # sd of r: above this, an error of a sixth in the subtraction moves r by half an sd
 IMPLAUSIBLE_RMS = 0.2  # of a spectral index: four times that of d1s1

@@ -13,10 +13,10 @@ from arviz_stats.base import array_stats
 from micmac.arrays import Array
 from micmac.config.settings import Convergence
 from micmac.inference.gibbs.chain import Draws
-from micmac.model.mixing import Mixing
 from micmac.model.problem import Problem
-from micmac.model.spectra import BAND_SPECTRA
 from micmac.records import Json, MixingRecord
+from micmac.sky.cmb import BAND_SPECTRA
+from micmac.sky.mixing import Mixing
 
 QUANTILES = {
     "q025": 0.025,

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from micmac.arrays import Array
-from micmac.model.coordinates import FreeAmplitudes, free_amplitudes
 from micmac.model.cross_power import CrossPower
 from micmac.model.problem import Problem
-from micmac.model.sed_scatter import ScatterSpectra, SedScatter
 from micmac.model.separation import Separation, separate_with_scatter
-from micmac.model.spectra import multipole_ranges
+from micmac.sky.amplitudes import FreeAmplitudes, free_amplitudes
+from micmac.sky.cmb import multipole_ranges
+from micmac.sky.scatter import ScatterSpectra, SedScatter
 from micmac.sphere.pseudo import apodised, mixing_kernel, pseudo_spectra
 
 

@@ -5,20 +5,20 @@ from collections.abc import Iterator
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.data.band import Bandpasses
+from micmac.data.observation import bandpasses
+from micmac.data.units import KELVIN_PER_GHZ
 from micmac.inference.parametric import synchrotron_and_dust
-from micmac.model.band import Bandpasses
 from micmac.model.cross_power import CrossPower
-from micmac.model.observation import bandpasses
 from micmac.model.problem import Problem
-from micmac.model.sed_scatter import (
+from micmac.model.separation import separate
+from micmac.sky.scatter import (
     FOREGROUNDS,
     PIVOT_ELL,
     Moments,
     SedScatter,
     scatter_spectra,
 )
-from micmac.model.separation import separate
-from micmac.model.units import KELVIN_PER_GHZ
 
 INDEX_FREQUENCY = {"dust": 250.0, "synchrotron": 50.0}  # GHz: only the index has a slope here
 # A second-order moment is modelled if, for this rms of the index, what sets it apart from the

@@ -23,8 +23,8 @@ from micmac.inference.harmonic_mode import curvature, find_mode
 from micmac.inference.solvers import inverse_root
 from micmac.model.cross_power import cross_power
 from micmac.model.problem import Problem
-from micmac.model.sed_scatter import SedScatter
 from micmac.progress import Progress
+from micmac.sky.scatter import SedScatter
 
 jax.config.update("jax_enable_x64", True)
 

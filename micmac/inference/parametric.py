@@ -12,15 +12,15 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from micmac.arrays import Array
+from micmac.data.band import Bandpasses
+from micmac.data.observation import bandpasses, noise_excess
+from micmac.data.units import KELVIN_PER_GHZ, rj_to_cmb
 from micmac.errors import InputError, MicmacError, SolverError
-from micmac.model.band import Bandpasses
 from micmac.model.cross_power import cross_power
-from micmac.model.mixing import Mixing, MixingForm
-from micmac.model.observation import bandpasses, noise_excess
 from micmac.model.posterior import Posterior
 from micmac.model.problem import Problem
 from micmac.model.separation import Cells, separate
-from micmac.model.units import KELVIN_PER_GHZ, rj_to_cmb
+from micmac.sky.mixing import Mixing, MixingForm
 
 PARAMETERS = ("beta_d", "T_d", "beta_s")
 TYPICAL = np.array([1.55, 20.0, -3.0])

@@ -15,11 +15,11 @@ from scipy.linalg import null_space
 
 from micmac.arrays import Array
 from micmac.config.base import MAX_PATCHES
+from micmac.data.observation import MIN_PIXELS, changed, total_over_white
 from micmac.errors import InputError
-from micmac.model.mixing import patch_choices
-from micmac.model.observation import MIN_PIXELS, changed, total_over_white
 from micmac.model.problem import Problem
 from micmac.model.separation import Cells, Separation, group_into_cells
+from micmac.sky.mixing import patch_choices
 from micmac.sphere.regrid import healpix_patches
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.data.observation import bandpasses
 from micmac.errors import SolverError
 from micmac.inference.harmonic import harmonic_likelihood, unpack
 from micmac.inference.harmonic_mode import find_mode
@@ -23,13 +24,12 @@ from micmac.inference.parametric import (
 from micmac.inference.patches import choose_patches
 from micmac.inference.whitening import whitened
 from micmac.model.cross_power import cross_power
-from micmac.model.mixing import Mixing
-from micmac.model.observation import bandpasses
 from micmac.model.posterior import Posterior
 from micmac.model.problem import Problem
-from micmac.model.sed_scatter import SedScatter, field_names
 from micmac.model.separation import Cells, group_into_cells
 from micmac.progress import log
+from micmac.sky.mixing import Mixing
+from micmac.sky.scatter import SedScatter, field_names
 
 SCATTER_PASSES = 4
 _ROUGHLY = {"tolerance": 0.05}  # the scatter's faint parameters creep, and a start can leave them

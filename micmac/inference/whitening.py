@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.data.observation import changed
 from micmac.inference.gibbs.conditionals import fresh_conditional, without_fields
-from micmac.model.observation import changed
 from micmac.model.posterior import Posterior
 from micmac.model.problem import Problem
 

@@ -15,10 +15,10 @@ from micmac.io.records import read_channels
 from micmac.io.storage import file_hash
 from micmac.io.text import locate, read_yaml
 from micmac.io.theory_files import read_extra_spectrum, read_theory
-from micmac.model.planck import planck_theory
 from micmac.model.problem import Problem, build_problem, require_method
-from micmac.model.spectra import Theory, multipole_ranges
 from micmac.records import InputRecord
+from micmac.sky.cmb import Theory, multipole_ranges
+from micmac.sky.planck import planck_theory
 
 
 class AnalysisFile(NamedTuple):

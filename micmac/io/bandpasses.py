@@ -8,11 +8,11 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.analysis import BandpassFile
+from micmac.data.band import Band, tabulated, top_hat
 from micmac.errors import InputError
 from micmac.io.fits import FitsTable, is_fits, open_tables
 from micmac.io.multipoles import is_nameless, letters, numeric_table
 from micmac.io.text import locate
-from micmac.model.band import Band, tabulated, top_hat
 
 _GHZ = {"GHz": 1.0, "1/cm": 29.9792458, "Hz": 1e-9, "MHz": 1e-3, "THz": 1e3}
 _UNITS = {letters(unit): unit for unit in _GHZ} | dict.fromkeys(["cm1", "icm", "invcm"], "1/cm")

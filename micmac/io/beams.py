@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from micmac.config.analysis import BeamFile
+from micmac.data.beam import Beam, normalised
 from micmac.errors import InputError
 from micmac.io.fits import FitsTable, is_fits, open_tables
 from micmac.io.multipoles import MultipoleTable, from_fits, from_text, letters
 from micmac.io.text import locate
-from micmac.model.beam import Beam, normalised
 
 _BEAM = r"(b|beam)?(l|ell)?|(beam)?transfer(function)?(amplitude)?|amplitude|value|(t|f)(l|ell)"
 # What a name may mean, from the best column for polarisation to the worst.

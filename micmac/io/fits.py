@@ -13,11 +13,11 @@ from astropy.io import fits
 
 from micmac.arrays import Array
 from micmac.config.analysis import FRAME_NAMES, frame_letter
+from micmac.data.channels import nside_of, without_markers
+from micmac.data.units import is_blank
 from micmac.errors import InputError
 from micmac.io.storage import atomic_path
 from micmac.io.text import require_file
-from micmac.model.channels import nside_of, without_markers
-from micmac.model.units import is_blank
 
 MAX_FILE_NSIDE = 2048
 STOKES = ("Q_POLARISATION", "U_POLARISATION")  # the columns that we write

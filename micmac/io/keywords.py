@@ -18,19 +18,20 @@ from micmac.config.analysis import (
 )
 from micmac.config.base import validate
 from micmac.config.settings import Settings
+from micmac.data.channels import whole_labels
+from micmac.data.given_arrays import beams_of, mask_at
+from micmac.data.multipoles import require_multipoles
+from micmac.data.observation import Observation, changed, within
+from micmac.data.quantities import in_unit, one_map, plain
 from micmac.errors import InputError
 from micmac.io.analysis_file import input_record, theory_for
 from micmac.io.beams import beam_for
 from micmac.io.maps import Grid, confirm_frames, read_labels, read_mask
 from micmac.io.text import locate
 from micmac.io.theory_files import theory_of_arrays
-from micmac.model.channels import whole_labels
-from micmac.model.given_arrays import beams_of, mask_at
-from micmac.model.observation import Observation, changed, within
 from micmac.model.problem import Problem, build_problem
-from micmac.model.quantities import in_unit, one_map, plain
-from micmac.model.spectra import Theory, multipole_ranges, require_multipoles
 from micmac.records import InputRecord
+from micmac.sky.cmb import Theory, multipole_ranges
 from micmac.sphere.regrid import resample
 
 _REPLACING = ("mask", "beam", "pixel_window", "labels")  # of the keys that describe the maps

@@ -10,12 +10,12 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.analysis import FRAME_NAMES, Analysis, MapFile, MaskFile, SkyFile
+from micmac.data.band import Band
+from micmac.data.channels import observed_by, whole_labels
+from micmac.data.units import KNOWN_UNITS, Unit, is_blank, parse_unit, temperature_kind, understood
 from micmac.errors import InputError
 from micmac.io.fits import FitsTable, open_table
 from micmac.io.text import locate
-from micmac.model.band import Band
-from micmac.model.channels import observed_by, whole_labels
-from micmac.model.units import KNOWN_UNITS, Unit, is_blank, parse_unit, temperature_kind, understood
 from micmac.sphere.regrid import average_stokes, resample, rotate
 
 _DECORATION = r"STOKES|POLARI[SZ]ATION|POL|MAP|SIGNAL|SKY|MEAN|[^A-Z0-9]"

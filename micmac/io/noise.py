@@ -8,13 +8,13 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.analysis import MapFile, SkyFile, VarianceFile
+from micmac.data.band import Band
+from micmac.data.channels import pixel_variance, relative_hits
+from micmac.data.units import Unit, understood
 from micmac.errors import InputError
 from micmac.io.fits import FitsTable, open_tables
 from micmac.io.maps import Grid, several_maps
 from micmac.io.text import locate
-from micmac.model.band import Band
-from micmac.model.channels import pixel_variance, relative_hits
-from micmac.model.units import Unit, understood
 
 _WORDS = {
     "inverse_variance": r"INV(ERSE)?(VAR(IANCE)?|COV(ARIANCE)?|N)|NINV|WEIGHTS?",

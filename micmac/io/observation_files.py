@@ -12,6 +12,9 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.analysis import FRAME_NAMES, Analysis, MapFile
+from micmac.data.band import Band
+from micmac.data.channels import Channel, GivenNoise, Origin, averaged, maps_and_noise
+from micmac.data.observation import Observation, analysed_nside, observation_of
 from micmac.errors import InputError
 from micmac.io.bandpasses import band_for
 from micmac.io.beams import beam_for
@@ -20,9 +23,6 @@ from micmac.io.maps import Grid, Stokes, confirm_frames, read_labels, read_mask,
 from micmac.io.noise import NoiseMap, read_hits, read_variance
 from micmac.io.noise_spectra import read_noise_spectrum
 from micmac.io.text import locate
-from micmac.model.band import Band
-from micmac.model.channels import Channel, GivenNoise, Origin, averaged, maps_and_noise
-from micmac.model.observation import Observation, analysed_nside, observation_of
 from micmac.progress import Progress
 from micmac.sphere.regrid import resample
 

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from micmac.config.analysis import FRAME_NAMES, frame_letter
+from micmac.data.units import parse_unit
 from micmac.errors import InputError
 from micmac.io.tables import Table, read_table
-from micmac.model.units import parse_unit
 
 _ALIASES = {
     "frequency": r"(frequency|frequencies|freq|nu)(ghz)?",

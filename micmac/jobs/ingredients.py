@@ -13,11 +13,11 @@ from micmac.config.case import Case, FootprintSettings, ForegroundSettings
 from micmac.io.fits import write_healpix
 from micmac.io.storage import file_hash, read_arrays, write_arrays
 from micmac.io.theory_files import read_theory, write_theory
-from micmac.model.spectra import Theory
 from micmac.provenance import package_version
 from micmac.simulation.footprints import make_footprint
 from micmac.simulation.foregrounds import describe_templates, foreground_maps
 from micmac.simulation.simulate import THEORY_LMAX, Simulation, simulate_case, simulation_theory
+from micmac.sky.cmb import Theory
 
 
 class Ingredients(NamedTuple):

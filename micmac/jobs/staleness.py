@@ -14,8 +14,8 @@ from micmac.config.case import Case
 from micmac.io.analysis_file import read_analysis
 from micmac.io.storage import content_stamp
 from micmac.io.text import locate
-from micmac.model.planck import PLANCK_2018
 from micmac.provenance import package_version, revised
+from micmac.sky.planck import PLANCK_2018
 
 Stamp = dict[str, Any]  # a rule's `made_by` parameter
 

@@ -1,1 +1,1 @@
-"""The paper's symbols, each defined once: d, N, B, C and the posterior that joins them."""
+"""What inference is given: the prepared data with its settings, and the posterior on pixels."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from micmac.arrays import Array
-from micmac.model.observation import Observation, noise_excess
+from micmac.data.observation import Observation, noise_excess
 from micmac.model.separation import scatter_root
 from micmac.sphere.pseudo import apodised, mixing_kernel, mode_share
 from micmac.sphere.transforms import Harmonics

@@ -7,12 +7,12 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.settings import Settings
-from micmac.model.beam import same_transfer
-from micmac.model.channels import SkyModes, sky_modes
+from micmac.data.beam import same_transfer
+from micmac.data.channels import SkyModes, sky_modes
+from micmac.data.observation import Observation, at_nside
 from micmac.model.filtered_noise import is_even
-from micmac.model.observation import Observation, at_nside
-from micmac.model.planck import planck_yardstick
-from micmac.model.spectra import multipole_ranges
+from micmac.sky.cmb import multipole_ranges
+from micmac.sky.planck import planck_yardstick
 from micmac.sphere.edges import tapered
 
 NEGLIGIBLE = 0.003  # of the noise: the error in it that may be ignored

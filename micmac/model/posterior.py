@@ -18,11 +18,11 @@ from typing import NamedTuple
 import numpy as np
 
 from micmac.arrays import Array, remember_last
-from micmac.model.mixing import Mixing
-from micmac.model.sed_scatter import SedScatter
 from micmac.model.separation import Cells, Separation, mixing_gradient
-from micmac.model.spectra import SpectrumModel
 from micmac.model.stack import Fields
+from micmac.sky.cmb import SpectrumModel
+from micmac.sky.mixing import Mixing
+from micmac.sky.scatter import SedScatter
 from micmac.sphere.transforms import Harmonics, Isotropic
 
 # From w in each cell to the term's share of the action there, and its derivative in ln w.

@@ -11,12 +11,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from micmac.arrays import Array
-from micmac.errors import InputError
-from micmac.model.beam import pixel_window
-from micmac.model.channels import SkyModes, sky_modes
-from micmac.model.filter_plan import NEGLIGIBLE, Plan, is_white
-from micmac.model.filtered_noise import blurred, fill, is_even, spectrum_of_uneven
-from micmac.model.observation import (
+from micmac.data.beam import pixel_window
+from micmac.data.channels import SkyModes, sky_modes
+from micmac.data.observation import (
     MIN_PIXELS,
     Observation,
     Preparation,
@@ -26,8 +23,11 @@ from micmac.model.observation import (
     transfer_function,
     within,
 )
-from micmac.model.planck import planck_yardstick
-from micmac.model.spectra import multipole_ranges
+from micmac.errors import InputError
+from micmac.model.filter_plan import NEGLIGIBLE, Plan, is_white
+from micmac.model.filtered_noise import blurred, fill, is_even, spectrum_of_uneven
+from micmac.sky.cmb import multipole_ranges
+from micmac.sky.planck import planck_yardstick
 from micmac.sphere.edges import margin
 from micmac.sphere.transforms import Harmonics
 

@@ -8,9 +8,7 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.settings import Method, Settings
-from micmac.model.filter_plan import plan_filter
-from micmac.model.mixing import MixingForm, form_for, mixing_form, patch_choices
-from micmac.model.observation import (
+from micmac.data.observation import (
     Observation,
     analysed_nside,
     noise_excess,
@@ -18,20 +16,22 @@ from micmac.model.observation import (
     without_brightest,
     without_pixels,
 )
+from micmac.model.filter_plan import plan_filter
 from micmac.model.preparation import prepare
-from micmac.model.sed_scatter import (
-    Moments,
-    ScatterSpectra,
-    SedScatter,
-    moments_named,
-    scatter_spectra,
-)
-from micmac.model.spectra import (
+from micmac.sky.cmb import (
     SpectrumModel,
     Theory,
     band_limits,
     multipole_ranges,
     spectrum_model,
+)
+from micmac.sky.mixing import MixingForm, form_for, mixing_form, patch_choices
+from micmac.sky.scatter import (
+    Moments,
+    ScatterSpectra,
+    SedScatter,
+    moments_named,
+    scatter_spectra,
 )
 from micmac.sphere.regrid import healpix_patches, resample
 

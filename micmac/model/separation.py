@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from micmac.arrays import Array
-from micmac.model.observation import Observation
+from micmac.data.observation import Observation
 
 
 class Separation(NamedTuple):

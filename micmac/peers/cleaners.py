@@ -8,9 +8,9 @@ import healpy as hp
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.data.channels import NativeMap
+from micmac.data.observation import Observation
 from micmac.errors import InputError
-from micmac.model.channels import NativeMap
-from micmac.model.observation import Observation
 from micmac.sphere.regrid import healpix_patches
 
 _BOUNDS = [(0.5, 3.0), (8.0, 45.0), (-5.0, -1.0)]  # beta_d, T_d in K, beta_s

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from micmac.arrays import Array
+from micmac.data.observation import bandpasses, describe_channels
 from micmac.diagnostics.causes import Repair, best_repair, fit_warnings
 from micmac.diagnostics.ensemble import runaway_warnings
 from micmac.diagnostics.fit import Fit, measure_fit
@@ -18,15 +19,14 @@ from micmac.inference.parametric import synchrotron_and_dust
 from micmac.inference.start import Start
 from micmac.inference.whitening import with_data_of
 from micmac.io.storage import FORMAT_VERSION
-from micmac.model.observation import bandpasses, describe_channels
 from micmac.model.posterior import Posterior
 from micmac.model.problem import Problem
-from micmac.model.spectra import multipole_ranges
 from micmac.pipeline.checkpoints import fingerprint
 from micmac.pipeline.methods import Chains
 from micmac.provenance import maker
 from micmac.records import FitRecord, InputRecord, Json, StartRecord, Summary
 from micmac.result import Result
+from micmac.sky.cmb import multipole_ranges
 
 
 def assemble(

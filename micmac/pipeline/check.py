@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from micmac.config.analysis import FRAME_NAMES
-from micmac.model.observation import channel_names, describe_channels
-from micmac.model.planck import planck_yardstick
+from micmac.data.observation import channel_names, describe_channels
 from micmac.model.problem import Problem
-from micmac.model.spectra import multipole_ranges
 from micmac.pipeline.checkpoints import fingerprint
+from micmac.sky.cmb import multipole_ranges
+from micmac.sky.planck import planck_yardstick
 
 _SHOWN_MULTIPOLES = 5
 

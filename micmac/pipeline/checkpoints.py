@@ -10,12 +10,12 @@ from scipy import sparse
 
 from micmac.arrays import Array, digest
 from micmac.config.baseline import departures
+from micmac.data.observation import noise_excess
 from micmac.inference.gibbs.approximation import RoughCoupling
 from micmac.inference.gibbs.low_block import LowBlock
 from micmac.inference.gibbs.reference import Metric, Reference
 from micmac.inference.gibbs.transport import Transport
 from micmac.io.storage import DamagedFileError, read_arrays_and_maker, write_arrays
-from micmac.model.observation import noise_excess
 from micmac.model.problem import Problem
 from micmac.provenance import maker, revised
 from micmac.records import Maker

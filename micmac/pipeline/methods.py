@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from micmac.arrays import Array
+from micmac.data.observation import MIN_PIXELS, within
 from micmac.errors import InputError
 from micmac.inference.gibbs.chain import Draws
 from micmac.inference.parametric import PARAMETERS, fit_each_region
 from micmac.inference.start import Start, start_failure
-from micmac.model.observation import MIN_PIXELS, within
 from micmac.model.posterior import Posterior
 from micmac.model.problem import Problem
 from micmac.pipeline.checkpoints import Checkpoints

@@ -6,6 +6,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from micmac.config.settings import Method
+from micmac.data.observation import Observation
 from micmac.diagnostics.causes import best_repair
 from micmac.errors import InputError
 from micmac.inference.start import Start
@@ -20,7 +21,6 @@ from micmac.io.result_folder import (
 )
 from micmac.io.storage import locked
 from micmac.io.text import locate
-from micmac.model.observation import Observation
 from micmac.model.problem import Problem, require_method
 from micmac.pipeline.assemble import assemble
 from micmac.pipeline.checkpoints import fingerprints

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 
 from micmac.config import project
 from micmac.config.project import PlotStyle
+from micmac.data.observation import Observation
 from micmac.errors import InputError
 from micmac.io.ledger import replacing
 from micmac.io.storage import atomic_path
-from micmac.model.observation import Observation
 from micmac.plots.maps import cleaned_maps, element_maps, input_maps
 from micmac.plots.posteriors import (
     amplitude_histogram,

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from micmac.arrays import Array
-from micmac.model.observation import Observation, channel_names
+from micmac.data.observation import Observation, channel_names
 from micmac.plots.style import grid
 
 if TYPE_CHECKING:

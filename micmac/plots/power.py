@@ -9,9 +9,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from micmac.arrays import Array
-from micmac.model.spectra import BAND_SPECTRA
 from micmac.plots.style import D_ELL, TRUTH, colour, grid, label_multipoles, plain
 from micmac.simulation.truth import known
+from micmac.sky.cmb import BAND_SPECTRA
 
 if TYPE_CHECKING:
     from micmac.result import Result

@@ -13,10 +13,10 @@ from micmac.config.project import Overrides, ProjectConfig
 from micmac.errors import InputError
 from micmac.io.layers import merged, stock_definitions, undotted
 from micmac.io.text import locate, require_file
-from micmac.model.mixing import channels_at
 from micmac.model.problem import check_layout
 from micmac.simulation import harder, synthetic
 from micmac.simulation.foregrounds import TOY_CO, pysm_presets
+from micmac.sky.mixing import channels_at
 
 _UNNAMED = "custom"
 

@@ -4,10 +4,10 @@ import healpy as hp
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.data.band import Bandpasses, top_hat
 from micmac.inference.moments import moment_shapes
 from micmac.inference.parametric import synchrotron_and_dust
-from micmac.model.band import Bandpasses, top_hat
-from micmac.model.sed_scatter import ScatterSpectra, scatter_spectra
+from micmac.sky.scatter import ScatterSpectra, scatter_spectra
 from micmac.sphere.pseudo import apodised
 from micmac.sphere.transforms import Harmonics
 

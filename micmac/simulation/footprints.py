@@ -13,15 +13,15 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.config.analysis import MaskFile
 from micmac.config.case import Download, FootprintSettings, Mask
+from micmac.data.channels import relative_hits
+from micmac.data.observation import MIN_PIXELS
+from micmac.data.quantities import one_map
 from micmac.errors import InputError, MicmacError
 from micmac.io.fits import open_table
 from micmac.io.maps import Grid
 from micmac.io.noise import read_hits
 from micmac.io.storage import atomic_path, file_hash
 from micmac.io.text import locate
-from micmac.model.channels import relative_hits
-from micmac.model.observation import MIN_PIXELS
-from micmac.model.quantities import one_map
 from micmac.sphere.regrid import resample, rotate
 
 _TIMEOUT = 60  # seconds without data

@@ -20,10 +20,10 @@ from numba.extending import is_jitted
 
 from micmac.arrays import Array
 from micmac.config.case import ForegroundSettings, Sky, Templates
+from micmac.data.band import Band
+from micmac.data.units import rj_to_cmb
 from micmac.errors import InputError
 from micmac.io.bandpasses import band_for
-from micmac.model.band import Band
-from micmac.model.units import rj_to_cmb
 from micmac.progress import Progress
 from micmac.records import Json
 from micmac.simulation import harder, synthetic

@@ -8,13 +8,13 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.config.analysis import Response
 from micmac.config.case import Case
+from micmac.data.band import Band
+from micmac.data.beam import Beam
+from micmac.data.channels import Channel, GivenNoise, Origin, maps_and_noise
+from micmac.data.noise import NoiseSpectrum
 from micmac.io.bandpasses import band_for
 from micmac.io.beams import beam_for
 from micmac.io.noise_spectra import read_noise_spectrum
-from micmac.model.band import Band
-from micmac.model.beam import Beam
-from micmac.model.channels import Channel, GivenNoise, Origin, maps_and_noise
-from micmac.model.noise import NoiseSpectrum
 from micmac.sphere.regrid import rotate_modes
 from micmac.sphere.transforms import Harmonics
 

@@ -9,17 +9,17 @@ import yaml
 from micmac.arrays import Array
 from micmac.config.analysis import Response
 from micmac.config.case import Case
+from micmac.data.channels import NativeMap
+from micmac.data.observation import Observation, channel_names
 from micmac.io.fits import STOKES, write_healpix
 from micmac.io.ledger import replacing
 from micmac.io.noise_spectra import read_noise_spectrum
 from micmac.io.storage import atomic_path, write_bytes
 from micmac.io.text import locate
 from micmac.io.theory_files import write_theory
-from micmac.model.channels import NativeMap
-from micmac.model.observation import Observation, channel_names
-from micmac.model.spectra import Theory
 from micmac.records import Json
 from micmac.simulation.cases import kept_channels
+from micmac.sky.cmb import Theory
 
 
 def write_maps(

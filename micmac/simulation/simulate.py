@@ -13,14 +13,12 @@ from micmac.arrays import Array
 from micmac.config.analysis import MapConventions
 from micmac.config.base import MAX_NSIDE
 from micmac.config.case import Case
+from micmac.data.beam import gaussian_beam, pixel_window
+from micmac.data.channels import pixel_variance
+from micmac.data.observation import Observation, changed, observation_of
 from micmac.io.bandpasses import band_for
 from micmac.io.text import locate
 from micmac.io.theory_files import as_written
-from micmac.model.beam import gaussian_beam, pixel_window
-from micmac.model.channels import pixel_variance
-from micmac.model.observation import Observation, changed, observation_of
-from micmac.model.planck import planck_theory
-from micmac.model.spectra import Theory
 from micmac.progress import reporting
 from micmac.simulation.cases import case_of_keywords, kept_channels
 from micmac.simulation.drawn_scatter import drawn_scatter
@@ -29,6 +27,8 @@ from micmac.simulation.foregrounds import describe_templates, foreground_maps
 from micmac.simulation.instrument import detector, foreground_modes, noise_maps
 from micmac.simulation.saving import write_maps
 from micmac.simulation.synthetic import gaussian_coefficients
+from micmac.sky.cmb import Theory
+from micmac.sky.planck import planck_theory
 from micmac.sphere.regrid import average_stokes
 from micmac.sphere.transforms import Harmonics
 

@@ -12,8 +12,8 @@ import healpy as hp
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.data.units import rj_to_cmb
 from micmac.errors import InputError
-from micmac.model.units import rj_to_cmb
 from micmac.sphere.transforms import Harmonics
 
 

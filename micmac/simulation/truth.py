@@ -11,18 +11,18 @@ import pandas as pd
 
 from micmac.arrays import Array
 from micmac.config.settings import Settings
+from micmac.data.channels import NativeMap, sky_modes
+from micmac.data.observation import Preparation, at_nside, changed, with_channels, within
 from micmac.errors import InputError
 from micmac.inference.cleaning import less_fitted_fields
 from micmac.io.storage import read_json, write_csv, write_json
-from micmac.model.channels import NativeMap, sky_modes
-from micmac.model.mixing import Mixing
-from micmac.model.observation import Preparation, at_nside, changed, with_channels, within
 from micmac.model.posterior import Posterior
 from micmac.model.problem import Problem
-from micmac.model.sed_scatter import SedScatter
 from micmac.model.separation import group_into_cells
 from micmac.records import Summary
 from micmac.simulation.simulate import Simulation, sharpest_transfer
+from micmac.sky.mixing import Mixing
+from micmac.sky.scatter import SedScatter
 from micmac.sphere.regrid import average_stokes
 from micmac.sphere.transforms import Harmonics
 

@@ -8,9 +8,9 @@ from astropy.utils.masked import Masked
 from skies import DEPTHS, FREQUENCIES, edit, sky, write_map
 
 import micmac
+from micmac.data.beam import gaussian_beam
+from micmac.data.observation import transfer_function
 from micmac.io.analysis_file import load_problem
-from micmac.model.beam import gaussian_beam
-from micmac.model.observation import transfer_function
 
 CLEAN = sky(8)
 MAPS, MASK = CLEAN.maps, CLEAN.mask

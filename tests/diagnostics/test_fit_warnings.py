@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 from skies import problem_of, result_of, sky
 
-from micmac.model.beam import Beam
-from micmac.model.observation import changed
-from micmac.model.units import rj_to_cmb
+from micmac.data.beam import Beam
+from micmac.data.observation import changed
+from micmac.data.units import rj_to_cmb
 from micmac.sphere.regrid import healpix_patches
 
 BRIEF = {"chains": 1, "draws": 25, "warmup": 5, "eta_draws": 4}

@@ -8,10 +8,10 @@ from dense import Dense, per_mode, synthesis_matrix
 from scipy import stats
 from skies import DEPTHS, FREQUENCIES, chains_of, problem_of, seds, sky, toy_theory
 
+from micmac.data.observation import changed
 from micmac.diagnostics.summary import diagnose
 from micmac.inference.gibbs.amplitudes import draw_bands
-from micmac.model.observation import changed
-from micmac.model.spectra import Theory
+from micmac.sky.cmb import Theory
 
 ELEMENTS = (seds(FREQUENCIES) @ np.linalg.inv(seds(FREQUENCIES)[[0, 5]]))[1:5]
 ALL_FIXED = [

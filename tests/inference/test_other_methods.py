@@ -9,6 +9,7 @@ from dense import per_mode, synthesis_matrix
 from scipy import stats
 from skies import FREQUENCIES, chains_of, narrow_bands, problem_of, result_of, seds, sky, start_of
 
+from micmac.data.observation import changed
 from micmac.diagnostics.summary import diagnose
 from micmac.errors import MicmacError
 from micmac.inference import harmonic, harmonic_mode, parametric
@@ -21,7 +22,6 @@ from micmac.inference.parametric import (
 )
 from micmac.inference.solvers import descend
 from micmac.model.cross_power import cross_power
-from micmac.model.observation import changed
 from micmac.model.separation import group_into_cells
 from micmac.sphere.regrid import healpix_patches
 

@@ -11,10 +11,10 @@ from astropy import units
 from astropy.io import fits
 from skies import DEPTHS, FREQUENCIES, edit, sky, toy_theory, write_analysis, write_map
 
+from micmac.data.beam import pixel_window
+from micmac.data.observation import channel_names
 from micmac.errors import InputError
 from micmac.io.analysis_file import load_problem
-from micmac.model.beam import pixel_window
-from micmac.model.observation import channel_names
 from micmac.pipeline.checkpoints import fingerprint
 from micmac.sphere.transforms import Harmonics
 

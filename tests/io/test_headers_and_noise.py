@@ -7,11 +7,11 @@ from astropy.io import fits
 from skies import DEPTHS, FREQUENCIES, edit, sky, write_analysis, write_map
 
 from micmac.cli import main
+from micmac.data.beam import pixel_window
+from micmac.data.units import megajansky_to_uk_cmb, rj_to_cmb
 from micmac.errors import InputError
 from micmac.io.analysis_file import load_problem
 from micmac.io.storage import file_hash
-from micmac.model.beam import pixel_window
-from micmac.model.units import megajansky_to_uk_cmb, rj_to_cmb
 
 CLEAN = sky(8)
 SEEN, QU = CLEAN.mask, CLEAN.maps[0]

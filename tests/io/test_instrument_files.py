@@ -12,10 +12,10 @@ from skies import DEPTHS, FREQUENCIES, write_map
 
 import micmac
 from micmac import InputError
+from micmac.data.observation import noise_excess
 from micmac.io import observation_files
 from micmac.io.analysis_file import load_problem
 from micmac.io.keywords import problem_of_keywords
-from micmac.model.observation import noise_excess
 from micmac.pipeline.checkpoints import fingerprint
 
 BEAMS, ELL = beams_for(8), np.arange(48)

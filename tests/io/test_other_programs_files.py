@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from micmac.config.analysis import Analysis
+from micmac.data.band import top_hat
 from micmac.errors import InputError
 from micmac.io.maps import galactic_plane_frame, read_stokes
-from micmac.model.band import top_hat
 
 # Each file's unit, if its header has none.
 FILES = {

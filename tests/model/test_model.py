@@ -5,14 +5,14 @@ from astropy import units
 from skies import FREQUENCIES, narrow_bands, problem_of, seds, sky, toy_theory
 
 from micmac.config.settings import Settings
+from micmac.data.beam import pixel_window
+from micmac.data.channels import pixel_variance
+from micmac.data.observation import channel_names
+from micmac.data.units import megajansky_to_uk_cmb, rj_to_cmb
 from micmac.errors import InputError
 from micmac.inference.parametric import synchrotron_and_dust
-from micmac.model.beam import pixel_window
-from micmac.model.channels import pixel_variance
-from micmac.model.mixing import mixing_form
-from micmac.model.observation import channel_names
-from micmac.model.spectra import spectrum_model
-from micmac.model.units import megajansky_to_uk_cmb, rj_to_cmb
+from micmac.sky.cmb import spectrum_model
+from micmac.sky.mixing import mixing_form
 from micmac.sphere.regrid import average_stokes, healpix_patches
 from micmac.sphere.transforms import Harmonics
 

@@ -8,9 +8,9 @@ from instruments import KNEES, beams_for, delivered, observe, problem_at, sky_mo
 from skies import DEPTHS, FREQUENCIES, seds, sky
 
 from micmac import InputError
+from micmac.data.observation import at_nside, noise_excess
 from micmac.model import preparation
 from micmac.model.cross_power import cross_power
-from micmac.model.observation import at_nside, noise_excess
 from micmac.sphere.regrid import average_stokes
 from micmac.sphere.transforms import Harmonics
 

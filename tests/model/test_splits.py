@@ -7,7 +7,7 @@ from instruments import red_noise
 from skies import gaussian_maps
 
 from micmac import InputError
-from micmac.model.splits import from_splits
+from micmac.data.splits import from_splits
 
 NSIDE, RMS = 32, 3.0
 X = hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))[0]

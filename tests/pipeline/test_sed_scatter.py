@@ -12,6 +12,7 @@ from skies import edit, gaussian_maps, problem_of, seds, sky, toy_theory, write_
 
 import micmac
 from micmac.config.settings import Settings
+from micmac.data.observation import bandpasses
 from micmac.diagnostics.sed_scatter import as_r, scatter_warnings
 from micmac.inference import harmonic
 from micmac.inference.gibbs.conditionals import fresh_conditional
@@ -20,7 +21,6 @@ from micmac.inference.parametric import synchrotron_and_dust
 from micmac.inference.start import fit_whole_sky
 from micmac.model.cross_power import cross_power
 from micmac.model.filter_plan import plan_filter
-from micmac.model.observation import bandpasses
 from micmac.pipeline.checkpoints import fingerprint
 from micmac.pipeline.starting import read_start, starting_point, write_start
 from micmac.provenance import REVISIONS

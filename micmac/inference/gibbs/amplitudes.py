@@ -15,7 +15,7 @@ from micmac.inference.gibbs.kernels import (
 from micmac.inference.gibbs.state import DrawnFields, Moved, Sampler, State
 from micmac.inference.gibbs.transport import Transport
 from micmac.model.posterior import prior_action
-from micmac.model.spectra import SpectrumModel
+from micmac.sky.cmb import SpectrumModel
 
 SLICE_SHARE = 0.12  # of iterations: a slice reaches the tails that the spline does not cover
 N_NODES = 5

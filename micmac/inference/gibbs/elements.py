@@ -11,8 +11,8 @@ from micmac.inference.gibbs.stack import StackConditional
 from micmac.inference.gibbs.state import Moved, Sampler, State
 from micmac.inference.gibbs.transport import Transport
 from micmac.inference.solvers import Action
-from micmac.model.mixing import MAX_ELEMENT
 from micmac.model.posterior import Correction, Posterior
+from micmac.sky.mixing import MAX_ELEMENT
 
 # A quarter turn gives an independent draw; a little more offsets the pull of the held CMB.
 # With patches that pull is stronger. A turn that long needs two steps at least.

@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 
 from micmac.arrays import Array
 from micmac.inference.gibbs.stack import StackConditional
-from micmac.model.sed_scatter import SedScatter
+from micmac.sky.scatter import SedScatter
 from micmac.sphere.transforms import Harmonics, Isotropic
 
 

@@ -16,9 +16,9 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.inference.gibbs.pulls import Pull, sky_blocks
-from micmac.model.coordinates import FreeAmplitudes, free_amplitudes
-from micmac.model.sed_scatter import ScatterSpectra
-from micmac.model.spectra import SpectrumModel
+from micmac.sky.amplitudes import FreeAmplitudes, free_amplitudes
+from micmac.sky.cmb import SpectrumModel
+from micmac.sky.scatter import ScatterSpectra
 
 _STEP = 1e-6  # of the differences that give the spectra's derivatives
 _FARTHEST = 40.0  # no coordinate of any interest is this large

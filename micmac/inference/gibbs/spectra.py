@@ -17,7 +17,7 @@ from micmac.inference.gibbs.pulls import Pull, pull_of
 from micmac.inference.gibbs.sketch import Coordinates, Missed, Sketch, fit_missed
 from micmac.inference.gibbs.stack import StackConditional
 from micmac.inference.gibbs.state import Sampler, State
-from micmac.model.sed_scatter import SedScatter
+from micmac.sky.scatter import SedScatter
 
 # Given eta, the parameters have gone half way to its own. Turning far over-relaxes that.
 TURN = (0.7 * np.pi, 1.1 * np.pi)

@@ -7,8 +7,8 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.settings import Settings
+from micmac.data.observation import Observation
 from micmac.errors import InputError
-from micmac.model.observation import Observation
 
 # The flat prior's edge. The likelihood levels off as B grows, so without one it is improper.
 MAX_ELEMENT = 1e3

@@ -9,10 +9,9 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.config.analysis import ChannelSettings, MapConventions
 from micmac.config.base import MAX_CHANNELS, validate
-from micmac.errors import InputError
-from micmac.model.band import Band, tabulated, top_hat
-from micmac.model.beam import Beam, normalised
-from micmac.model.channels import (
+from micmac.data.band import Band, tabulated, top_hat
+from micmac.data.beam import Beam, normalised
+from micmac.data.channels import (
     Channel,
     GivenNoise,
     Origin,
@@ -22,7 +21,8 @@ from micmac.model.channels import (
     observed_by,
     relative_hits,
 )
-from micmac.model.quantities import depth_of, in_ring_order, in_unit, one_map, plain, unit_of
+from micmac.data.quantities import depth_of, in_ring_order, in_unit, one_map, plain, unit_of
+from micmac.errors import InputError
 from micmac.sphere.regrid import resample
 
 

@@ -188,13 +188,3 @@ def _at(table: Array, ells: Array, what: str) -> Array:
         missing = ells[~np.isfinite(np.atleast_2d(table[..., ells])).all(axis=0)]
         raise InputError(f"{what}: no value at ell = {missing[0]}")
     return table[..., ells]
-
-
-def require_multipoles(source: object, values: Array, lmin: int, lmax: int) -> None:
-    if values.shape[-1] <= lmax:
-        raise InputError(
-            f"{source}: too short: it ends at ell = {values.shape[-1] - 1}, and lmax is {lmax}"
-        )
-    for ell in range(lmin, lmax + 1):
-        if not np.all(values[..., ell] >= 0):
-            raise InputError(f"{source}: a value at ell = {ell} is missing or negative")

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from micmac.arrays import Array
+from micmac.data.units import Unit, megajansky_to_uk_cmb
 from micmac.errors import InputError
-from micmac.model.units import Unit, megajansky_to_uk_cmb
 
 _TOP_HAT_NODES = 5  # Gauss-Legendre; a power law over a 50% band is then good to 1e-6
 _TABLE_NODES = 48

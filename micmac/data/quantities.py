@@ -7,13 +7,13 @@ import numpy as np
 from astropy import units
 
 from micmac.arrays import Array
-from micmac.errors import InputError
-from micmac.model.band import Band
-from micmac.model.channels import (
+from micmac.data.band import Band
+from micmac.data.channels import (
     nside_of,
     without_markers,
 )
-from micmac.model.units import Unit, understood
+from micmac.data.units import Unit, understood
+from micmac.errors import InputError
 
 
 def plain(values: Any, source: str) -> tuple[Array, Any]:

@@ -12,9 +12,9 @@ from scipy.interpolate import CubicSpline
 from threadpoolctl import threadpool_limits
 
 from micmac.arrays import Array
+from micmac.data.units import T_CMB
 from micmac.errors import InputError
-from micmac.model.spectra import Theory
-from micmac.model.units import T_CMB
+from micmac.sky.cmb import Theory
 
 # TT,TE,EE+lowE+lensing: Planck Collaboration 2020, A&A 641, A6, table 2.
 PLANCK_2018 = {

@@ -14,8 +14,8 @@ from threadpoolctl import threadpool_limits
 
 from micmac.arrays import Array
 from micmac.config.base import MAX_NSIDE
+from micmac.data.noise import NoiseSpectrum
 from micmac.errors import InputError
-from micmac.model.noise import NoiseSpectrum
 from micmac.sphere.pseudo import apodised, mixing_kernel, mode_share
 from micmac.sphere.regrid import child_pixels, resample
 from micmac.sphere.transforms import Harmonics

@@ -8,11 +8,11 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.analysis import Knee
+from micmac.data.band import Band
+from micmac.data.beam import Beam
+from micmac.data.noise import NoiseSpectrum, at_depth, tabulated_noise
+from micmac.data.splits import from_splits
 from micmac.errors import InputError
-from micmac.model.band import Band
-from micmac.model.beam import Beam
-from micmac.model.noise import NoiseSpectrum, at_depth, tabulated_noise
-from micmac.model.splits import from_splits
 from micmac.sphere.edges import tapered
 from micmac.sphere.regrid import average_stokes, resample
 from micmac.sphere.transforms import Harmonics

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import eval_jacobi
 
 from micmac.arrays import Array
+from micmac.data.multipoles import require_multipoles
 from micmac.errors import InputError
-from micmac.model.spectra import require_multipoles
 
 _SAME_BEAM = 1e-4  # of the peak: what rounding in a file may change
 _SUBDIVISION = 16

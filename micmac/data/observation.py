@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 from micmac.arrays import Array, digest
 from micmac.config.analysis import MapConventions
 from micmac.config.base import MAX_NSIDE, validate
+from micmac.data.band import Band, Bandpasses
+from micmac.data.beam import Beam, pixel_window
+from micmac.data.channels import Channel, Delivered, Origin
+from micmac.data.given_arrays import GivenArrays, channels_of
+from micmac.data.noise import NoiseSpectrum
 from micmac.errors import InputError
-from micmac.model.band import Band, Bandpasses
-from micmac.model.beam import Beam, pixel_window
-from micmac.model.channels import Channel, Delivered, Origin
-from micmac.model.given_arrays import GivenArrays, channels_of
-from micmac.model.noise import NoiseSpectrum
 from micmac.records import ChannelRecord
 from micmac.sphere.regrid import average_stokes, resample
 

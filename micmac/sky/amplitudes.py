@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from micmac.arrays import Array
-from micmac.model.spectra import SpectrumModel
+from micmac.sky.cmb import SpectrumModel
 
 
 class FreeAmplitudes(NamedTuple):

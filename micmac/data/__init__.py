@@ -1,0 +1,1 @@
+"""What was measured: maps, bandpowers, and the beams, bands and noise that describe them."""
