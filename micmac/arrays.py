@@ -12,6 +12,12 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 
+def namespace(*arrays: Any) -> Any:
+    """`jax.numpy` if any of these is JAX's, and otherwise `numpy`."""
+    found = (a.__array_namespace__() for a in arrays if hasattr(a, "__array_namespace__"))
+    return next((module for module in found if module is not np), np)
+
+
 Owner = TypeVar("Owner")
 Value = TypeVar("Value")
 Method = Callable[[Owner, Any], Value]

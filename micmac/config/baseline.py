@@ -18,6 +18,7 @@ _SETTINGS: dict[str, Any] = {
     "pivots": None,
     "fixed": [],
     "known_components": [],
+    "sed_prior": None,
     "sed_scatter": False,
     "patches": 0,
     "element_patches": [],

@@ -119,6 +119,7 @@ class Settings(Strict):
     pivots: Annotated[tuple[Frequency, ...], Field(min_length=1)] | None = None
     fixed: tuple[FixedElement, ...] = ()
     known_components: tuple[KnownComponent, ...] = ()
+    sed_prior: Annotated[Number, Field(ge=1e-4, le=100)] | None = None  # a relative width
 
     sed_scatter: bool = False
     patches: Patches | None = 0
@@ -176,6 +177,11 @@ class Settings(Strict):
             raise ValueError("pivots must be different frequencies")
         if self.mixing_from_pixel is not None and (self.patches or self.element_patches):
             raise ValueError("mixing_from_pixel needs one patch")
+        if self.sed_prior and self.n_foregrounds > 2:
+            raise ValueError(
+                "sed_prior is centred on the laws of dust and synchrotron, so it needs one or two "
+                f"foregrounds, not {self.n_foregrounds}"
+            )
         if self.sed_scatter and not self.sampler.can_stack:
             raise ValueError("sed_scatter needs the sampler's default `moves` and `correction`")
         known = ["r", "A_lens", *self.extra_spectra]

@@ -4,10 +4,9 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 from scipy import constants
 
-from micmac.arrays import Array
+from micmac.arrays import Array, namespace
 from micmac.errors import InputError
 
 T_CMB = 2.7255  # K
@@ -16,8 +15,9 @@ KELVIN_PER_GHZ = constants.h * 1e9 / constants.k
 
 def rj_to_cmb(frequency: Array | float) -> Array:
     """The factor from Rayleigh-Jeans to CMB temperature."""
-    x = KELVIN_PER_GHZ * np.asarray(frequency) / T_CMB
-    return np.expm1(x) ** 2 / (x**2 * np.exp(x))
+    xp = namespace(frequency)
+    x = KELVIN_PER_GHZ * xp.asarray(frequency) / T_CMB
+    return xp.expm1(x) ** 2 / (x**2 * xp.exp(x))
 
 
 def megajansky_to_uk_cmb(frequency: float) -> float:

@@ -8,7 +8,6 @@ from micmac.arrays import Array
 from micmac.data.band import Bandpasses
 from micmac.data.observation import bandpasses
 from micmac.data.units import KELVIN_PER_GHZ
-from micmac.inference.parametric import synchrotron_and_dust
 from micmac.model.cross_power import CrossPower
 from micmac.model.problem import Problem
 from micmac.model.separation import separate
@@ -19,6 +18,7 @@ from micmac.sky.scatter import (
     SedScatter,
     scatter_spectra,
 )
+from micmac.sky.seds import synchrotron_and_dust
 
 INDEX_FREQUENCY = {"dust": 250.0, "synchrotron": 50.0}  # GHz: only the index has a slope here
 # A second-order moment is modelled if, for this rms of the index, what sets it apart from the

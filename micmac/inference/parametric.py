@@ -14,18 +14,15 @@ from scipy.optimize import least_squares
 from micmac.arrays import Array
 from micmac.data.band import Bandpasses
 from micmac.data.observation import bandpasses, noise_excess
-from micmac.data.units import KELVIN_PER_GHZ, rj_to_cmb
 from micmac.errors import InputError, MicmacError, SolverError
 from micmac.model.cross_power import cross_power
 from micmac.model.posterior import Posterior
 from micmac.model.problem import Problem
 from micmac.model.separation import Cells, separate
 from micmac.sky.mixing import Mixing, MixingForm
+from micmac.sky.seds import GUIDE_WIDTH, PARAMETERS, TYPICAL, synchrotron_and_dust
 
-PARAMETERS = ("beta_d", "T_d", "beta_s")
-TYPICAL = np.array([1.55, 20.0, -3.0])
 _BOUNDS = ([0.0, 4.0, -6.0], [4.0, 200.0, -0.5])
-_GUIDE_WIDTH = np.array([0.3, 5.0, 0.4])
 _FGBUSTER_NAMES = ("Dust.beta_d", "Dust.temp", "Synchrotron.beta_pl")
 
 
@@ -54,18 +51,6 @@ def sample_of(problem: Problem, cells: Cells, region: int) -> Sample:
     return Sample(root * np.sqrt(power.mode_share / power.sky_fraction), 1 / power.noise)
 
 
-def synchrotron_and_dust(bands: Bandpasses, parameters: Array) -> Array:
-    """A power law and a modified black body, for (beta_d, T_d, beta_s); shape (n_channels, 2).
-
-    Each column has a largest value of one.
-    """
-    frequencies, (beta_dust, temperature, beta_synchrotron) = bands.nodes, parameters
-    dust = frequencies ** (beta_dust + 1) / np.expm1(KELVIN_PER_GHZ * frequencies / temperature)
-    seds = np.stack([frequencies**beta_synchrotron, dust], axis=1) * rj_to_cmb(frequencies)[:, None]
-    seds = bands.weights @ seds
-    return seds / seds.max(axis=0)
-
-
 def fit_spectral_parameters(
     bands: Bandpasses, sample: Sample, known_seds: Array, *, guided: bool
 ) -> SpectralFit:
@@ -79,10 +64,10 @@ def fit_spectral_parameters(
         seds = synchrotron_and_dust(bands, parameters)
         mixing = np.column_stack([np.ones(len(seds)), seds, known_seds])
         residual = separate(mixing, inverse_noise).residual(root)
-        guide = guided * (parameters - TYPICAL) / _GUIDE_WIDTH
+        guide = guided * (parameters - TYPICAL) / GUIDE_WIDTH
         return np.concatenate([(residual * np.sqrt(inverse_noise)[..., None]).ravel(), guide])
 
-    fit = least_squares(residuals, TYPICAL, bounds=_BOUNDS, x_scale=_GUIDE_WIDTH, ftol=1e-12)
+    fit = least_squares(residuals, TYPICAL, bounds=_BOUNDS, x_scale=GUIDE_WIDTH, ftol=1e-12)
     failure = fit.message if not fit.success else None if guided else _past_limit(fit.x)
     return SpectralFit(fit.x, np.linalg.pinv(fit.jac.T @ fit.jac), failure, "built-in")
 

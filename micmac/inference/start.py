@@ -19,7 +19,6 @@ from micmac.inference.parametric import (
     fit_with_fgbuster,
     sample_of,
     starting_seds,
-    synchrotron_and_dust,
 )
 from micmac.inference.patches import choose_patches
 from micmac.inference.whitening import whitened
@@ -30,6 +29,8 @@ from micmac.model.separation import Cells, group_into_cells
 from micmac.progress import log
 from micmac.sky.mixing import Mixing
 from micmac.sky.scatter import SedScatter, field_names
+from micmac.sky.sed_prior import sed_prior
+from micmac.sky.seds import synchrotron_and_dust
 
 SCATTER_PASSES = 4
 _ROUGHLY = {"tolerance": 0.05}  # the scatter's faint parameters creep, and a start can leave them
@@ -50,6 +51,10 @@ class Start:
 
     def posterior(self, problem: Problem) -> Posterior:
         posterior = posterior_on(problem, self.label_maps, self.map_of_slot)
+        if width := problem.settings.sed_prior:
+            bands = bandpasses(problem.observation)
+            prior = sed_prior(posterior.mixing, bands, self.spectral_parameters, width)
+            posterior = replace(posterior, sed_prior=prior)
         if not self.scatter.size:
             return posterior
         scatter = problem.scatter(self.scatter_fields.tolist(), self.scatter_vectors, self.scatter)

@@ -3,7 +3,8 @@
 Its action, the paper's S = -2 ln p, is
 
     d^T P d + sum w (m - Ya)^2 + correction(w)     the data terms, a sum over cells
-    + a^T C^-1 a + ln|C|                           the prior
+    + a^T C^-1 a + ln|C|                           the CMB's prior
+    + any `sed_prior` on B
 
 where m is the paper's s_c^ML and w = 1/N_c. Both depend on B. With SED scatter, or noise that is
 not white, d is what is left once the other fields of `stack.py` are taken off, and their prior is
@@ -23,6 +24,7 @@ from micmac.model.stack import Fields
 from micmac.sky.cmb import SpectrumModel
 from micmac.sky.mixing import Mixing
 from micmac.sky.scatter import SedScatter
+from micmac.sky.sed_prior import SedPrior
 from micmac.sphere.transforms import Harmonics, Isotropic
 
 # From w in each cell to the term's share of the action there, and its derivative in ln w.
@@ -54,6 +56,15 @@ class Posterior:
     spectrum: SpectrumModel
     excess: Array | None = None  # (n_channels, n_ell): the noise above its white level
     scatter: SedScatter | None = None
+    sed_prior: SedPrior | None = None  # None is flat
+
+    @cached_property
+    def element_prior(self) -> SedPrior:
+        return self.sed_prior or SedPrior.flat(self.mixing.size)
+
+    def held_at(self, elements: Array) -> "Posterior":
+        """The posterior of the amplitudes alone, for this B."""
+        return replace(self, mixing=self.mixing.held_at(elements), sed_prior=None)
 
     @property
     def is_stacked(self) -> bool:

@@ -15,7 +15,6 @@ from micmac.diagnostics.summary import summarise
 from micmac.inference.cleaning import cleaned_noise, less_fitted_fields
 from micmac.inference.gibbs.chain import Draws
 from micmac.inference.gibbs.conditionals import fresh_conditional, without_fields
-from micmac.inference.parametric import synchrotron_and_dust
 from micmac.inference.start import Start
 from micmac.inference.whitening import with_data_of
 from micmac.io.storage import FORMAT_VERSION
@@ -27,6 +26,7 @@ from micmac.provenance import maker
 from micmac.records import FitRecord, InputRecord, Json, StartRecord, Summary
 from micmac.result import Result
 from micmac.sky.cmb import multipole_ranges
+from micmac.sky.seds import synchrotron_and_dust
 
 
 def assemble(

@@ -8,7 +8,7 @@ from micmac.arrays import Array
 from micmac.data.observation import MIN_PIXELS, within
 from micmac.errors import InputError
 from micmac.inference.gibbs.chain import Draws
-from micmac.inference.parametric import PARAMETERS, fit_each_region
+from micmac.inference.parametric import fit_each_region
 from micmac.inference.start import Start, start_failure
 from micmac.model.posterior import Posterior
 from micmac.model.problem import Problem
@@ -16,6 +16,7 @@ from micmac.pipeline.checkpoints import Checkpoints
 from micmac.pipeline.sampling import prepare_sampler, run_chains
 from micmac.pipeline.starting import starting_point
 from micmac.records import Json, Maker
+from micmac.sky.seds import PARAMETERS
 from micmac.sphere.regrid import healpix_patches
 
 
@@ -55,7 +56,7 @@ def _gibbs_at(
     cores: int | None,
 ) -> Chains:
     """The amplitudes alone, with B held."""
-    held = replace(posterior, mixing=posterior.mixing.held_at(elements))
+    held = posterior.held_at(elements)
     checkpoints = checkpoints.following("held", {"elements": elements})
     return replace(_gibbs(problem, held, start, checkpoints, cores), elements=elements)
 

@@ -6,7 +6,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from micmac.errors import InputError
-from micmac.inference.parametric import PARAMETERS, SpectralFit
+from micmac.inference.parametric import SpectralFit
 from micmac.inference.start import Start, find_start, fit_whole_sky
 from micmac.io.fits import open_table, write_healpix
 from micmac.io.storage import read_json, write_json
@@ -14,6 +14,7 @@ from micmac.model.problem import Problem
 from micmac.pipeline.checkpoints import Checkpoints, Stored
 from micmac.progress import log
 from micmac.provenance import maker
+from micmac.sky.seds import PARAMETERS
 
 
 def starting_point(problem: Problem, out: Path | None) -> Start:

@@ -12,8 +12,8 @@ from micmac import InputError
 from micmac.config.analysis import BandpassFile
 from micmac.data.band import Bandpasses, top_hat
 from micmac.data.units import parse_unit
-from micmac.inference.parametric import synchrotron_and_dust
 from micmac.io.bandpasses import band_for
+from micmac.sky.seds import synchrotron_and_dust
 
 GHZ = np.linspace(85, 115, 301)
 RESPONSE = np.exp(-(((GHZ - 102) / 8) ** 4))

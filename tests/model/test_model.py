@@ -10,9 +10,9 @@ from micmac.data.channels import pixel_variance
 from micmac.data.observation import channel_names
 from micmac.data.units import megajansky_to_uk_cmb, rj_to_cmb
 from micmac.errors import InputError
-from micmac.inference.parametric import synchrotron_and_dust
 from micmac.sky.cmb import spectrum_model
 from micmac.sky.mixing import mixing_form
+from micmac.sky.seds import synchrotron_and_dust
 from micmac.sphere.regrid import average_stokes, healpix_patches
 from micmac.sphere.transforms import Harmonics
 

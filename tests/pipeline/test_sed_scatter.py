@@ -17,13 +17,13 @@ from micmac.diagnostics.sed_scatter import as_r, scatter_warnings
 from micmac.inference import harmonic
 from micmac.inference.gibbs.conditionals import fresh_conditional
 from micmac.inference.moments import choose_scatter, moment_shapes
-from micmac.inference.parametric import synchrotron_and_dust
 from micmac.inference.start import fit_whole_sky
 from micmac.model.cross_power import cross_power
 from micmac.model.filter_plan import plan_filter
 from micmac.pipeline.checkpoints import fingerprint
 from micmac.pipeline.starting import read_start, starting_point, write_start
 from micmac.provenance import REVISIONS
+from micmac.sky.seds import synchrotron_and_dust
 
 FREQUENCIES = np.array([27.0, 40, 60, 90, 120, 150, 220, 280, 350])
 DEPTHS = np.array([30.0, 25, 12, 5, 4, 4, 7, 12, 25])

@@ -28,7 +28,7 @@ def carried_action(
     correction: Correction,
 ) -> Action:
     """The action of the elements and its gradient, with C and the fluctuation G z held."""
-    harmonics = posterior.harmonics
+    harmonics, prior = posterior.harmonics, posterior.element_prior
 
     def action(elements: Array) -> tuple[float, Array]:
         if not np.all(np.abs(elements) < MAX_ELEMENT):
@@ -41,8 +41,9 @@ def carried_action(
         terms = posterior.data_terms(cleaned, harmonics.synthesis(coefficients), correction)
         prior_pull = approximation.covariance.inverse @ coefficients
         by_cmb = 2 * (prior_pull - harmonics.adjoint(terms.pull))
-        gradient = posterior.mixing.sum_by_element(terms.gradient)
+        gradient = posterior.mixing.sum_by_element(terms.gradient) + prior.gradient(elements)
         value = terms.action.sum() + np.vdot(coefficients, prior_pull)
+        value += prior.actions(elements).sum()
         return float(value), gradient + transport.pull_back(approximation, by_cmb)
 
     return action
@@ -98,7 +99,9 @@ class CollapsedAction:
         gradient = mixing.sum_by_element(by_slot)
         gradient += self._sampler.reference.transport.pull_back(approximation, by_fields)
         ratio, by_ratio = determinant_ratio(posterior, elements, approximation.covariance)
-        return value + ratio, gradient + by_ratio
+        prior = posterior.element_prior
+        value += ratio + prior.actions(elements).sum()
+        return value, gradient + by_ratio + prior.gradient(elements)
 
 
 def metropolis_sweep(
@@ -114,7 +117,7 @@ def metropolis_sweep(
 
     Returns the elements and the acceptance of each.
     """
-    mixing = posterior.mixing
+    mixing, prior = posterior.mixing, posterior.element_prior
 
     def action(values: Array) -> Array:
         return posterior.data_terms(posterior.clean(values), cmb, correction).action
@@ -124,7 +127,8 @@ def metropolis_sweep(
         moving = mixing.slot_of_element == slot
         trial = elements + moving * steps * rng.standard_normal(mixing.size)
         proposed = action(trial)
-        probability = acceptance(np.bincount(element_of_region, proposed - current, mixing.size))
+        rise = np.bincount(element_of_region, proposed - current, mixing.size)
+        probability = acceptance(rise + prior.actions(trial) - prior.actions(elements))
         probability *= np.abs(trial) < MAX_ELEMENT
         taken = moving & (rng.random(mixing.size) < probability)
         elements = np.where(taken, trial, elements)

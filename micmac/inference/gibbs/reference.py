@@ -60,7 +60,10 @@ def held_precision(
         step = 1e-6 * max(np.abs(elements[moving]).mean(), 1e-4)
         blocks[:, slot] = (gradient(elements + step * moving) - centre) / (2 * step)
     rows, columns = np.broadcast_arrays(mixing.index[:, :, None], mixing.index[:, None, :])
-    return sparse.csr_array((blocks.ravel(), (rows.ravel(), columns.ravel())), (mixing.size,) * 2)
+    held = sparse.csr_array((blocks.ravel(), (rows.ravel(), columns.ravel())), (mixing.size,) * 2)
+    if posterior.sed_prior is None:
+        return held
+    return sparse.csr_array(held + sparse.diags_array(posterior.sed_prior.precision))
 
 
 def build_metric(held: sparse.csr_array, leakage: sparse.csr_array, relief: Array) -> Metric:

@@ -1,0 +1,56 @@
+"""`sed_prior`: a Gaussian prior on each mixing element, about the parametric SEDs.
+
+    -2 ln p = sum over the elements of ((B - B_parametric) / (width B_parametric))^2
+
+A narrow one gives the parametric answer, and a wide one gives MICMAC's.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.data.band import Bandpasses
+from micmac.sky.mixing import Mixing
+from micmac.sky.seds import parametric_seds
+
+# In the pivots' basis an element is a difference, which vanishes in a channel that repeats another
+# pivot's band. So the width is never taken of less than this share of the foreground's own SED.
+_LEAST_SCALE = 0.1
+
+
+class SedPrior(NamedTuple):
+    """Both arrays have one value for each element. Its methods take NumPy or JAX arrays."""
+
+    centre: Array
+    precision: Array  # 1 / sd^2; zero for a flat prior
+
+    @classmethod
+    def flat(cls, size: int) -> "SedPrior":
+        return cls(np.zeros(size), np.zeros(size))
+
+    def actions(self, elements: Any) -> Any:
+        """Each element's share of -2 ln p."""
+        return self.precision * (elements - self.centre) ** 2
+
+    def gradient(self, elements: Any) -> Any:
+        return 2 * self.precision * (elements - self.centre)
+
+
+def sed_prior(
+    mixing: Mixing, bands: Bandpasses, parameters: Array, width: float | None
+) -> SedPrior:
+    """About the SEDs of `parameters`, (n_regions, 3): beta_d, T_d in K and beta_s in each region.
+
+    With no `width` it is flat.
+    """
+    if width is None:
+        return SedPrior.flat(mixing.size)
+    form, centres, scales = mixing.form, [], []
+    for region in parameters:
+        seds = parametric_seds(bands, region, form.pivots)
+        own = (seds / np.diag(seds[form.pivots]))[form.rows, form.columns - 1]
+        centres.append(form.slots_of(seds))
+        scales.append(np.maximum(np.abs(centres[-1]), _LEAST_SCALE * own))
+    centre, scale = (mixing.mean_by_element(np.array(values)) for values in (centres, scales))
+    return SedPrior(centre, (width * scale) ** -2.0)

@@ -1,0 +1,50 @@
+"""The usual laws for the foregrounds' SEDs: a power law and a modified black body.
+
+In Rayleigh-Jeans temperature, at a frequency nu,
+
+    synchrotron ~ nu^beta_s,        dust ~ nu^(beta_d + 1) / (exp(h nu / k T_d) - 1)
+"""
+
+from typing import Any
+
+import numpy as np
+
+from micmac.arrays import Array, namespace
+from micmac.data.band import Bandpasses
+from micmac.data.units import KELVIN_PER_GHZ, rj_to_cmb
+
+PARAMETERS = ("beta_d", "T_d", "beta_s")
+# A wide Gaussian about the Galaxy's usual values, which guides a fit where a foreground is faint.
+TYPICAL, GUIDE_WIDTH = np.array([1.55, 20.0, -3.0]), np.array([0.3, 5.0, 0.4])
+CROSSOVER = 70.0  # GHz: about where polarised dust overtakes synchrotron
+
+
+def emission(frequencies: Any, parameters: Any) -> Any:
+    """Synchrotron and dust in CMB units, (n_frequencies, 2), at any scale.
+
+    `frequencies` are in GHz, and `parameters` are (beta_d, T_d in K, beta_s), in NumPy or JAX.
+    """
+    xp, (beta_dust, temperature, beta_synchrotron) = namespace(parameters, frequencies), parameters
+    dust = frequencies ** (beta_dust + 1) / xp.expm1(KELVIN_PER_GHZ * frequencies / temperature)
+    return xp.stack([frequencies**beta_synchrotron, dust], axis=1) * rj_to_cmb(frequencies)[:, None]
+
+
+def synchrotron_and_dust(bands: Bandpasses, parameters: Array) -> Array:
+    """The two SEDs as the channels see them, (n_channels, 2). Each has a largest value of one."""
+    seds = bands.weights @ emission(bands.nodes, parameters)
+    return seds / seds.max(axis=0)
+
+
+def parametric_seds(bands: Bandpasses, parameters: Array, pivots: Array) -> Array:
+    """One SED for each of the `pivots`, which are channels; (n_channels, n_pivots).
+
+    A lone foreground is whichever of the two is the brighter at its pivot. Any past the second are
+    the dust's derivatives in its index.
+    """
+    if len(pivots) == 1:
+        is_dust = (bands.weights @ bands.nodes)[pivots[0]] > CROSSOVER
+        return synchrotron_and_dust(bands, parameters)[:, [int(is_dust)]]
+    at_nodes = emission(bands.nodes, parameters)
+    tilts = np.log(bands.nodes / CROSSOVER)[:, None] ** np.arange(1, len(pivots) - 1)
+    seds = bands.weights @ np.hstack([at_nodes, at_nodes[:, 1:] * tilts])
+    return seds / np.abs(seds).max(axis=0)
