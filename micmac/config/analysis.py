@@ -31,7 +31,7 @@ def _upper(value: Any) -> Any:
     return value.upper().replace("NESTED", "NEST") if isinstance(value, str) else value
 
 
-def _file_shorthand(value: Any) -> Any:
+def file_shorthand(value: Any) -> Any:
     return {"file": value} if isinstance(value, str) else value
 
 
@@ -104,11 +104,10 @@ class BandpassFile(FitsFile):
     flux_index: Annotated[Number, Field(ge=-5, le=5)] | None = None
 
 
-NoiseSpectrumSetting = Annotated[NoiseSpectrumFile, BeforeValidator(_file_shorthand)]
+NoiseSpectrumSetting = Annotated[NoiseSpectrumFile, BeforeValidator(file_shorthand)]
 # A top hat's fractional width, or a table.
 BandpassSetting = Annotated[
-    Annotated[Number, Field(ge=0, le=1)]
-    | Annotated[BandpassFile, BeforeValidator(_file_shorthand)],
+    Annotated[Number, Field(ge=0, le=1)] | Annotated[BandpassFile, BeforeValidator(file_shorthand)],
     Field(union_mode="left_to_right"),
 ]
 
@@ -143,7 +142,7 @@ class MapFile(ChannelSettings):
     file: str | None = None
     splits: Annotated[tuple[str, ...], Field(min_length=2, max_length=16)] | None = None
     extension: Column | None = None
-    variance: Annotated[VarianceFile, BeforeValidator(_file_shorthand)] | None = None
+    variance: Annotated[VarianceFile, BeforeValidator(file_shorthand)] | None = None
     unit: str | None = None
     columns: tuple[Column, Column] | None = None
     frame: Frame | None = None
@@ -173,6 +172,10 @@ class SpectraFiles(Strict):
     tensor_r: Positive | None = None
     trust: bool = False  # take spectra that are far from Planck 2018's as they are
 
+    @property
+    def files(self) -> list[str]:
+        return [self.file, *filter(None, [self.tensor])]
+
 
 class MapList(Strict):
     maps: Annotated[tuple[MapFile, ...], Field(min_length=1, max_length=MAX_CHANNELS)]
@@ -190,19 +193,18 @@ class MapConventions(Strict):
 class AnalysisSettings(Settings):
     """The keys of analysis.yaml that do not describe the maps."""
 
-    spectra: Annotated[SpectraFiles, BeforeValidator(_file_shorthand)] | None = None
+    spectra: Annotated[SpectraFiles, BeforeValidator(file_shorthand)] | None = None
     nside: Annotated[Nside, Field(ge=1)] | None = None
     method: Method = "pixel"
 
     @property
     def setting_files(self) -> list[str]:
-        spectra = (self.spectra.file, self.spectra.tensor) if self.spectra else ()
-        return [*filter(None, spectra), *super().setting_files]
+        return [*(self.spectra.files if self.spectra else ()), *super().setting_files]
 
 
 class Analysis(Response, MapConventions, AnalysisSettings, MapList):
-    mask: Annotated[MaskFile, BeforeValidator(_file_shorthand)] | None = None
-    hits: Annotated[SkyFile, BeforeValidator(_file_shorthand)] | None = None
+    mask: Annotated[MaskFile, BeforeValidator(file_shorthand)] | None = None
+    hits: Annotated[SkyFile, BeforeValidator(file_shorthand)] | None = None
     unit: str | None = None
 
     @property

@@ -36,6 +36,13 @@ def _not_boolean(value: Any) -> Any:
     return value
 
 
+def as_list(value: Any) -> Any:
+    """One number, or words with spaces between, as a list."""
+    if isinstance(value, str):
+        return value.split()
+    return [value] if isinstance(value, int | float) else value
+
+
 Name = Annotated[str, AfterValidator(_plain_name)]
 Number = Annotated[float, BeforeValidator(_not_boolean)]
 Positive = Annotated[Number, Field(gt=0)]

@@ -23,16 +23,11 @@ from micmac.config.base import (
     Positive,
     Strict,
     Whole,
+    as_list,
 )
 from micmac.config.settings import Method, Settings
 
 Templates = Literal["synthetic", "pysm"]
-
-
-def _as_list(value: Any) -> Any:
-    if isinstance(value, str):
-        return value.split()
-    return [value] if isinstance(value, int | float) else value
 
 
 def _listed(value: Any) -> Any:
@@ -135,7 +130,7 @@ class Case(Settings):
     names: Names
     experiment: Experiment
     depth_scale: Positive = 1.0
-    drop: Annotated[tuple[Frequency, ...], BeforeValidator(_as_list)] = ()
+    drop: Annotated[tuple[Frequency, ...], BeforeValidator(as_list)] = ()
     mask: Mask
     uneven_noise: bool = False  # let the depth follow the mask's hits
     sky: Sky
@@ -154,7 +149,7 @@ class Case(Settings):
     frame: Frame = "G"
     min_hits: Annotated[Number, Field(ge=0, lt=1)] = 0.0  # of the peak, for a pixel to be analysed
     ignore: Annotated[
-        tuple[Literal["beam", "knee", "bandpass"], ...], BeforeValidator(_as_list)
+        tuple[Literal["beam", "knee", "bandpass"], ...], BeforeValidator(as_list)
     ] = ()
     method: Method = "pixel"
     quick: bool = False

@@ -59,10 +59,14 @@ class SamplerSettings(Strict):
     def can_stack(self) -> bool:
         return self.moves == "accelerated" and self.correction == "averaged"
 
-    def for_a_stack(self) -> Self:
-        """Its draws are costly. So unless it was told how many to make, it stops once converged."""
+    def until_converged_by_default(self, most: int) -> Self:
+        """Unless it was told how many draws to make, it stops once converged, or at `most`."""
         told = {"draws", "until_converged"} & self.model_fields_set
-        return self if told else self.model_copy(update={"until_converged": True, "draws": 2000})
+        return self if told else self.model_copy(update={"until_converged": True, "draws": most})
+
+    def for_a_stack(self) -> Self:
+        """Its draws are costly, so it makes no more than it needs."""
+        return self.until_converged_by_default(2000)
 
     def require_noise_fields(self) -> None:
         """Raise InputError unless these moves can sample a model whose noise is not white."""

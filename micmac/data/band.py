@@ -1,7 +1,8 @@
 """Bandpasses: how a channel averages the sky over frequency."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -77,6 +78,29 @@ def tabulated(
     nodes, response = _compressed(samples[near], response[near])
     weights = response * _cmb_intensity(nodes)
     return Band(frequency, nodes, weights / weights.sum(), source, flux_index)
+
+
+def released_band(name: str, samples: Array, transmission: Array, source: str) -> Band:
+    """For a release, which gives a map's band and name but no frequency.
+
+    The band is known by the number in that name which is near its centre, so that P353 is at
+    353 GHz; or else by the centre itself, to three digits.
+    """
+    if not (np.isfinite(samples).all() and np.isfinite(transmission).all() and transmission.any()):
+        raise InputError(f"{source}: its bandpass is empty, or has a value that is missing")
+    order = np.argsort(samples)
+    steps = np.gradient(samples[order]) if np.ptp(samples) else None
+    response = np.abs(transmission[order]) * (1 if steps is None else steps)
+    centre = float(np.average(samples[order], weights=response))
+    if not 1 <= centre <= 3000:
+        raise InputError(f"{source}: its band is centred on {centre:.3g} GHz; check the unit")
+    near = [
+        float(n) for n in re.findall(r"\d+(?:\.\d+)?", name) if abs(float(n) / centre - 1) < 0.1
+    ]
+    frequency = min(near, key=lambda n: abs(n - centre), default=float(f"{centre:.3g}"))
+    if len(samples) == 1:
+        return Band(frequency, samples, np.ones(1))
+    return replace(tabulated(frequency, samples, transmission, source), source="tabulated")
 
 
 def _compressed(samples: Array, response: Array) -> tuple[Array, Array]:

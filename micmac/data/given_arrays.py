@@ -48,7 +48,7 @@ def channels_of(
 ) -> tuple[list[Channel], Array, list[str]]:
     """The channels at the lowest of their nsides, the pixels left observed, and notes."""
     _require_one_noise(given)
-    count = len(_for_each(given.frequencies, None, "frequencies"))
+    count = len(for_each(given.frequencies, None, "frequencies"))
     beams, notes = beams_of(given.beam, count)
     hits = None
     if given.hits is not None:
@@ -103,7 +103,7 @@ def _by_channel(given: GivenArrays, count: int) -> list[GivenArrays]:
         return key in ("knee", "unit") and isinstance(value, str | Mapping)
 
     columns = [
-        [value] * count if is_one(key, value) else _for_each(value, count, key)
+        [value] * count if is_one(key, value) else for_each(value, count, key)
         for key, value in given._asdict().items()
     ]
     return [GivenArrays(*row) for row in zip(*columns, strict=True)]
@@ -124,7 +124,7 @@ def _channel(
         raise InputError(
             f"{name}: `splits` give the noise: leave out depths, knee and noise_spectrum"
         )
-    band = _band(
+    band = band_of(
         given.bandpass, _setting("frequency", in_unit(given.frequencies, "GHz", name), name), index
     )
     splits, notes = [], []
@@ -149,7 +149,7 @@ def _splits(splits: Any, name: str) -> list[Any]:
     return list(splits)
 
 
-def _band(bandpass: Any, frequency: float, index: int) -> Band:
+def band_of(bandpass: Any, frequency: float, index: int) -> Band:
     source = f"bandpass[{index}]"
     if not _depth(bandpass):
         width = _setting("bandpass", bandpass, source)
@@ -191,7 +191,7 @@ def _noise(
     return noise._replace(spectrum=(factor * spectrum, source))
 
 
-def _for_each(values: Any, count: int | None, name: str) -> list[Any]:
+def for_each(values: Any, count: int | None, name: str) -> list[Any]:
     """One entry a channel."""
     try:
         entries = [] if isinstance(values, str | Mapping) else list(values)

@@ -1,63 +1,91 @@
-"""Coordinates for the amplitudes in which the prior has no edge, for gradients to follow."""
+"""The CMB as a part of the sky model: C_ell = fixed + sum_k amplitude_k template_k."""
 
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from micmac.arrays import Array
-from micmac.sky.cmb import SpectrumModel
+from micmac.arrays import Array, namespace
+from micmac.config.settings import Settings
+from micmac.sky.cmb import SpectrumModel, Theory, amplitude_limits, amplitude_shapes
+from micmac.sky.component import Component
+from micmac.sky.priors import above, height_of
 
 
 class FreeAmplitudes(NamedTuple):
     """Each amplitude is its floor plus an exponential, or a sigmoid if it has a ceiling.
 
-    Only r has no fixed floor: its floor is where C stops being positive, given the others.
-    Leading axes broadcast, in NumPy or JAX.
+    Only r has no fixed floor: its floor is where C stops being positive, given the others. The
+    prior is flat. Leading axes broadcast, in NumPy or JAX.
     """
 
-    fixed: Array  # (n_ell, 2): EE and BB
+    names: tuple[str, ...]
+    fixed: Array  # (n_ell, 2): EE and BB in uK^2
     templates: Array  # (n_amplitudes, n_ell, 2)
     lower: Array
     upper: Array
+    start: Array  # the coordinates where a search begins
+    # `fixed` and `templates` in bins, (n_bins, n_fields), if only the bandpowers need be positive.
+    binned: tuple[Array, Array] | None = None
 
     def spectra(self, amplitudes: Any) -> Any:
         """EE and BB, (..., n_ell, 2)."""
-        return self.fixed + amplitudes.__array_namespace__().tensordot(
-            amplitudes, self.templates, axes=1
-        )
+        return self.fixed + namespace(amplitudes).tensordot(amplitudes, self.templates, axes=1)
+
+    def components(self, amplitudes: Any) -> list[Component]:
+        return [Component(np.ones((1, 1)), self.spectra(amplitudes)[..., None, None])]
+
+    def prior_action(self, amplitudes: Any) -> float:
+        return 0.0
 
     def _range(self, others: Any) -> tuple[Any, Any]:
         """The floor, and the height of any ceiling above it."""
-        xp = others.__array_namespace__()
+        xp, (fixed, templates) = namespace(others), self.binned or (self.fixed, self.templates)
         has_floor = xp.isfinite(self.lower)
-        rest = self.spectra(xp.where(has_floor, others, 0))[..., None, :, :]
-        positive = -1 / xp.max(self.templates / rest, axis=(-2, -1))
+        rest = fixed + xp.tensordot(xp.where(has_floor, others, 0), templates, axes=1)
+        positive = -1 / xp.max(templates / rest[..., None, :, :], axis=(-2, -1))
         floor = xp.where(has_floor, self.lower, positive)
         return floor, xp.where(xp.isfinite(self.upper), self.upper - floor, 1.0)
 
-    def amplitudes(self, free: Any) -> tuple[Any, Any]:
+    def constrain(self, free: Any) -> tuple[Any, Any]:
         """The amplitudes, and the logarithm of the Jacobian."""
-        xp = free.__array_namespace__()
-        (floor, span), has_ceiling = self._range(xp.exp(free)), xp.isfinite(self.upper)
-        log_height = xp.log(span) + xp.where(has_ceiling, -xp.logaddexp(0, -free), free)
-        log_slope = log_height - xp.where(has_ceiling, xp.logaddexp(0, free), 0)
-        return floor + xp.exp(log_height), log_slope.sum(axis=-1)
+        xp = namespace(free)
+        values, log_slope = above(free, *self._range(xp.exp(free)), xp.isfinite(self.upper))
+        return values, log_slope.sum(axis=-1)
 
     def coordinates(self, amplitudes: Array) -> Array:
-        """The inverse of `amplitudes`."""
-        floor, span = self._range(amplitudes)
-        height = (amplitudes - floor) / span
-        return np.log(height / np.where(np.isfinite(self.upper), 1 - height, 1))
+        """The inverse of `constrain`."""
+        return height_of(amplitudes, *self._range(amplitudes), np.isfinite(self.upper))
+
+
+def start_beside(templates: Array, fiducial: Array) -> Array:
+    """The coordinates at which each template adds about half the `fiducial` spectra."""
+    with np.errstate(divide="ignore"):  # a template of zeros is refused later
+        return -np.log(2 * (templates / fiducial).mean(axis=(1, 2)))
 
 
 def free_amplitudes(spectrum: SpectrumModel) -> FreeAmplitudes:
-    """Bands have no such coordinates, and count as held at the fiducial spectra."""
+    """For maps. Bands have no such coordinates, and count as held at the fiducial spectra."""
     diagonal = partial(np.diagonal, axis1=-2, axis2=-1)
     count = 0 if spectrum.bands else len(spectrum.names)
     return FreeAmplitudes(
+        spectrum.names[:count],
         diagonal(spectrum.fiducial if spectrum.bands else spectrum.fixed),
         diagonal(spectrum.templates[:count]),
         spectrum.lower[:count],
         spectrum.upper[:count],
+        start_beside(diagonal(spectrum.templates[:count]), diagonal(spectrum.fiducial)),
     )
+
+
+def binned_amplitudes(
+    theory: Theory, settings: Settings, ells: Array, binning: Array
+) -> FreeAmplitudes:
+    """For bandpowers, whose `binning` (n_bins, n_fields, n_ell, 2) holds any beam."""
+    names = settings.amplitudes
+    scalar, shapes = amplitude_shapes(theory, settings, ells)
+    fixed = (scalar - shapes["A_lens"] * ("A_lens" in names)).T
+    templates = np.array([shapes[name].T for name in names])
+    binned = np.tensordot(binning, fixed), np.einsum("bfls,kls->kbf", binning, templates)
+    start = start_beside(binned[1], np.tensordot(binning, scalar.T))
+    return FreeAmplitudes(names, fixed, templates, *amplitude_limits(settings), start, binned)

@@ -128,34 +128,46 @@ def spectrum_model(
     ells = harmonics.ells
     inside = (ells >= lmin) & (ells <= lmax)
     beam = _at(transfer, ells, "the beam") ** 2
-    scalar = _at(theory.total(0, settings.residual_lensing), ells, "the spectra")
-    tensor = _at(theory.tensor, ells, "the spectra")
-    if not np.all(scalar > 0):
-        raise InputError(
-            f"the spectra: scalar EE or BB is not positive at ell = "
-            f"{ells[np.argmin(scalar.min(axis=0))]}; the scalar spectra must be lensed"
-        )
+    scalar, shapes = amplitude_shapes(theory, settings, ells)
 
     def blocks(spectra: Array) -> Array:
         return (spectra * np.maximum(beam, 1e-12)).T[:, :, None] * np.eye(2)
 
     known = inside | (filtered & (ells > lmax))
-    fiducial = blocks(np.where(known, scalar, [scalar[0], scalar[0] + tensor[1]]))
+    fiducial = blocks(np.where(known, scalar, [scalar[0], scalar[0] + shapes["r"][1]]))
     if settings.bands is not None:
         return _band_model(harmonics, fiducial, band_limits(settings.bands, lmin, lmax))
 
     names = settings.amplitudes
-    shapes = {"r": tensor, "A_lens": scalar * [[0], [1]]}
-    shapes |= {name: _at(c, ells, f"extra_spectra: {name}") for name, c in theory.extra.items()}
     if empty := [name for name in names if not (shapes[name] * inside).any()]:
         raise InputError(f"the spectrum of {empty[0]} is zero from lmin to lmax")
     templates = np.array([blocks(shapes[name] * inside) for name in names])
     fixed = fiducial - blocks(shapes["A_lens"] * inside * ("A_lens" in names))
-    is_r = np.array(names) == "r"
-    lower = np.where(is_r & (settings.r_prior == "positive_definite"), -np.inf, 0.0)
-    upper = np.where(is_r, settings.r_max or np.inf, np.inf)
-    start = np.where(is_r, np.minimum(2e-3, upper / 2), 1.0)
+    lower, upper = amplitude_limits(settings)
+    start = np.where(np.array(names) == "r", np.minimum(2e-3, upper / 2), 1.0)
     return SpectrumModel(harmonics, names, fiducial, fixed, templates, lower, upper, start)
+
+
+def amplitude_shapes(
+    theory: Theory, settings: Settings, ells: Array
+) -> tuple[Array, dict[str, Array]]:
+    """The lensed scalar spectra, and what each amplitude multiplies; all (2, n_ell) in uK^2."""
+    scalar = _at(theory.total(0, settings.residual_lensing), ells, "the spectra")
+    if not np.all(scalar > 0):
+        raise InputError(
+            f"the spectra: scalar EE or BB is not positive at ell = "
+            f"{ells[np.argmin(scalar.min(axis=0))]}; the scalar spectra must be lensed"
+        )
+    shapes = {"r": _at(theory.tensor, ells, "the spectra"), "A_lens": scalar * [[0], [1]]}
+    extra = {name: _at(c, ells, f"extra_spectra: {name}") for name, c in theory.extra.items()}
+    return scalar, shapes | extra
+
+
+def amplitude_limits(settings: Settings) -> tuple[Array, Array]:
+    """The lower and upper ends of each amplitude's flat prior."""
+    is_r = np.array(settings.amplitudes) == "r"
+    lower = np.where(is_r & (settings.r_prior == "positive_definite"), -np.inf, 0.0)
+    return lower, np.where(is_r, settings.r_max or np.inf, np.inf)
 
 
 def _band_model(

@@ -45,7 +45,12 @@ def _from_camb(lmax: int) -> Theory:
     import camb
 
     parameters = camb.set_params(
-        **PLANCK_2018, r=1, nt=0, WantTensors=True, lmax=_LENSING_LMAX, lens_potential_accuracy=1
+        **PLANCK_2018,
+        r=1,
+        nt=0,
+        WantTensors=True,
+        lmax=max(_LENSING_LMAX, lmax + 400),  # lensing draws on the multipoles above too
+        lens_potential_accuracy=1,
     )
     parameters.max_l_tensor = lmax + 100  # CAMB leaves zeros past it
     parameters.max_eta_k_tensor = 2 * parameters.max_l_tensor

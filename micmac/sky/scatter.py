@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.sky.component import Component
 from micmac.sphere.transforms import Harmonics
 
 PIVOT_ELL = 20
@@ -142,6 +143,30 @@ def moments_named(fields: list[str]) -> Moments:
     return {name: tuple(m for other, m in pairs if other == name) for name, _ in pairs}
 
 
+class ScatterFields(NamedTuple):
+    """The scatter as a part of the sky model. Its parameters need no transform."""
+
+    names: tuple[str, ...]
+    vectors: Array  # V, (n_channels, n_fields) uK_CMB
+    spectra: ScatterSpectra
+
+    @classmethod
+    def none(cls, n_channels: int, ells: Array) -> "ScatterFields":
+        return cls((), np.zeros((n_channels, 0)), scatter_spectra({}, ells, np.ones(len(ells))))
+
+    def constrain(self, free: Any) -> tuple[Any, float]:
+        return free, 0.0
+
+    def prior_action(self, parameters: Any) -> Any:
+        return self.spectra.prior_action(parameters)
+
+    def components(self, parameters: Any) -> list[Component]:
+        if not self.names:
+            return []
+        root = self.spectra.root(parameters)
+        return [Component(self.vectors, (root @ root.mT)[:, None].repeat(2, axis=1))]
+
+
 @dataclass(frozen=True)
 class SedScatter:
     """The model, at one value of its parameters."""
@@ -155,6 +180,10 @@ class SedScatter:
     @property
     def names(self) -> list[str]:
         return [parameter.name for parameter in _parameters(self.moments, np.ones(1))]
+
+    @property
+    def fields(self) -> ScatterFields:
+        return ScatterFields(tuple(self.names), self.vectors, self.spectra)
 
     def at(self, parameters: Array) -> "SedScatter":
         return replace(self, parameters=parameters)

@@ -35,15 +35,18 @@ def synchrotron_and_dust(bands: Bandpasses, parameters: Array) -> Array:
     return seds / seds.max(axis=0)
 
 
+def lone_foreground(bands: Bandpasses, pivot: int) -> int:
+    """0 for synchrotron or 1 for dust: whichever is the brighter in the channel `pivot`."""
+    return int(bands.weights[pivot] @ bands.nodes > CROSSOVER)
+
+
 def parametric_seds(bands: Bandpasses, parameters: Array, pivots: Array) -> Array:
     """One SED for each of the `pivots`, which are channels; (n_channels, n_pivots).
 
-    A lone foreground is whichever of the two is the brighter at its pivot. Any past the second are
-    the dust's derivatives in its index.
+    Any past the second are the dust's derivatives in its index.
     """
     if len(pivots) == 1:
-        is_dust = (bands.weights @ bands.nodes)[pivots[0]] > CROSSOVER
-        return synchrotron_and_dust(bands, parameters)[:, [int(is_dust)]]
+        return synchrotron_and_dust(bands, parameters)[:, [lone_foreground(bands, pivots[0])]]
     at_nodes = emission(bands.nodes, parameters)
     tilts = np.log(bands.nodes / CROSSOVER)[:, None] ** np.arange(1, len(pivots) - 1)
     seds = bands.weights @ np.hstack([at_nodes, at_nodes[:, 1:] * tilts])

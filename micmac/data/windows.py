@@ -1,0 +1,74 @@
+"""Bandpower windows: how each bin of each cross-spectrum weighs the sky's C_ell."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from micmac.arrays import Array, namespace
+
+E, B = 0, 1
+FIELDS = "EB"
+
+
+def d_ell_factor(ells: Array) -> Array:
+    """D_ell / C_ell."""
+    return ells * (ells + 1) / (2 * np.pi)
+
+
+class Windows(NamedTuple):
+    """For maps i and j, and the sky's spectra C in uK^2 between their two channels,
+
+        bandpower[bin, i, j] = sum over s in (EE, BB) and ell of weights[rows[s, i, j], bin] C^s
+
+    Spectra that have the same windows share one row of `weights`. The first row is zero.
+    """
+
+    ells: Array  # (n_ell,) consecutive, from 2 or more
+    weights: Array  # (n_windows, n_bins, n_ell)
+    rows: Array  # (2, n_maps, n_maps)
+
+    def apply(self, vectors: Any, power: Any) -> Any:
+        """The bandpowers (n_bins, n_maps, n_maps) of k fields on the sky, in NumPy or JAX.
+
+        `vectors` (n_maps, k) are what each map sees of them, and `power` is (n_ell, 2, k, k).
+        """
+        xp = namespace(vectors, power, self.weights)
+        binned = xp.tensordot(self.weights, power, axes=1)
+        seen = binned[self.rows[E], :, E] + binned[self.rows[B], :, B]
+        pairs = vectors[:, None, None, :, None] * vectors[None, :, None, None, :]
+        return xp.moveaxis((seen * pairs).sum(axis=(-2, -1)), -1, 0)
+
+    def response(self, spectra: Array) -> Array:
+        """The bandpowers of EE and BB (n_ell, 2) that are the same in every channel."""
+        return self.apply(np.ones((1, 1)), spectra[..., None, None])
+
+    def of_map(self, i: int) -> Array:
+        """Those of one map's own spectrum, (n_bins, n_ell, 2)."""
+        return np.moveaxis(self.weights[self.rows[:, i, i]], 0, -1)
+
+    def select(self, maps: Array, bins: Array) -> "Windows":
+        """Without the rows, and the multipoles at either end, that these no longer use."""
+        rows = self.rows[:, maps][:, :, maps]
+        kept = np.union1d([0], rows)
+        weights = self.weights[kept][:, bins]
+        used = np.flatnonzero(weights.any(axis=(0, 1)))
+        span = slice(used[0], used[-1] + 1) if used.size else slice(None)
+        return Windows(self.ells[span], weights[..., span].copy(), np.searchsorted(kept, rows))
+
+
+def windows_of(ells: Array, n_maps: int, terms: Iterable[tuple[int, int, int, Array]]) -> Windows:
+    """From terms (s, i, j, weights (n_bins, n_ell)), with s one of E and B. Repeated ones add up.
+
+    Polarisation has no multipoles below 2, so any weights there are left out.
+    """
+    summed: dict[tuple[int, int, int], Array] = {}
+    for source, i, j, weights in terms:
+        key = (source, min(i, j), max(i, j))
+        summed[key] = summed.get(key, 0.0) + weights[:, ells >= 2]
+    zero = np.zeros_like(next(iter(summed.values())))
+    distinct, rows = {zero.tobytes(): (0, zero)}, np.zeros((2, n_maps, n_maps), int)
+    for (source, i, j), weights in summed.items():
+        row = distinct.setdefault(weights.tobytes(), (len(distinct), weights))[0]
+        rows[source, i, j] = rows[source, j, i] = row
+    return Windows(ells[ells >= 2], np.array([weights for _, weights in distinct.values()]), rows)

@@ -1,0 +1,77 @@
+"""The sky model: every parameter by name, its prior, and the covariance between the channels.
+
+At each multipole, for E and for B,
+
+    Sigma_ell = N_ell + C_ell g g^T + F P_ell F^T + V Lambda_ell V^T
+
+N is the noise. C is the CMB's spectrum, and g is one in every channel. The columns of F are the
+foregrounds' SEDs, and P is their power. V and Lambda are any SED scatter. All spectra are C_ell in
+uK_CMB^2.
+
+Each of the three parts offers `names`, `constrain`, `prior_action` and `components`. A point holds
+their parameters in coordinates where the prior has no edge. Everything takes NumPy or JAX arrays.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.sky.amplitudes import FreeAmplitudes
+from micmac.sky.component import Component
+from micmac.sky.free_seds import FreeSeds
+from micmac.sky.power_laws import PowerLaws
+from micmac.sky.scatter import ScatterFields
+
+
+class Parameters(NamedTuple):
+    """One vector for each part of the model."""
+
+    foregrounds: Any  # the mixing elements, or the parameters of the power laws
+    amplitudes: Any  # r, A_lens and those of any extra spectra
+    scatter: Any
+
+
+class SkyModel(NamedTuple):
+    foregrounds: FreeSeds | PowerLaws
+    cmb: FreeAmplitudes
+    scatter: ScatterFields
+
+    @property
+    def names(self) -> Parameters:
+        return Parameters(*(part.names for part in self))
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.names))
+
+    @property
+    def n_elements(self) -> int:
+        """The leading coordinates that are mixing elements. The rest are of order one."""
+        return len(self.foregrounds.names) if isinstance(self.foregrounds, FreeSeds) else 0
+
+    def split(self, point: Any) -> Parameters:
+        first, second = np.cumsum([len(names) for names in self.names[:2]])
+        return Parameters(point[:first], point[first:second], point[second : self.size])
+
+    def constrain(self, point: Any) -> tuple[Parameters, Any]:
+        """The parameters at a point, and the logarithm of the Jacobian."""
+        pairs = [part.constrain(free) for part, free in zip(self, self.split(point), strict=True)]
+        return Parameters(*(values for values, _ in pairs)), sum(slope for _, slope in pairs)
+
+    def prior_action(self, parameters: Parameters) -> Any:
+        """-2 ln of the prior, but for a constant."""
+        return sum(p.prior_action(values) for p, values in zip(self, parameters, strict=True))
+
+    def components(self, parameters: Parameters) -> list[Component]:
+        """The terms of Sigma that the parameters settle. Free SEDs leave F P F^T to the data."""
+        pairs = zip(self, parameters, strict=True)
+        return [component for part, values in pairs for component in part.components(values)]
+
+    def covariance(self, parameters: Parameters, noise: Array | float = 0.0) -> Any:
+        """Those terms and the noise, (n_ell, 2, n_channels, n_channels)."""
+        n_channels = len(self.scatter.vectors)
+        total = noise + np.zeros((n_channels, n_channels))
+        for vectors, power in self.components(parameters):
+            total = total + vectors @ power @ vectors.T
+        return total
