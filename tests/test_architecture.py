@@ -14,7 +14,7 @@ PACKAGE = Path(micmac.__file__).parent
 # From the bottom up. Each may import only those before it.
 LAYERS = [
     *("errors", "arrays", "records", "provenance", "progress", "config", "sphere", "data", "sky"),
-    *("model", "io", "inference", "simulation", "diagnostics", "plots", "result"),
+    *("model", "likelihood", "io", "inference", "simulation", "diagnostics", "plots", "result"),
     *("pipeline", "peers", "jobs", "scaffold", "cli"),
 ]
 

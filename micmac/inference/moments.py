@@ -1,20 +1,28 @@
 """The moments of the foregrounds' SEDs: which of them the data call for, and their vectors."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from micmac.arrays import Array
 from micmac.data.band import Bandpasses
+from micmac.data.bandpowers import flat_response, maps_by_field, mean_window
 from micmac.data.observation import bandpasses
 from micmac.data.units import KELVIN_PER_GHZ
+from micmac.data.windows import d_ell_factor
+from micmac.likelihood.projected import matrix_root
+from micmac.model.bandpower_problem import BandpowerProblem
 from micmac.model.cross_power import CrossPower
 from micmac.model.problem import Problem
 from micmac.model.separation import separate
+from micmac.sky.mixing import MixingForm
 from micmac.sky.scatter import (
     FOREGROUNDS,
     PIVOT_ELL,
     Moments,
+    ScatterSpectra,
     SedScatter,
     scatter_spectra,
 )
@@ -24,6 +32,45 @@ INDEX_FREQUENCY = {"dust": 250.0, "synchrotron": 50.0}  # GHz: only the index ha
 # A second-order moment is modelled if, for this rms of the index, what sets it apart from the
 # lower moments would have this signal-to-noise ratio in one mode at the pivot multipole.
 _TYPICAL_SCATTER, _FAINTEST = 0.05, 0.01
+
+
+class ScatterGuide(NamedTuple):
+    """What the scatter is chosen from. The rows of `power` are multipoles, or bins of them."""
+
+    form: MixingForm
+    bands: Bandpasses
+    parameters: Array  # beta_d, T_d and beta_s, of the parametric fit
+    power: CrossPower
+    centres: Array  # the multipole of each row
+    modes: Array  # and its sum of 2 ell + 1
+    spectra_of: Callable[[Moments], ScatterSpectra]
+
+
+def guide_for_maps(problem: Problem, power: CrossPower, parameters: Array) -> ScatterGuide:
+    bands, harmonics = bandpasses(problem.observation), problem.spectrum.harmonics
+    rows = harmonics.ells, harmonics.multiplicity
+    return ScatterGuide(problem.form, bands, parameters, power, *rows, problem.scatter_spectra)
+
+
+def guide_for_bandpowers(problem: BandpowerProblem, parameters: Array) -> ScatterGuide:
+    """From the field that has the most channels, taken as typical of both."""
+    bandpowers, ells = problem.bandpowers, problem.bandpowers.windows.ells
+    maps, count = max(maps_by_field(bandpowers)[::-1], key=len), len(problem.frequencies)
+    window = mean_window(bandpowers, bandpowers.field[maps[0]]) / d_ell_factor(ells)
+    modes, to_c_ell = 1 / (window**2 @ (1 / (2 * ells + 1))), 1 / d_ell_factor(bandpowers.ell)
+    total = (bandpowers.power + bandpowers.noise) / flat_response(bandpowers)
+    placed = np.eye(count)[bandpowers.channel[maps]].T
+    roots = placed @ matrix_root(total[:, maps][:, :, maps] * (modes * to_c_ell)[:, None, None])
+    noise = problem.channel_noise * to_c_ell[:, None]
+    return ScatterGuide(
+        problem.form,
+        problem.bands,
+        parameters,
+        CrossPower(roots[:, None].repeat(2, axis=1), noise, 1.0, 1.0),
+        bandpowers.ell,
+        modes,
+        partial(scatter_spectra, ells=ells, transfer=np.ones(len(ells))),
+    )
 
 
 def moment_shapes(name: str, frequencies: Array, temperature: float) -> dict[str, Array]:
@@ -45,16 +92,16 @@ def moment_shapes(name: str, frequencies: Array, temperature: float) -> dict[str
     return {"beta": tilt, "T": bend, "beta2": tilt**2 / 2, "beta_T": tilt * bend}
 
 
-def _seds(problem: Problem, mixing: Array, parameters: Array) -> dict[str, Array]:
+def _seds(guide: ScatterGuide, mixing: Array) -> dict[str, Array]:
     """The columns of B mix the foregrounds. The parametric SEDs, at the pivots, unmix the dust.
 
     Synchrotron keeps its power law: where it is faint, its column has picked up the dust's scatter.
     """
-    pivots = [*problem.form.pivots, *problem.form.known_pivots]
-    parametric = synchrotron_and_dust(bandpasses(problem.observation), parameters)
-    if len(problem.form.pivots) > 1:
+    pivots = [*guide.form.pivots, *guide.form.known_pivots]
+    parametric = synchrotron_and_dust(guide.bands, guide.parameters)
+    if len(guide.form.pivots) > 1:
         return {"dust": mixing[:, 1:] @ parametric[pivots, 1], "synchrotron": parametric[:, 0]}
-    frequencies, column = problem.observation.frequencies, mixing[:, 1]
+    frequencies, column = guide.bands.weights @ guide.bands.nodes, mixing[:, 1]
     rises = column[frequencies.argmax()] > column[frequencies.argmin()]
     return {"dust" if rises else "synchrotron": column}
 
@@ -77,13 +124,13 @@ def _band_average(bands: Bandpasses, name: str, parameters: Array) -> dict[str, 
 
 
 def _candidates(
-    problem: Problem, power: CrossPower, seds: dict[str, Array], parameters: Array
+    guide: ScatterGuide, seds: dict[str, Array]
 ) -> Iterator[tuple[tuple[str, str], Array]]:
-    modes = problem.spectrum.harmonics.multiplicity
     for name, sed in seds.items():
         others = [other for key, other in seds.items() if key != name]
-        rms = _rms(power, modes, sed, np.column_stack([problem.form.known_columns, *others]))
-        shapes = _band_average(bandpasses(problem.observation), name, parameters)
+        rest = np.column_stack([guide.form.known_columns, *others])
+        rms = _rms(guide.power, guide.modes, sed, rest)
+        shapes = _band_average(guide.bands, name, guide.parameters)
         for moment in FOREGROUNDS[name].moments:
             yield (name, moment), rms * sed * shapes[moment]
 
@@ -102,23 +149,19 @@ def _called_for(vectors: dict[tuple[str, str], Array], mixing: Array, noise: Arr
 
 
 def choose_scatter(
-    problem: Problem,
-    power: CrossPower,
-    mixing: Array,
-    parameters: Array,
-    like: SedScatter | None = None,
+    guide: ScatterGuide, mixing: Array, like: SedScatter | None = None
 ) -> SedScatter:
-    """For a mean B and its parametric fit. It has the moments and parameters of `like`, if given.
+    """For a mean B. It has the moments and parameters of `like`, if given.
 
     The foregrounds' amplitudes absorb whatever lies along their own SEDs, so that is taken out.
     B's own columns would not do: pass by pass, a faint foreground's would turn into the scatter.
     """
-    harmonics, seds = problem.spectrum.harmonics, _seds(problem, mixing, parameters)
-    vectors = dict(_candidates(problem, power, seds, parameters))
-    noise = power.noise[np.abs(harmonics.ells - PIVOT_ELL).argmin()]
+    seds = _seds(guide, mixing)
+    vectors = dict(_candidates(guide, seds))
+    noise = guide.power.noise[np.abs(guide.centres - PIVOT_ELL).argmin()]
     moments = like.moments if like else _called_for(vectors, mixing, noise)
     chosen = np.column_stack([vectors[name, m] for name, used in moments.items() for m in used])
-    spectra = problem.scatter_spectra(moments)
+    spectra = guide.spectra_of(moments)
     start = like.parameters if like else spectra.centre
     apart = separate(np.column_stack([*seds.values()]), 1 / noise).residual(chosen)
     return SedScatter(moments, apart, spectra, start, start)

@@ -1,119 +1,124 @@
-"""The `harmonic` method: that likelihood's maximum, Fisher matrix and NUTS draws, by JAX."""
+"""Chains of the bandpower posterior, by BlackJAX's No-U-Turn sampler (Hoffman and Gelman 2014).
 
-from functools import partial
+They move in coordinates that the curvature at the mode makes roughly independent. As in the Gibbs
+sampler, each iteration has its own random stream, and a chain advances a block at a time.
+"""
+
 from typing import Any, NamedTuple
 
 import blackjax
 import jax
-import jax.numpy as jnp
 import numpy as np
+from blackjax.adaptation.step_size import dual_averaging_adaptation
 
 from micmac.arrays import Array
-from micmac.inference.gibbs.chain import Draws
-from micmac.inference.harmonic import (
-    HarmonicLikelihood,
-    action,
-    free_action,
-    harmonic_likelihood,
-    separation_at,
-    split,
-    unpack,
-)
-from micmac.inference.harmonic_mode import curvature, find_mode
-from micmac.inference.solvers import inverse_root
-from micmac.model.cross_power import cross_power
-from micmac.model.problem import Problem
-from micmac.progress import Progress
-from micmac.sky.scatter import SedScatter
+from micmac.inference.gibbs.chain import BLOCK, DISPERSION, Draws
+from micmac.likelihood.bandpower import BandpowerLikelihood, posterior_action
+from micmac.likelihood.compiled import compiled
 
-jax.config.update("jax_enable_x64", True)
-
-WARMUP = 300
-_STEP_SIZE = 0.5  # in whitened coordinates, before warm-up adapts it
+WARMUP = 300  # iterations
+_ACCEPTANCE = 0.9  # above the usual 0.8, since r's coordinate is far steeper on one side
+_FIRST_STEP = 0.3  # in standard deviations
+_MOST_DOUBLINGS = 7  # so a draw costs at most 127 gradients, however flat the posterior is
+# The shares of warm-up after which the coordinates' variances are measured again.
+_STAGES = (0.3, 0.75, 1.0)
+_PRIOR_DRAWS = 10  # the weight of the former variances, in draws
+_start_tuning, _tune, _tuned = map(jax.jit, dual_averaging_adaptation(_ACCEPTANCE))
 
 
-class HarmonicFit(NamedTuple):
-    maximum: Array  # the elements, the amplitudes, then any parameters of the scatter
-    fisher: Array  # in the same order
-    draws: Draws  # (chain, draw, ...)
-    divergences: int
-    found_maximum: bool
+class Target(NamedTuple):
+    likelihood: BandpowerLikelihood
+    mode: Array
+    whitening: Array  # S, with S S^T the posterior's covariance if it were Gaussian
 
 
-def fit_harmonic(
-    problem: Problem, elements: Array, scatter: SedScatter | None = None
-) -> HarmonicFit:
-    """For a full sky with even noise and one patch, from a guess of the elements."""
-    settings, power = (
-        problem.settings.sampler,
-        cross_power(problem.observation, problem.spectrum.harmonics),
+class NutsState(NamedTuple):
+    point: Array
+    step_size: Array
+    variances: Array  # of the whitened coordinates
+
+
+@compiled
+def _step(
+    likelihood: BandpowerLikelihood, whitening: Any, state: NutsState, key: Any
+) -> tuple[Any, dict[str, Any]]:
+    """One draw: the new point, and its row of the chain."""
+
+    def log_density(offset: Any) -> Any:
+        return -posterior_action(state.point + whitening @ offset, likelihood) / 2
+
+    start = blackjax.nuts.init(jax.numpy.zeros_like(state.point), log_density)
+    moved, info = blackjax.nuts.build_kernel()(
+        key, start, log_density, state.step_size, state.variances, _MOST_DOUBLINGS
     )
-    likelihood = harmonic_likelihood(problem, power, scatter)
-    mode = find_mode(likelihood, elements).point
-    whitening = np.sqrt(2) * inverse_root(curvature(likelihood, mode))
-    keys = jax.random.split(jax.random.key(settings.seed), settings.chains)
-    chains = []
-    with Progress("chains", settings.chains) as progress:
-        for key in keys:
-            chains.append(
-                jax.device_get(_run_chain(likelihood, mode, whitening, key, settings.draws))
-            )
-            progress.advance()
-    sampled, amplitudes, parameters, acceptance, divergent = map(
-        np.array, zip(*chains, strict=True)
-    )
-    draws = {
-        "elements": sampled,
+    point = state.point + whitening @ moved.position
+    elements, amplitudes, scatter = likelihood.sky.constrain(point)[0]
+    return point, {
+        "elements": elements,
         "amplitudes": amplitudes,
-        "element_acceptance": acceptance[..., None],
-    } | ({"scatter": parameters} if scatter else {})
-
-    best = find_mode(likelihood, mode[: len(elements)], jacobian=0.0)
-    maximum = np.concatenate(unpack(likelihood, best.point)[:3])
-    fisher = _fisher(problem, likelihood, maximum)
-    return HarmonicFit(maximum, fisher, draws, int(divergent.sum()), best.converged)
+        **({"scatter": scatter} if scatter.size else {}),
+        "element_acceptance": info.acceptance_rate[None],
+        "diverging": info.is_divergent,
+        "n_steps": info.num_integration_steps,
+    }
 
 
-@partial(jax.jit, static_argnames="n_draws")
-def _run_chain(
-    likelihood: HarmonicLikelihood, mode: Any, whitening: Any, key: Any, n_draws: int
-) -> Any:
-    """One loop both tunes the step size, by Robbins-Monro, and then draws with it fixed."""
-
-    def log_density(position: Any) -> Any:
-        return -free_action(mode + whitening @ position, likelihood) / 2
-
-    kernel, mass = blackjax.nuts.build_kernel(), np.ones(len(mode))
-
-    def step(carry: Any, iteration: Any) -> Any:
-        state, size = carry
-        state, info = kernel(jax.random.fold_in(key, iteration), state, log_density, size, mass)
-        rate = (iteration <= WARMUP) / iteration**0.6
-        size = size * jnp.exp(rate * (info.acceptance_rate - 0.92))
-        parameters = unpack(likelihood, mode + whitening @ state.position)[:3]
-        return (state, size), (*parameters, info.acceptance_rate, info.is_divergent)
-
-    start = blackjax.nuts.init(
-        2 * jax.random.normal(jax.random.fold_in(key, 0), mode.shape), log_density
-    )
-    trace = jax.lax.scan(step, (start, _STEP_SIZE), np.arange(1, WARMUP + n_draws + 1))[1]
-    return [values[WARMUP:] for values in trace]
+def _key(seed: int, *stream: int) -> Array:
+    return np.random.SeedSequence(seed, spawn_key=stream).generate_state(2)
 
 
-def _fisher(problem: Problem, likelihood: HarmonicLikelihood, maximum: Array) -> Array:
-    """Half the action's Hessian, but with its expectation for the amplitudes.
+def _dispersed_start(target: Target, rng: np.random.Generator) -> Array:
+    """Drawn wide, then brought in until the action is no higher than such a draw should have."""
+    likelihood, mode, whitening = target
+    likelihood, own = jax.device_get(likelihood), likelihood.sky.size
+    offset = rng.standard_normal(len(mode)) * np.where(np.arange(len(mode)) < own, DISPERSION, 1)
+    highest = posterior_action(mode, likelihood) + 2 * offset @ offset + 10
+    for share in 0.5 ** np.arange(20):
+        point = mode + share * whitening @ offset
+        try:
+            with np.errstate(all="ignore"):
+                if posterior_action(point, likelihood) < highest:
+                    return point
+        except np.linalg.LinAlgError:
+            continue
+    return mode
 
-    At r = 0 the maximum may lie on the edge of the prior, where the observed curvature is no guide.
-    """
 
-    def with_prior(point: Any) -> Any:
-        elements, amplitudes, scatter = split(likelihood, point)
-        prior = likelihood.scatter.prior_action(scatter)
-        return action(likelihood, elements, amplitudes, scatter) + prior
+def warm_up(target: Target, seed: int, chain: int, iterations: int) -> NutsState:
+    """Tune the step size by dual averaging, and the coordinates' variances between the stages."""
+    point = _dispersed_start(target, np.random.default_rng(_key(seed, 0, chain)))
+    state, first = NutsState(point, np.array(_FIRST_STEP), np.ones(len(point))), 0
+    for stop in np.unique(
+        np.round(iterations * np.array(_STAGES)).astype(int).clip(min(iterations, 1))
+    ):
+        tuning, points = _start_tuning(state.step_size), []
+        for iteration in range(first, stop):
+            key = _key(seed, 1, chain, iteration)
+            point, row = _step(target.likelihood, target.whitening, state, key)
+            tuning = _tune(tuning, row["element_acceptance"][0])
+            points.append(np.asarray(point))
+            state = state._replace(
+                point=points[-1], step_size=np.exp(np.asarray(tuning.log_step_size))
+            )
+        if points:
+            state = state._replace(step_size=np.asarray(_tuned(tuning)))
+        if stop < iterations:
+            settled = np.linalg.solve(target.whitening, np.transpose(points[len(points) // 4 :]))
+            weights = [_PRIOR_DRAWS, settled.shape[1] - 1]
+            variances = np.average([state.variances, settled.var(axis=1)], 0, weights)
+            state = state._replace(variances=variances)
+        first = stop
+    return state
 
-    fisher = np.array(jax.jit(jax.hessian(with_prior))(maximum)) / 2
-    elements, amplitudes, scatter = split(likelihood, maximum)
-    noise = separation_at(likelihood, elements, scatter).cmb_variance
-    own = slice(len(elements), len(elements) + len(amplitudes))
-    fisher[own, own] = problem.spectrum.fisher(amplitudes, noise)
-    return fisher
+
+def run_block(
+    target: Target, seed: int, warmup: int, chain: int, block: int, state: NutsState | None
+) -> tuple[NutsState, Draws]:
+    """The chain's next BLOCK draws. With no state, it warms up first."""
+    state, rows = state or warm_up(target, seed, chain, warmup), []
+    for iteration in range(block * BLOCK, (block + 1) * BLOCK):
+        key = _key(seed, 2, chain, iteration)
+        point, row = jax.device_get(_step(target.likelihood, target.whitening, state, key))
+        state = state._replace(point=point)
+        rows.append(row)
+    return state, {name: np.array([row[name] for row in rows]) for name in rows[0]}

@@ -9,9 +9,8 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.data.observation import bandpasses
 from micmac.errors import SolverError
-from micmac.inference.harmonic import harmonic_likelihood, unpack
-from micmac.inference.harmonic_mode import find_mode
-from micmac.inference.moments import choose_scatter
+from micmac.inference.maximum import maximum_over_seds
+from micmac.inference.moments import guide_for_maps
 from micmac.inference.parametric import (
     SpectralFit,
     choose_fitter,
@@ -22,6 +21,8 @@ from micmac.inference.parametric import (
 )
 from micmac.inference.patches import choose_patches
 from micmac.inference.whitening import whitened
+from micmac.likelihood.harmonic import harmonic_likelihood
+from micmac.likelihood.projected_gradient import value_and_gradient
 from micmac.model.cross_power import cross_power
 from micmac.model.posterior import Posterior
 from micmac.model.problem import Problem
@@ -31,9 +32,6 @@ from micmac.sky.mixing import Mixing
 from micmac.sky.scatter import SedScatter, field_names
 from micmac.sky.sed_prior import sed_prior
 from micmac.sky.seds import synchrotron_and_dust
-
-SCATTER_PASSES = 4
-_ROUGHLY = {"tolerance": 0.05}  # the scatter's faint parameters creep, and a start can leave them
 
 
 @dataclass(frozen=True)
@@ -112,18 +110,15 @@ class _Maximum(NamedTuple):
 def _harmonic_maximum(
     problem: Problem, uniform: Mixing, slots: Array, parameters: Array
 ) -> _Maximum:
-    """The scatter's moments follow from B, and its fiducial spectra from the maximum, in turn."""
-    power, scatter = cross_power(problem.observation, problem.spectrum.harmonics), None
-    for _ in range(SCATTER_PASSES if problem.settings.sed_scatter else 1):
-        if problem.settings.sed_scatter:
-            scatter = choose_scatter(
-                problem, power, uniform.matrices(slots)[0], parameters, scatter
-            )
-        likelihood = harmonic_likelihood(problem, power, scatter)
-        mode = find_mode(likelihood, slots, **(_ROUGHLY if scatter else {}))
-        slots, amplitudes, found, _ = unpack(likelihood, mode.point)
-        scatter = scatter and scatter.centred_at(found)
-    return _Maximum(slots, amplitudes, scatter, mode.converged)
+    power, settings = cross_power(problem.observation, problem.spectrum.harmonics), problem.settings
+    prior = sed_prior(
+        uniform, bandpasses(problem.observation), parameters[None], settings.sed_prior
+    )
+    likelihood_with = partial(harmonic_likelihood, problem, power, prior=prior)
+    guide = guide_for_maps(problem, power, parameters) if settings.sed_scatter else None
+    mode = maximum_over_seds(likelihood_with, value_and_gradient, slots, guide)
+    slots, amplitudes, _ = mode.sky.constrain(mode.point)[0]
+    return _Maximum(slots, amplitudes, mode.scatter, mode.converged)
 
 
 def find_start(problem: Problem, overall: SpectralFit) -> Start:

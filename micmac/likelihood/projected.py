@@ -1,95 +1,37 @@
-"""The corrected likelihood in harmonic space, in NumPy or JAX.
+"""MICMAC's likelihood on bandpowers: Wishart's, with the foregrounds projected out.
 
-It is exact on the full sky with even noise.
+    -2 ln L = sum over bins of nu [tr((W^T S W)^-1 W^T R W) + ln|W^T S W| - ln|W^T S~ W|]
+
+R is the measured cross-power with its noise, and nu its number of modes. S is the sky model's
+covariance. The columns of W span the combinations of channels that are free of foregrounds. The
+last term, at the fiducial spectra, is the correction of Leloup et al. 2023. With bins of width one
+this is S_spec^corr of Morshed et al. 2024.
+
+W is never formed. Least squares for the components gives the same terms from smaller matrices.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from micmac.arrays import Array
-from micmac.model.cross_power import CrossPower
-from micmac.model.problem import Problem
+from micmac.arrays import Array, namespace
 from micmac.model.separation import Separation, separate_with_scatter
-from micmac.sky.amplitudes import FreeAmplitudes, free_amplitudes
-from micmac.sky.cmb import multipole_ranges
-from micmac.sky.scatter import ScatterSpectra, SedScatter
-from micmac.sphere.pseudo import apodised, mixing_kernel, pseudo_spectra
-
-
-class HarmonicLikelihood(NamedTuple):
-    """The data, reduced to one scatter matrix for each multipole of E and of B."""
-
-    roots: Array  # (n_ell, 2, n_channels, k): R R^T is the sum over m of d d^T
-    inverse_noise: Array  # (n_ell, 1, n_channels) 1 / N_ell
-    modes: Array  # (n_ell, 1)
-    constant: Array  # B with its free elements at zero
-    rows: Array
-    columns: Array
-    fiducial: Array  # (n_ell, 2)
-    free: FreeAmplitudes
-    vectors: Array  # V, (n_channels, n_scatter_fields)
-    scatter: ScatterSpectra
-    fiducial_scatter: Array
-
-
-def harmonic_likelihood(
-    problem: Problem, power: CrossPower, scatter: SedScatter | None = None
-) -> HarmonicLikelihood:
-    """On a cut sky this uses pseudo-spectra, whose E-to-B leakage makes it a rough guide only."""
-    form, spectrum = problem.form, problem.spectrum
-    fiducial, free = np.diagonal(spectrum.fiducial, axis1=1, axis2=2), free_amplitudes(spectrum)
-    spectra = scatter.spectra if scatter else problem.scatter_spectra({})
-    roots, modes = power.roots, spectrum.harmonics.multiplicity[:, None] * power.sky_fraction
-    if scatter:  # B could trade the leaked modes for more scatter, and would go far astray
-        lmin, window = spectrum.harmonics.lmin, apodised(problem.observation.mask)
-        leaked = pseudo_spectra(window, np.pad(fiducial, [(lmin, 0), (0, 0)]))[lmin:] - fiducial
-        fiducial, free = fiducial + leaked, free._replace(fixed=free.fixed + leaked)
-        # The mask also spills bright scatter over the end of the filter's taper.
-        spilled = mixing_kernel(window, spectrum.harmonics.lmax)[lmin:, lmin:] @ spectra.transfer**2
-        spectra = spectra._replace(transfer=np.sqrt(spilled))
-    if scatter and power.sky_fraction < 1:  # above lmax, the spill outweighs the signal
-        lmax = multipole_ranges(spectrum.harmonics.nside, problem.settings)[0][1]
-        used = (spectrum.harmonics.ells <= lmax)[:, None]
-        roots, modes = roots * used[..., None, None], modes * used
-    return HarmonicLikelihood(
-        roots,
-        1 / power.noise[:, None],
-        modes,
-        form.constant,
-        form.rows,
-        form.columns,
-        fiducial,
-        free,
-        scatter.vectors if scatter else np.zeros((len(form.constant), 0)),
-        spectra,
-        scatter.fiducial if scatter else np.zeros(0),
-    )
-
-
-def separation_at(likelihood: HarmonicLikelihood, elements: Any, scatter: Any) -> Separation:
-    """For each multipole, with any scatter as further components."""
-    xp = elements.__array_namespace__()
-    n_channels, n_components = likelihood.constant.shape
-    rows, columns = xp.eye(n_channels)[likelihood.rows], xp.eye(n_components)[likelihood.columns]
-    mixing = likelihood.constant + (rows.T * elements) @ columns
-    scattered = likelihood.vectors @ likelihood.scatter.root(xp.asarray(scatter))
-    return separate_with_scatter(mixing, likelihood.inverse_noise, scattered[:, None])
+from micmac.sky.free_seds import FreeSeds
+from micmac.sky.model import Parameters, SkyModel
 
 
 class Terms(NamedTuple):
-    """Each has the multipole, and then E and B, as its leading axes."""
+    """Each has the bin, and then the field, as its leading axes."""
 
     separation: Separation
     fiducial: Separation  # at the fiducial scatter
     roots: Array  # with zeros for the scatter's prior
-    cleaned: Array  # (n_ell, 2, 1, k): the root of the cleaned map's power
+    cleaned: Array  # (n_bins, n_fields, 1, k): the root of the cleaned map's power
     total: Array  # C + N_c
     fiducial_total: Array
 
     def action(self, modes: Array) -> Any:
-        """The paper's S_spec^corr, -2 ln L. Any scatter adds to the noise."""
-        xp = self.total.__array_namespace__()
+        xp = namespace(self.total)
         log_ratio = xp.log(self.total / self.fiducial_total)
         if self.fiducial is not self.separation:
             log_ratio += xp.linalg.slogdet(self.fiducial.covariance)[1]
@@ -98,42 +40,59 @@ class Terms(NamedTuple):
         return self.separation.chi2(self.roots).sum() + of_cmb.sum()
 
 
-def terms_at(likelihood: HarmonicLikelihood, elements: Any, amplitudes: Any, scatter: Any) -> Terms:
-    xp, roots = elements.__array_namespace__(), likelihood.roots
-    separation = fiducial = separation_at(likelihood, elements, scatter)
-    if n_fields := likelihood.scatter.n_fields:
-        fiducial = separation_at(likelihood, elements, likelihood.fiducial_scatter)
-        roots = xp.pad(roots, [(0, 0), (0, 0), (0, n_fields), (0, 0)])
-    return Terms(
-        separation,
-        fiducial,
-        roots,
-        separation.operator[..., :1, :] @ roots,
-        likelihood.free.spectra(xp.asarray(amplitudes)) + separation.cmb_variance,
-        likelihood.fiducial + fiducial.cmb_variance,
-    )
+class Projected(NamedTuple):
+    """An axis of fields may have length one, if E and B are the same along it."""
+
+    roots: Array  # (n_bins, n_fields, n_channels, k): roots roots^T is nu R
+    inverse_noise: Array  # (n_bins, n_fields, n_channels)
+    modes: Array  # (n_bins, n_fields)
+    fiducial_cmb: Array  # (n_bins, n_fields)
+    fiducial_scatter: Array  # its parameters
+    binning: Array | None = None  # (n_bins, n_fields, n_ell, 2); None for a bin at each multipole
+    # For correlated noise: what has been applied to `roots`, to make the channels independent.
+    whitening: Array | None = None  # (n_bins, n_fields, n_channels, n_channels)
+
+    @property
+    def size(self) -> int:
+        return 0
+
+    def action(self, sky: SkyModel, parameters: Parameters, free: Any) -> Any:
+        return self.terms(sky, parameters).action(self.modes)
+
+    def separation(self, sky: SkyModel, elements: Any, scatter: Any) -> Separation:
+        """In each bin, with any scatter as further components."""
+        assert isinstance(sky.foregrounds, FreeSeds)
+        xp, spectra = namespace(elements, scatter), sky.scatter.spectra
+        mixing, scatter = sky.foregrounds.matrix(elements), xp.asarray(scatter)
+        envelope = spectra.envelope(scatter)[:, None]
+        if self.binning is not None:
+            envelope = xp.sqrt(self.binning.sum(axis=-1) @ envelope[:, 0] ** 2)
+        scattered = sky.scatter.vectors @ (spectra.factor(scatter) * envelope[..., None, :])
+        if self.whitening is not None:
+            mixing, scattered = self.whitening @ mixing, self.whitening @ scattered
+        return separate_with_scatter(mixing, self.inverse_noise, scattered)
+
+    def terms(self, sky: SkyModel, parameters: Parameters) -> Terms:
+        (elements, amplitudes, scatter), roots = parameters, self.roots
+        xp = namespace(*parameters)
+        separation = fiducial = self.separation(sky, elements, scatter)
+        if n_fields := sky.scatter.spectra.n_fields:
+            fiducial = self.separation(sky, elements, self.fiducial_scatter)
+            roots = xp.pad(roots, [(0, 0), (0, 0), (0, n_fields), (0, 0)])
+        cmb = sky.cmb.spectra(xp.asarray(amplitudes))
+        if self.binning is not None:
+            cmb = xp.tensordot(self.binning, cmb)
+        return Terms(
+            separation,
+            fiducial,
+            roots,
+            separation.operator[..., :1, :] @ roots,
+            cmb + separation.cmb_variance,
+            self.fiducial_cmb + fiducial.cmb_variance,
+        )
 
 
-def action(likelihood: HarmonicLikelihood, elements: Any, amplitudes: Any, scatter: Any) -> Any:
-    return terms_at(likelihood, elements, amplitudes, scatter).action(likelihood.modes)
-
-
-def split(likelihood: HarmonicLikelihood, point: Any) -> list[Any]:
-    """Into the elements, the amplitudes' share and the scatter's parameters."""
-    first = len(likelihood.rows)
-    stop = first + len(likelihood.free.lower)
-    return [point[:first], point[first:stop], point[stop:]]
-
-
-def unpack(likelihood: HarmonicLikelihood, point: Any) -> tuple[Any, Any, Any, Any]:
-    """From an unconstrained point to (elements, amplitudes, scatter, ln Jacobian)."""
-    elements, free, scatter = split(likelihood, point)
-    amplitudes, log_slope = likelihood.free.amplitudes(free)
-    return elements, amplitudes, scatter, log_slope
-
-
-def free_action(point: Any, likelihood: HarmonicLikelihood, jacobian: float = 1.0) -> Any:
-    """The action in unconstrained coordinates; `jacobian` 0 leaves the amplitudes' flat prior."""
-    elements, amplitudes, scatter, log_slope = unpack(likelihood, point)
-    prior = likelihood.scatter.prior_action(scatter) - 2 * jacobian * log_slope
-    return action(likelihood, elements, amplitudes, scatter) + prior
+def matrix_root(matrices: Array) -> Array:
+    """Some L with L L^T = matrices (..., n, n), which may be singular."""
+    values, vectors = np.linalg.eigh(matrices)
+    return vectors * np.sqrt(values.clip(0))[..., None, :]

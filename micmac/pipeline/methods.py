@@ -4,12 +4,18 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import numpy as np
+
 from micmac.arrays import Array
 from micmac.data.observation import MIN_PIXELS, within
 from micmac.errors import InputError
 from micmac.inference.gibbs.chain import Draws
+from micmac.inference.maximum import find_mode, sky_action
 from micmac.inference.parametric import fit_each_region
 from micmac.inference.start import Start, start_failure
+from micmac.likelihood.harmonic import harmonic_likelihood
+from micmac.likelihood.projected_gradient import value_and_gradient
+from micmac.model.cross_power import cross_power
 from micmac.model.posterior import Posterior
 from micmac.model.problem import Problem
 from micmac.pipeline.checkpoints import Checkpoints
@@ -88,15 +94,27 @@ def _in_base_pixel(problem: Problem) -> Problem:
 def harmonic(
     problem: Problem, posterior: Posterior, start: Start, out: Path | None, cores: int | None
 ) -> Chains:
-    from micmac.inference.nuts import fit_harmonic  # JAX is slow to import
+    """The bandpower likelihood, with a bin for each multipole."""
+    from micmac.inference.harmonic import harmonic_peak  # JAX is slow to import
+    from micmac.pipeline.nuts_chains import divergence_warnings, run_nuts, target_at
 
-    fit, warnings = fit_harmonic(problem, start.elements, posterior.scatter), []
-    if fit.divergences:
-        warnings.append(f"NUTS diverged in {fit.divergences} draws.")
-    if not fit.found_maximum:
+    power, scatter = cross_power(problem.observation, posterior.harmonics), posterior.scatter
+    likelihood = harmonic_likelihood(problem, power, scatter, posterior.sed_prior)
+    first = np.concatenate([start.elements, likelihood.sky.cmb.start, start.scatter])
+    mode = find_mode(sky_action(likelihood, value_and_gradient), first, len(start.elements)).point
+    # Its warm-up and its length do not follow the keys that are set for the Gibbs sampler's.
+    settings = problem.settings.sampler.model_copy(
+        update={"warmup": None, "until_converged": False}
+    )
+    draws = run_nuts(
+        target_at(likelihood, mode, value_and_gradient), settings, Checkpoints(None), cores
+    )
+    peak, warnings = harmonic_peak(likelihood, problem.spectrum, mode), divergence_warnings(draws)
+    if not peak.converged:
         warnings.append("OPTIMISER FAILED: `maximum` and `fisher` are not at the maximum.")
-    details = {"maximum": fit.maximum, "fisher": fit.fisher, "divergences": fit.divergences}
-    return Chains(fit.draws, fit.draws["elements"].mean(axis=(0, 1)), details, tuple(warnings))
+    details: Json = {"maximum": peak.maximum, "fisher": peak.fisher}
+    details["divergences"] = int(draws["diverging"].sum())
+    return Chains(draws, draws["elements"].mean(axis=(0, 1)), details, tuple(warnings))
 
 
 def parametric(

@@ -9,12 +9,14 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 from loky import BrokenProcessPool, ProcessPoolExecutor, cpu_count
 from threadpoolctl import threadpool_limits
 
 from micmac.arrays import Array
+from micmac.config.settings import SamplerSettings
 from micmac.diagnostics.summary import diagnose, shortfalls
 from micmac.errors import MicmacError
 from micmac.inference.gibbs.chain import BLOCK, Draws, run_block
@@ -27,8 +29,17 @@ from micmac.progress import Progress, log
 
 MIN_DRAWS = 100  # a shorter chain can look converged by chance
 
-Task = tuple[int, int, State | None]  # chain, block, state
-Runner = Callable[[list[Task]], Iterator[tuple[State, Draws]]]
+Task = tuple[int, int, Any]  # chain, block, and a state or None. A state is a NamedTuple of arrays
+Runner = Callable[[list[Task]], Iterator[tuple[Any, Draws]]]
+
+
+class Schedule(NamedTuple):
+    """When the chains stop."""
+
+    settings: SamplerSettings
+    names: tuple[str, ...]  # of the amplitudes
+    least: int = MIN_DRAWS  # draws, before convergence is looked for
+
 
 _worker: dict[str, Sampler] = {}
 
@@ -85,23 +96,32 @@ def prepare_sampler(
 
 
 def run_chains(sampler: Sampler, checkpoints: Checkpoints, cores: int | None) -> Draws:
+    """The Gibbs sampler's."""
+    schedule = Schedule(sampler.settings, sampler.posterior.spectrum.names)
+    with block_runner(sampler, cores) as runner:
+        return run_blocks(runner, State, schedule, checkpoints)
+
+
+def run_blocks(
+    runner: Runner, state_type: Any, schedule: Schedule, checkpoints: Checkpoints
+) -> Draws:
     """Draws stacked as (chain, draw, ...).
 
     All chains advance a block at a time, and the decision to stop reads only those blocks. So
     neither the number of cores nor an interruption changes where they stop.
     """
-    settings = sampler.settings
-    states: list[State | None] = [None] * settings.chains
+    settings = schedule.settings
+    states: list[Any] = [None] * settings.chains
     blocks: list[list[Draws]] = []
     log.info("Sampling %d chains", settings.chains)
     what = "draws until converged" if settings.until_converged else "draws"
-    with block_runner(sampler, cores) as runner, Progress(what, settings.draws) as progress:
+    with Progress(what, settings.draws) as progress:
         for block, done in enumerate(range(0, settings.draws, BLOCK)):
-            draws, stored = _advance(runner, checkpoints, states, block)
+            draws, stored = _advance(runner, state_type, checkpoints, states, block)
             blocks.append(draws)
             count, expected = min(done + BLOCK, settings.draws), settings.draws
-            if settings.until_converged and count >= MIN_DRAWS:
-                expected = min(_draws_needed(sampler, blocks), expected)
+            if settings.until_converged and count >= schedule.least:
+                expected = min(_draws_needed(schedule, blocks), expected)
             progress.advance(count - done, total=expected, stored=stored)
             if count >= expected:
                 break
@@ -109,7 +129,7 @@ def run_chains(sampler: Sampler, checkpoints: Checkpoints, cores: int | None) ->
 
 
 def _advance(
-    runner: Runner, checkpoints: Checkpoints, states: list[State | None], block: int
+    runner: Runner, state_type: Any, checkpoints: Checkpoints, states: list[Any], block: int
 ) -> tuple[list[Draws], bool]:
     """One block of every chain, and whether checkpoints had all of it. Updates `states`."""
     names = [f"chain{chain}-{block:05d}" for chain in range(len(states))]
@@ -121,9 +141,8 @@ def _advance(
         saved[chain] = draws | {f"state_{key}": value for key, value in state._asdict().items()}
         checkpoints.save(names[chain], saved[chain])
     for chain, arrays in saved.items():
-        states[chain] = State(
-            **{key: arrays.pop(f"state_{key}") for key in State._fields if f"state_{key}" in arrays}
-        )
+        stored = [key for key in state_type._fields if f"state_{key}" in arrays]
+        states[chain] = state_type(**{key: arrays.pop(f"state_{key}") for key in stored})
     return [saved[chain] for chain in range(len(states))], not tasks
 
 
@@ -131,14 +150,14 @@ def _stack(blocks: list[list[Draws]], name: str) -> Array:
     return np.concatenate([[chain[name] for chain in block] for block in blocks], axis=1)
 
 
-def _draws_needed(sampler: Sampler, blocks: list[list[Draws]]) -> int:
+def _draws_needed(schedule: Schedule, blocks: list[list[Draws]]) -> int:
     """Those so far if the chains have converged; else a guess from the ESS, a block more at least.
 
     The many elements are slow to diagnose, so they wait until the amplitudes pass.
     """
-    names, wanted = sampler.posterior.spectrum.names, sampler.settings.convergence
+    names, wanted = schedule.names, schedule.settings.convergence
     amplitudes, elements = diagnose(_stack(blocks, "amplitudes")), _stack(blocks, "elements")
-    if sampler.posterior.scatter:
+    if "scatter" in blocks[0][0]:
         elements = np.concatenate([elements, _stack(blocks, "scatter")], axis=-1)
     mixed = diagnose(elements[..., :0])
     if not shortfalls(names, amplitudes, mixed, wanted):

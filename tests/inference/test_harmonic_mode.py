@@ -5,29 +5,40 @@ import numpy as np
 import pytest
 from skies import problem_of, sky
 
-from micmac.inference.harmonic import free_action, harmonic_likelihood
-from micmac.inference.harmonic_mode import curvature, find_mode, value_and_gradient
+from micmac.inference.maximum import curvature, find_mode, sky_action
 from micmac.inference.solvers import inverse_root
+from micmac.likelihood.bandpower import posterior_action
+from micmac.likelihood.harmonic import harmonic_likelihood
+from micmac.likelihood.projected_gradient import value_and_gradient
 from micmac.model.cross_power import cross_power
 from micmac.pipeline.starting import starting_point
 
 
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"amplitudes": ["r", "A_lens"], "r_max": 0.5}, {"bands": 2}, {"sed_scatter": True}],
-    ids=["r", "two amplitudes and a ceiling", "bands", "scatter"],
+    [
+        {},
+        {"amplitudes": ["r", "A_lens"], "r_max": 0.5},
+        {"bands": 2},
+        {"sed_scatter": True},
+        {"sed_prior": 0.003},
+    ],
+    ids=["r", "two amplitudes and a ceiling", "bands", "scatter", "an SED prior"],
 )
 def test_the_gradient_and_curvature_are_those_of_the_action(settings):
     problem = problem_of(sky(8, cut=0), **settings)
     start = starting_point(problem, None)
     power = cross_power(problem.observation, problem.spectrum.harmonics)
-    likelihood = harmonic_likelihood(problem, power, start.posterior(problem).scatter)
-    mode = find_mode(likelihood, start.elements).point
-    unit = inverse_root(curvature(likelihood, mode))  # each column is about one sd
+    posterior = start.posterior(problem)
+    likelihood = harmonic_likelihood(problem, power, posterior.scatter, posterior.sed_prior)
+    action = sky_action(likelihood, value_and_gradient)
+    first = np.concatenate([start.elements, likelihood.sky.cmb.start, start.scatter])
+    mode = find_mode(action, first, 8).point
+    unit = inverse_root(curvature(action, mode, 8))  # each column is about one sd
     point = mode + unit @ np.random.default_rng(0).normal(size=len(mode))
 
     with jax.enable_x64():
-        exact = jax.jit(jax.value_and_grad(lambda x: free_action(x, likelihood)))
+        exact = jax.jit(jax.value_and_grad(lambda x: posterior_action(x, likelihood)))
         value, gradient = map(np.array, exact(point))
         hessian = np.array([exact(mode + 1e-4 * u)[1] - exact(mode - 1e-4 * u)[1] for u in unit.T])
     ours = value_and_gradient(likelihood, point)

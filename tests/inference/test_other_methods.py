@@ -12,7 +12,7 @@ from skies import FREQUENCIES, chains_of, narrow_bands, problem_of, result_of, s
 from micmac.data.observation import changed
 from micmac.diagnostics.summary import diagnose
 from micmac.errors import MicmacError
-from micmac.inference import harmonic, harmonic_mode, parametric
+from micmac.inference import maximum, parametric
 from micmac.inference.gibbs import search
 from micmac.inference.parametric import (
     Sample,
@@ -21,8 +21,10 @@ from micmac.inference.parametric import (
     fit_with_fgbuster,
 )
 from micmac.inference.solvers import descend
+from micmac.likelihood.harmonic import harmonic_likelihood
 from micmac.model.cross_power import cross_power
 from micmac.model.separation import group_into_cells
+from micmac.sky.model import Parameters
 from micmac.sphere.regrid import healpix_patches
 
 TRUE_PARAMETERS = np.array([1.54, 20, -3])
@@ -48,12 +50,14 @@ def test_the_harmonic_action_is_the_likelihood_of_the_modes():
         log_ratio = np.linalg.slogdet(covariance(r))[1] - np.linalg.slogdet(covariance(0))[1]
         return (data * np.linalg.solve(covariance(r), data)).sum() + log_ratio.sum()
 
-    likelihood = harmonic.harmonic_likelihood(
+    likelihood = harmonic_likelihood(
         problem, cross_power(problem.observation, problem.spectrum.harmonics)
     )
     for r in 0.0, 0.05:
         elements = TRUE_ELEMENTS + 0.05 * rng.normal(size=8)
-        ours = harmonic.action(likelihood, elements, np.array([r]), np.zeros(0))
+        ours = likelihood.data.action(
+            likelihood.sky, Parameters(elements, np.array([r]), np.zeros(0)), None
+        )
         assert ours == pytest.approx(exact(elements, r), rel=1e-5)
 
 
@@ -189,9 +193,7 @@ def test_a_parametric_fit_at_its_limit_says_so():
 
 def test_optimisers_that_stop_short_are_reported(monkeypatch):
     problem = problem_of(sky(8, brightness=30), sampler=BRIEF)
-    monkeypatch.setattr(
-        harmonic_mode, "descend", lambda *a, **k: descend(*a, **k | {"max_steps": 0})
-    )
+    monkeypatch.setattr(maximum, "descend", lambda *a, **k: descend(*a, **k | {"max_steps": 0}))
     monkeypatch.setattr(search, "_best_elements", lambda s: (s.reference.transport.elements, 99))
     start, chains = start_of(problem), chains_of(problem)
     assert "OPTIMISER FAILED: the search for the harmonic maximum" in start.warnings[0]

@@ -16,7 +16,7 @@ from micmac.data.observation import bandpasses
 from micmac.diagnostics.sed_scatter import as_r, scatter_warnings
 from micmac.inference import harmonic
 from micmac.inference.gibbs.conditionals import fresh_conditional
-from micmac.inference.moments import choose_scatter, moment_shapes
+from micmac.inference.moments import choose_scatter, guide_for_maps, moment_shapes
 from micmac.inference.start import fit_whole_sky
 from micmac.model.cross_power import cross_power
 from micmac.model.filter_plan import plan_filter
@@ -244,7 +244,7 @@ def parametric_start(experiment):
     mixing, form = problem.form.constant.copy(), problem.form
     columns = synchrotron_and_dust(bandpasses(observation), parameters)
     mixing[form.rows, form.columns] = form.slots_of(columns)
-    return problem, power, mixing, parameters
+    return guide_for_maps(problem, power, parameters), mixing
 
 
 def test_a_deep_and_wide_experiment_gets_more_fields():
@@ -254,11 +254,11 @@ def test_a_deep_and_wide_experiment_gets_more_fields():
 
 
 def test_the_vectors_hold_when_synchrotrons_column_picks_up_the_scatter():
-    problem, power, mixing, parameters = parametric_start("pico")
-    first = choose_scatter(problem, power, mixing, parameters)
+    guide, mixing = parametric_start("pico")
+    first = choose_scatter(guide, mixing)
     mixing[-1, 1] -= 0.3
-    second = choose_scatter(problem, power, mixing, parameters, first)
-    before, after = (s.vectors[:, 0] / power.noise[0] ** 0.5 for s in (first, second))
+    second = choose_scatter(guide, mixing, first)
+    before, after = (s.vectors[:, 0] / guide.power.noise[0] ** 0.5 for s in (first, second))
     assert np.linalg.norm(after - before) < 1e-3 * np.linalg.norm(before)
 
 

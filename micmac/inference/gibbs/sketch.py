@@ -51,7 +51,7 @@ class Coordinates:
     def parameters(self, point: Array) -> tuple[Array, Array]:
         """The amplitudes, and those of the scatter."""
         free, scatter = np.split(point, [len(self._free.lower)])
-        return self._free.amplitudes(free)[0] if free.size else self.amplitudes, scatter
+        return self._free.constrain(free)[0] if free.size else self.amplitudes, scatter
 
     def spectra(self, points: Array) -> tuple[Array, Array, Array]:
         """The CMB's blocks, the scatter's, and the prior's action; for points (n, size)."""
@@ -60,7 +60,7 @@ class Coordinates:
         if not free.size:
             held = self.spectrum.covariance(self.amplitudes).blocks
             return np.broadcast_to(held, (len(points), *held.shape)), root @ root.mT, prior
-        amplitudes, log_slope = self._free.amplitudes(free)
+        amplitudes, log_slope = self._free.constrain(free)
         cmb = self._free.spectra(amplitudes)[..., None] * np.eye(2)
         return cmb, root @ root.mT, prior - 2 * log_slope
 

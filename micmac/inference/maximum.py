@@ -1,0 +1,89 @@
+"""The maximum of the bandpower likelihood, by Newton's method."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.inference.moments import ScatterGuide, choose_scatter
+from micmac.inference.solvers import Action, Descent, descend, inverse_root
+from micmac.likelihood.bandpower import BandpowerLikelihood
+from micmac.sky.free_seds import free_seds
+from micmac.sky.model import SkyModel
+from micmac.sky.scatter import SedScatter
+
+SCATTER_PASSES = 4
+_ROUGHLY = 0.05  # the tolerance of a pass: the scatter's faint parameters creep
+# Of a finite difference, in a coordinate of order one. Stored chains are found by their start,
+# whose last digits depend on the last digit of this.
+_STEP = 1e-5 / 10
+_LONGEST = 2.0  # Newton step in such a coordinate, which is often a logarithm
+
+# From a likelihood, a point and the weight of the Jacobian, to the action and its gradient.
+Gradient = Callable[[BandpowerLikelihood, Array, float], tuple[float, Array]]
+
+
+def sky_action(
+    likelihood: BandpowerLikelihood, gradient: Gradient, jacobian: float = 1.0
+) -> Action:
+    """Of the sky's coordinates, with any free power of the foregrounds held at its estimate."""
+
+    def action(point: Array) -> tuple[float, Array]:
+        value, slopes = gradient(likelihood, np.pad(point, (0, likelihood.data.size)), jacobian)
+        return value, slopes[: len(point)]
+
+    return action
+
+
+def curvature(action: Action, point: Array, n_elements: int) -> Array:
+    """The Hessian, by differences of the gradient. The leading mixing elements may be tiny."""
+    steps = np.full(len(point), _STEP)
+    steps[:n_elements] = 1e-7 * np.maximum(np.abs(point[:n_elements]), 1e-4)
+    shifted = [action(point + step)[1] for step in np.diag(steps)]
+    return (np.array(shifted) - action(point)[1]) / steps[:, None]
+
+
+def find_mode(action: Action, start: Array, n_elements: int, tolerance: float = 1e-5) -> Descent:
+    """Each step is downhill whatever the sign of the curvature, and is halved until it gains."""
+
+    def newton_step(point: Array, gradient: Array) -> Array:
+        root = inverse_root(np.nan_to_num(curvature(action, point, n_elements)))
+        step = root @ (root.T @ gradient)
+        return step / max(1.0, np.abs(step[n_elements:]).max(initial=0) / _LONGEST)
+
+    with np.errstate(all="ignore"):
+        return descend(action, start, newton_step, max_steps=60, tolerance=tolerance)
+
+
+class Maximum(NamedTuple):
+    sky: SkyModel
+    point: Array  # its coordinates
+    scatter: SedScatter | None  # centred there
+    converged: bool
+
+
+def maximum_over_seds(
+    likelihood_with: Callable[[SedScatter | None], BandpowerLikelihood],
+    gradient: Gradient,
+    elements: Array,
+    guide: ScatterGuide | None,
+) -> Maximum:
+    """From a guess of the elements.
+
+    With a `guide` there is SED scatter. Its moments follow from B, and its fiducial spectra from
+    the maximum, in turn.
+    """
+    scatter = None
+    for _ in range(SCATTER_PASSES if guide else 1):
+        if guide:
+            scatter = choose_scatter(guide, free_seds(guide.form).matrix(elements), scatter)
+        likelihood = likelihood_with(scatter)
+        amplitudes = likelihood.sky.cmb.start
+        start = np.concatenate([elements, amplitudes, scatter.fiducial if scatter else []])
+        search = partial(find_mode, sky_action(likelihood, gradient), start, len(elements))
+        mode = search(_ROUGHLY) if scatter else search()
+        elements, _, found = likelihood.sky.split(mode.point)
+        scatter = scatter and scatter.centred_at(found)
+    return Maximum(likelihood.sky, mode.point, scatter, mode.converged)

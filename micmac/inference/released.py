@@ -1,0 +1,115 @@
+"""The maximum of the likelihood of given bandpowers, with free SEDs or with power laws."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from micmac.arrays import Array
+from micmac.inference.maximum import Maximum, find_mode, maximum_over_seds, sky_action
+from micmac.inference.moments import guide_for_bandpowers
+from micmac.inference.nuts import Target
+from micmac.inference.solvers import Descent
+from micmac.likelihood.bandpower import BandpowerLikelihood
+from micmac.likelihood.compiled import on_device, value_and_gradient
+from micmac.likelihood.released import released_likelihood
+from micmac.likelihood.windowed import Windowed
+from micmac.model.bandpower_problem import BandpowerProblem
+from micmac.sky.free_seds import free_seds
+from micmac.sky.model import SkyModel
+from micmac.sky.power_laws import power_laws
+from micmac.sky.scatter import ScatterFields, SedScatter
+from micmac.sky.sed_prior import SedPrior, sed_prior
+from micmac.sky.seds import GUIDE_WIDTH, TYPICAL, lone_foreground, parametric_seds
+
+_STEP = 1e-4  # in the spectral parameters, over the width of their guide
+
+
+class Found(NamedTuple):
+    likelihood: BandpowerLikelihood
+    maximum: Maximum
+    spectral_parameters: Array  # beta_d, T_d in K and beta_s, of the parametric fit
+
+
+def find_maximum(problem: BandpowerProblem, data: Windowed) -> Found:
+    if problem.settings.method == "parametric":
+        return _with_power_laws(problem, data)
+    settings, form = problem.settings, problem.form
+
+    def likelihood_with(scatter: SedScatter | None, prior: SedPrior | None) -> BandpowerLikelihood:
+        fields = scatter.fields if scatter else _no_scatter(problem)
+        sky = SkyModel(free_seds(form, prior), problem.cmb, fields)
+        return released_likelihood(problem, data, sky, scatter.fiducial if scatter else np.zeros(0))
+
+    laws = fit_laws(problem, likelihood_with(None, None))
+    prior = sed_prior(problem.mixing, problem.bands, laws[None], settings.sed_prior)
+    maximum = maximum_over_seds(
+        lambda scatter: likelihood_with(scatter, prior),
+        value_and_gradient,
+        elements_of(problem, laws),
+        guide_for_bandpowers(problem, laws) if settings.sed_scatter else None,
+    )
+    return Found(likelihood_with(maximum.scatter, prior), maximum, laws)
+
+
+def _no_scatter(problem: BandpowerProblem) -> ScatterFields:
+    return ScatterFields.none(len(problem.frequencies), problem.bandpowers.windows.ells)
+
+
+def elements_of(problem: BandpowerProblem, laws: Array) -> Array:
+    """The mixing elements for (beta_d, T_d, beta_s)."""
+    return problem.form.slots_of(parametric_seds(problem.bands, laws, problem.form.pivots))
+
+
+def fit_laws(problem: BandpowerProblem, likelihood: BandpowerLikelihood) -> Array:
+    """(beta_d, T_d, beta_s) with the foregrounds' power free, under the guide that maps have."""
+    of_elements = sky_action(on_device(likelihood), value_and_gradient)
+    count, n_elements = len(TYPICAL), likelihood.sky.n_elements
+
+    def elements(offset: Array) -> Array:
+        return elements_of(problem, TYPICAL + GUIDE_WIDTH * offset)
+
+    def action(point: Array) -> tuple[float, Array]:
+        offset, amplitudes = np.split(point, [count])
+        if TYPICAL[1] + GUIDE_WIDTH[1] * offset[1] < 1:  # kelvin
+            return np.inf, np.zeros_like(point)
+        value, gradient = of_elements(np.concatenate([elements(offset), amplitudes]))
+        steps = _STEP * np.eye(count)
+        slopes = np.array([elements(offset + s) - elements(offset - s) for s in steps]) / (
+            2 * _STEP
+        )
+        by_offset = slopes @ gradient[:n_elements] + 2 * offset
+        return value + offset @ offset, np.concatenate([by_offset, gradient[n_elements:]])
+
+    mode = find_mode(action, np.concatenate([np.zeros(count), problem.cmb.start]), 0)
+    return TYPICAL + GUIDE_WIDTH * mode.point[:count]
+
+
+def _with_power_laws(problem: BandpowerProblem, data: Windowed) -> Found:
+    bandpowers, pivots = problem.bandpowers, problem.form.pivots
+    foregrounds = power_laws(
+        problem.bands,
+        bandpowers.sed_pivots,
+        bandpowers.windows.ells,
+        problem.settings.parametric_priors,
+        only="sd"[lone_foreground(problem.bands, pivots[0])] if len(pivots) == 1 else "",
+    )
+    sky = SkyModel(foregrounds, problem.cmb, _no_scatter(problem))
+    likelihood = BandpowerLikelihood(sky, data)
+    start = np.concatenate([foregrounds.start(), problem.cmb.start])
+    mode = find_mode(sky_action(on_device(likelihood), value_and_gradient), start, 0)
+    laws = foregrounds.laws(sky.constrain(mode.point)[0].foregrounds)
+    return Found(likelihood, Maximum(sky, mode.point, None, mode.converged), laws)
+
+
+def best_fit(target: Target) -> Descent:
+    """The posterior's peak in the parameters themselves, over the foregrounds' power too."""
+    likelihood, mode, whitening = target
+
+    def action(offset: Array) -> tuple[float, Array]:
+        value, gradient = value_and_gradient(likelihood, mode + whitening @ offset, 0.0)
+        return value - first, whitening.T @ gradient
+
+    first = value_and_gradient(likelihood, mode, 0.0)[0]
+    found = minimize(action, np.zeros(len(mode)), jac=True, method="L-BFGS-B", tol=1e-7)
+    return Descent(mode + whitening @ found.x, -found.fun, bool(found.jac @ found.jac < 1))

@@ -1,0 +1,69 @@
+"""Functions of symmetric matrices, by their eigenvalues: f(U x U^T) = U f(x) U^T.
+
+JAX would differentiate the eigenvectors, which fails where two eigenvalues meet, as all of them do
+in a perfect fit. So the derivative is given, by the formula of Daleckii and Krein:
+
+    df = U [K * (U^T dA U)] U^T,        K_ij = (f(x_i) - f(x_j)) / (x_i - x_j)
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from micmac.arrays import namespace
+
+_NEAR = 1e-4  # within this of one, or of each other, a series is more exact than a difference
+
+
+def _of_eigenvalues(
+    function: Callable[[Any], Any], differences: Callable[[Any], Any]
+) -> Callable[[Any], Any]:
+    """`differences` gives K (..., n, n) from the eigenvalues (..., n)."""
+
+    def evaluate(matrices: Any) -> tuple[Any, Any, Any]:
+        values, vectors = namespace(matrices).linalg.eigh(matrices)
+        return (vectors * function(values)[..., None, :]) @ vectors.mT, values, vectors
+
+    @jax.custom_jvp
+    def traced(matrices: Any) -> Any:
+        return evaluate(matrices)[0]
+
+    @traced.defjvp
+    def derivative(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        result, values, vectors = evaluate(*primals)
+        turned = vectors.mT @ tangents[0] @ vectors
+        return result, vectors @ (differences(values) * turned) @ vectors.mT
+
+    return lambda matrices: evaluate(matrices)[0] if namespace(matrices) is np else traced(matrices)
+
+
+def _inverse_root_differences(values: Any) -> Any:
+    first, second = values[..., :, None] ** 0.5, values[..., None, :] ** 0.5
+    return -1 / (first * second * (first + second))
+
+
+def skew_factor(excess: Any) -> Any:
+    """g(1 + u) / u, for Hamimeche and Lewis's g(x) = sign(x - 1) sqrt(2 (x - ln x - 1))."""
+    xp = namespace(excess)
+    near = xp.abs(excess) < _NEAR
+    far = xp.where(near, 1.0, excess)
+    series = 1 - excess / 3 + 7 * excess**2 / 36
+    return xp.where(near, series, xp.sqrt(2 * (far - xp.log1p(far))) / xp.abs(far))
+
+
+def _g(values: Any) -> Any:
+    return (values - 1) * skew_factor(values - 1)
+
+
+def _g_differences(values: Any) -> Any:
+    xp, g, slope = namespace(values), _g(values), 1 / (values * skew_factor(values - 1))
+    apart = values[..., :, None] - values[..., None, :]
+    near = xp.abs(apart) < _NEAR * values[..., None]
+    chord = (g[..., :, None] - g[..., None, :]) / xp.where(near, 1.0, apart)
+    return xp.where(near, (slope[..., :, None] + slope[..., None, :]) / 2, chord)
+
+
+inverse_square_root = _of_eigenvalues(lambda values: values**-0.5, _inverse_root_differences)
+hamimeche_lewis = _of_eigenvalues(_g, _g_differences)

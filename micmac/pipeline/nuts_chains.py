@@ -1,0 +1,57 @@
+"""NUTS chains of a bandpower likelihood, from its mode, with checkpoints."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+from loky import cpu_count
+from scipy.linalg import block_diag
+
+from micmac.arrays import Array
+from micmac.config.settings import SamplerSettings
+from micmac.inference import nuts
+from micmac.inference.gibbs.chain import Draws
+from micmac.inference.maximum import Gradient, curvature, sky_action
+from micmac.inference.solvers import inverse_root
+from micmac.likelihood.bandpower import BandpowerLikelihood
+from micmac.likelihood.compiled import on_device
+from micmac.pipeline.checkpoints import Checkpoints
+from micmac.pipeline.sampling import MIN_DRAWS, Schedule, Task, run_blocks
+
+_WIDEST = 2.0  # of a coordinate that is not a mixing element: its prior alone holds it to that
+
+
+def target_at(likelihood: BandpowerLikelihood, mode: Array, gradient: Gradient) -> nuts.Target:
+    """From the mode in the sky's coordinates. Any others are unit Gaussians by design."""
+    n_elements = likelihood.sky.n_elements
+    hessian = curvature(sky_action(likelihood, gradient), mode, n_elements)
+    own = np.arange(n_elements, len(mode))
+    hessian[own, own] = np.maximum(hessian[own, own], 2 / _WIDEST**2)
+    whitening = block_diag(np.sqrt(2) * inverse_root(hessian), np.eye(likelihood.data.size))
+    return nuts.Target(on_device(likelihood), np.pad(mode, (0, likelihood.data.size)), whitening)
+
+
+def run_nuts(
+    target: nuts.Target,
+    settings: SamplerSettings,
+    checkpoints: Checkpoints,
+    cores: int | None,
+    least: int = MIN_DRAWS,
+) -> Draws:
+    """Draws stacked as (chain, draw, ...). Compiled code frees the interpreter, so threads do."""
+    warmup = nuts.WARMUP if settings.warmup is None else settings.warmup
+    pool = ThreadPoolExecutor(min(settings.chains, cores or cpu_count()))
+
+    def runner(tasks: list[Task]) -> Iterator[tuple[nuts.NutsState, Draws]]:
+        return pool.map(lambda task: nuts.run_block(target, settings.seed, warmup, *task), tasks)
+
+    try:
+        schedule = Schedule(settings, target.likelihood.sky.cmb.names, least)
+        return run_blocks(runner, nuts.NutsState, schedule, checkpoints)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def divergence_warnings(draws: Draws) -> list[str]:
+    count = int(draws["diverging"].sum())
+    return [f"NUTS diverged in {count} draws."] if count else []
