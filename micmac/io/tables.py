@@ -116,6 +116,10 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def read_table(path: Path) -> Table:
+    return parse_table(path, read_text(path))
+
+
+def parse_table(path: Path, content: str) -> Table:
     """Cells split by semicolons, tabs, bars, commas or spaces.
 
     Comments, empty rows and columns, and a title are skipped. The header is the first row, or
@@ -123,7 +127,7 @@ def read_table(path: Path) -> Table:
     """
     lines: dict[int, str] = {}
     comments = []
-    for number, line in enumerate(read_text(path).split("\n"), 1):
+    for number, line in enumerate(content.split("\n"), 1):
         if re.match(rf'[ \t"]*{_COMMENT}', line):
             if not lines:
                 comments.append(line.lstrip(" \t#"))

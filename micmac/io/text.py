@@ -45,11 +45,11 @@ _MARKS = {
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": "", "\x1a": ""})
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, most_bytes: int = MAX_TEXT_BYTES) -> str:
     """UTF-8, -16 or -32, else Windows-1252, with any line ending."""
     require_file(path)
-    if path.stat().st_size > MAX_TEXT_BYTES:
-        raise InputError(f"{path}: over {MAX_TEXT_BYTES >> 20} MB, too large for a text input")
+    if path.stat().st_size > most_bytes:
+        raise InputError(f"{path}: over {most_bytes >> 20} MB, too large for a text input")
     raw = path.read_bytes()
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in raw[:2]:

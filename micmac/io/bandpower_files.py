@@ -1,0 +1,96 @@
+"""Reading a release's bandpowers, in either format."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from micmac.config.bandpowers import BandpowerFiles, BandpowerSettings
+from micmac.config.base import validate
+from micmac.data.bandpower_checks import require_usable, require_windows
+from micmac.data.bandpowers import Bandpowers
+from micmac.data.selection import select
+from micmac.errors import InputError
+from micmac.io.cmblikes import dataset_files, read_cmblikes
+from micmac.io.sacc_files import is_sacc, read_sacc, sacc_files
+from micmac.io.text import locate
+
+
+def read_bandpowers(
+    path: str | Path,
+    *,
+    noise: str | Path | None = None,
+    fiducial: str | Path | None = None,
+    covariance: str | Path | None = None,
+    likelihood: str | None = None,
+    maps: Sequence[str] | None = None,
+    drop: Sequence[str | float] = (),
+    lmin: int = 2,
+    lmax: int | None = None,
+) -> Bandpowers:
+    """Read the bandpowers that an experiment has published.
+
+    Parameters
+    ----------
+    path : str or Path
+        A CMBlikes ``.dataset`` file, as CosmoMC and Cobaya read; or a SACC file, as BBPower writes.
+    noise : str or Path, optional
+        The SACC file of the noise. BBPower's is found if it lies beside the data.
+    fiducial : str or Path, optional
+        The SACC file of the model that the covariance belongs to; likewise.
+    covariance : str or Path, optional
+        The SACC file that holds the covariance, if the data's does not.
+    likelihood : {"hamimeche_lewis", "gaussian"}, optional
+        By default it is the one that a ``.dataset`` names. For SACC it is the first if there is a
+        fiducial model.
+    maps : sequence of str, optional
+        The maps to read, in place of the file's own choice.
+    drop : sequence of str or float
+        Maps to leave out: by name, by channel, by frequency in GHz, or "E" for all of that field.
+    lmin : int
+        Leave out the bins whose mean multipole is lower.
+    lmax : int, optional
+        Leave out the bins whose mean multipole is higher.
+
+    Returns
+    -------
+    Bandpowers
+
+    Raises
+    ------
+    InputError
+        If a file is missing, cut short or inconsistent. The message names it.
+    """
+    paths = {"file": path, "noise": noise, "fiducial": fiducial, "covariance": covariance}
+    stated: dict[str, Any] = {key: str(name) for key, name in paths.items() if name is not None}
+    entry = validate(BandpowerFiles, stated | {"likelihood": likelihood, "maps": maps}, path)
+    chosen = validate(BandpowerSettings, {"drop": drop, "lmin": lmin, "lmax": lmax}, path)
+    return read_selection(entry, Path(), chosen)
+
+
+def _is_sacc(entry: BandpowerFiles, folder: Path) -> bool:
+    if is_sacc(path := locate(entry.file, folder)):
+        return True
+    if given := [key for key in ("noise", "fiducial", "covariance") if getattr(entry, key)]:
+        raise InputError(f"{path}: `{given[0]}` goes with a SACC file; a .dataset names its own")
+    if path.suffix.lower() in (".fits", ".sacc", ".h5", ".hdf5"):
+        raise InputError(f"{path}: not a SACC file, which is FITS or HDF5")
+    return False
+
+
+def bandpower_files(entry: BandpowerFiles, folder: Path) -> list[Path]:
+    """All that `read_selection` reads."""
+    if _is_sacc(entry, folder):
+        return list(sacc_files(entry, folder).values())
+    return dataset_files(locate(entry.file, folder), entry)
+
+
+def read_selection(entry: BandpowerFiles, folder: Path, chosen: BandpowerSettings) -> Bandpowers:
+    """The checks come after the choice of maps and bins, which may leave a fault out."""
+    if _is_sacc(entry, folder):
+        whole, of_covariance = read_sacc(entry, folder)
+    else:
+        whole, of_covariance = read_cmblikes(locate(entry.file, folder), entry)
+    require_windows(whole)
+    bandpowers = select(whole, chosen.drop, chosen.lmin, chosen.lmax)
+    require_usable(bandpowers, of_covariance)
+    return bandpowers
