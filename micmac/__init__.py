@@ -15,13 +15,16 @@ from typing import TYPE_CHECKING, Any
 from micmac.errors import InputError, MicmacError, SolverError
 
 if TYPE_CHECKING:
+    from micmac.data.bandpowers import Bandpowers
     from micmac.data.observation import Observation
+    from micmac.io.bandpower_files import read_bandpowers
     from micmac.pipeline.run import analyse, run
     from micmac.result import Result, load_result
     from micmac.simulation.simulate import Simulation, simulate
 
 __version__ = "0.2.0"
 __all__ = [
+    "Bandpowers",
     "InputError",
     "MicmacError",
     "Observation",
@@ -30,17 +33,20 @@ __all__ = [
     "SolverError",
     "analyse",
     "load_result",
+    "read_bandpowers",
     "run",
     "simulate",
 ]
 
 # Imported on first use, so that `micmac --help` stays quick.
 _HOMES = {
+    "Bandpowers": "data.bandpowers",
     "Observation": "data.observation",
     "Result": "result",
     "Simulation": "simulation.simulate",
     "analyse": "pipeline.run",
     "load_result": "result",
+    "read_bandpowers": "io.bandpower_files",
     "run": "pipeline.run",
     "simulate": "simulation.simulate",
 }

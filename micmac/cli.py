@@ -28,8 +28,8 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=micmac.__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    run = commands.add_parser("run", help="analyse maps; resumes an interrupted run")
-    run.add_argument("analysis", type=Path, help="the YAML file that names the maps")
+    run = commands.add_parser("run", help="analyse maps or bandpowers; resumes an interrupted run")
+    run.add_argument("analysis", type=Path, help="the YAML file that names the data")
     run.add_argument("--out", type=Path, required=True, metavar="DIR", help="the result's folder")
     run.add_argument("--cores", type=_positive, help="the most processes (default: one a chain)")
     run.add_argument(
@@ -46,7 +46,7 @@ def _parser() -> argparse.ArgumentParser:
         nargs="?",
         const=Path("micmac-check.png"),
         metavar="PNG",
-        help="draw the maps and the mask into this file (default: %(const)s)",
+        help="draw the maps and the mask, or the spectra, into this file (default: %(const)s)",
     )
     check.set_defaults(command=_check)
 
@@ -77,6 +77,7 @@ def _run(arguments: argparse.Namespace) -> int:
 
 def _check(arguments: argparse.Namespace) -> int:
     from micmac.io.analysis_file import load_problem
+    from micmac.model.problem import Problem
     from micmac.pipeline.check import describe_input
 
     problem, _ = load_problem(locate(arguments.analysis))
@@ -84,7 +85,8 @@ def _check(arguments: argparse.Namespace) -> int:
     if arguments.plot:
         from micmac.plots.figures import plot_input  # matplotlib is slow to import
 
-        plot_input(problem.observation, locate(arguments.plot))
+        data = problem.observation if isinstance(problem, Problem) else problem.bandpowers
+        plot_input(data, locate(arguments.plot))
         print(f"plot: {arguments.plot}")
     return 0
 

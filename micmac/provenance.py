@@ -20,13 +20,14 @@ REVISIONS = {
     # How the posterior is explored. Stored draws are as good as new ones, so they are kept.
     "moves": 3,
     "scatter": 3,  # the start, the posterior and the summary, for SED scatter alone
+    "bandpowers": 1,  # the reading, the posterior and the summary, for released bandpowers alone
     "summary": 2,  # the fit checks, residuals and all else that follows from the draws
 }
 UNRECORDED: Maker = {
     "versions": {"micmac-suite": "0.1.0"},
     "revisions": dict.fromkeys(REVISIONS, 1),
 }
-_PACKAGES = "numpy scipy ducc0 numba healpy jax blackjax camb pysm3 fgbuster arviz-stats"
+_PACKAGES = "numpy scipy ducc0 numba healpy jax blackjax camb pysm3 fgbuster arviz-stats sacc"
 
 
 def package_origin(name: str) -> Json:

@@ -51,6 +51,38 @@ class FitRecord(TypedDict):
     by_multipole: NotRequired[dict[str, list[Any]]]
 
 
+class BandpowerFitRecord(TypedDict):
+    good: bool
+    chi2: float
+    dof: float
+    chi2_per_dof: float
+    expected_chi2: float
+    pte: float
+
+
+class CrossSpectraRecord(TypedDict):
+    likelihood: str
+    maps: list[str]
+    fields: str
+    frequencies: list[float]
+    ell: list[float]
+    pairs: list[list[int]]  # of maps
+    measured: list[list[float]]  # [pair][bin] D_ell in uK^2, as are the next two
+    sd: list[list[float]]
+    model: list[list[float]]  # empty before there is a fit
+
+
+class CmbBandpowerRecord(TypedDict):
+    spectrum: list[str]  # EE or BB
+    ell: list[float]
+    mean: list[float]  # D_ell in uK^2, as are the next four
+    sd: list[float]
+    fit: list[float]
+    lensing: list[float]
+    tensor: list[float]  # at r = 1
+    r: dict[str, float] | None  # from these bandpowers alone
+
+
 class StartRecord(TypedDict):
     fitter: str
     spectral_parameters: list[list[float]]  # [region][beta_d, T_d, beta_s]
@@ -80,9 +112,11 @@ class Summary(InputRecord):
     converged: bool
     warnings: list[str]
     notes: list[str]
-    fit: FitRecord
-    cmb_noise_uk_arcmin: float
-    sky_fraction: float
+    fit: Json  # a FitRecord, or a BandpowerFitRecord
+    cmb_noise_uk_arcmin: NotRequired[float]  # these two for maps, and the next two for bandpowers
+    sky_fraction: NotRequired[float]
+    cross_spectra: NotRequired[CrossSpectraRecord]
+    cmb_bandpowers: NotRequired[CmbBandpowerRecord]
     method: str
     parametric: NotRequired[Json]
     frame: str | None

@@ -12,9 +12,11 @@ import xarray as xr
 
 from micmac.arrays import Array
 from micmac.config.project import PlotStyle
+from micmac.data.cmb_bandpowers import CmbBandpowers
 from micmac.diagnostics.report import report
 from micmac.errors import InputError
 from micmac.io import result_folder
+from micmac.io.cmb_sacc import read_cmb_bandpowers, to_sacc
 from micmac.io.ledger import clear
 from micmac.io.storage import locked
 from micmac.io.text import locate
@@ -43,13 +45,15 @@ class Result:
     maps : dict of ndarray, shape (n_columns, npix)
         RING maps, NaN where unobserved: `cmb` and `cmb_wiener` (Q and U, uK_CMB), `cmb_variance`
         (uK_CMB^2), `chi2` (per degree of freedom) and `regions` (which mixing matrix holds).
-        With SED scatter, `sed_scatter` has Q and U of each of its fields.
+        With SED scatter, `sed_scatter` has Q and U of each of its fields. It is empty for a
+        result on bandpowers.
     """
 
     summary: Summary
     chains: xr.DataTree
     maps: dict[str, Array]
     truth: Truth | None = field(default=None, kw_only=True)  # of a simulation, for its plots
+    cmb_bandpowers: CmbBandpowers | None = field(default=None, kw_only=True)  # for `to_sacc`
 
     def __repr__(self) -> str:
         return report(self.summary)
@@ -68,7 +72,8 @@ class Result:
         Parameters
         ----------
         name : str
-            An amplitude, such as "r" or "A_lens"; "mixing"; or "sed_scatter".
+            An amplitude, such as "r" or "A_lens"; "mixing"; "sed_scatter"; or a parameter of the
+            parametric model of bandpowers, such as "beta_d".
 
         Returns
         -------
@@ -91,7 +96,8 @@ class Result:
         pandas.DataFrame
             A row for each `region`, `pivot` (GHz) and `frequency` (GHz) that is not a pivot, with
             the element's posterior `mean` and `sd`. `parametric` is the same element for a power
-            law and a modified black body; it is NaN unless there are two foregrounds.
+            law and a modified black body; it is NaN unless there are two foregrounds, or for
+            bandpowers one.
         """
         mixing, start = self.summary["mixing"], self.summary.get("start")
         axes = [range(len(mixing["mean"])), mixing["channels"], mixing["pivots"]]
@@ -116,7 +122,12 @@ class Result:
             cleaned map minus the true CMB; `foreground`, of the foregrounds that leaked into it;
             and for comparison `lensing`, and `primordial` at r = 1. The first two keep any beam.
         """
-        return residual_table(compare(self.summary, self.maps, truth))
+        return residual_table(self._compare(truth))
+
+    def _compare(self, truth: Simulation) -> Truth:
+        if not self.maps:
+            raise InputError("a result on bandpowers has no maps to compare with a simulation's")
+        return compare(self.summary, self.maps, truth)
 
     @overload
     def plot(self, name: str, *, truth: Simulation | None = None) -> "Figure": ...
@@ -135,7 +146,8 @@ class Result:
         ----------
         name : str, optional
             One of "posterior", "traces", "maps", "seds" and "fit"; with patches, "elements";
-            with SED scatter, "sed_scatter"; with `truth`, "residuals". By default, all of them.
+            with SED scatter, "sed_scatter"; with `truth`, "residuals". Bandpowers have
+            "cross_spectra" and "cmb_bandpowers" in place of "maps" and "fit". By default, all.
         truth : Simulation, optional
             The simulation whose maps were analysed, to mark the input values.
 
@@ -145,7 +157,7 @@ class Result:
         """
         from micmac.plots.figures import result_figures  # matplotlib is slow to import
 
-        shown = replace(self, truth=compare(self.summary, self.maps, truth)) if truth else self
+        shown = replace(self, truth=self._compare(truth)) if truth else self
         return (
             result_figures(shown, PlotStyle(), [name])[name]
             if name
@@ -174,7 +186,9 @@ class Result:
                 len(self.summary["mixing"]["mean"]) > 1,
                 "sed_scatter" in self.summary,
             )
-            result_folder.require_room(folder, plots=plots, patched=patched, scatter=scatter)
+            result_folder.require_room(
+                folder, plots=plots, patched=patched, scatter=scatter, bandpowers=not self.maps
+            )
             if not overwrite:
                 sizes, summary = self.posterior.sizes, self.summary
                 extent = result_folder.Extent(
@@ -182,6 +196,24 @@ class Result:
                 )
                 result_folder.require_no_loss(folder, result_folder.stored_summary(folder), extent)
             write_result(self, folder, plots=plots)
+
+    def to_sacc(self) -> Any:
+        """The foreground-cleaned CMB bandpowers, with their covariance and windows.
+
+        Returns
+        -------
+        sacc.Sacc
+            Its one tracer is "cmb". The values are D_ell in uK^2, of type `cl_bb`, after any of
+            `cl_ee`. The windows act on C_ell in uK^2.
+
+        Raises
+        ------
+        InputError
+            If the result is of maps, and not of bandpowers.
+        """
+        if self.cmb_bandpowers is None:
+            raise InputError("only a result on bandpowers has cleaned CMB bandpowers to export")
+        return to_sacc(self.cmb_bandpowers)
 
     def to_arviz(self) -> Any:
         """The chains, for ArviZ's functions.
@@ -218,7 +250,9 @@ def write_result(result: Result, folder: Path, *, plots: bool) -> None:
     kept = ("fingerprint", "method", "sampler")
     if not (stored and all(stored.get(key) == result.summary.get(key) for key in kept)):
         clear(folder / "plots")
-    result_folder.write_files(folder, result.summary, result.chains, result.maps)
+    result_folder.write_files(
+        folder, result.summary, result.chains, result.maps, result.cmb_bandpowers
+    )
     if plots:
         from micmac.plots.figures import save_result_plots  # matplotlib is slow to import
 
@@ -241,4 +275,6 @@ def load_result(folder: str | Path) -> Result:
     InputError
         If a file is missing or damaged, or is from a newer release.
     """
-    return Result(*result_folder.read_files(locate(folder)))
+    summary, chains, maps = result_folder.read_files(folder := locate(folder))
+    cmb = None if maps else read_cmb_bandpowers(folder / result_folder.CMB_BANDPOWERS)
+    return Result(summary, chains, maps, cmb_bandpowers=cmb)

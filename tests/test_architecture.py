@@ -15,7 +15,7 @@ PACKAGE = Path(micmac.__file__).parent
 LAYERS = [
     *("errors", "arrays", "records", "provenance", "progress", "config", "sphere", "data", "sky"),
     *("model", "likelihood", "io", "inference", "simulation", "diagnostics", "plots", "result"),
-    *("pipeline", "peers", "jobs", "scaffold", "cli"),
+    *("pipeline", "peers", "jobs", "scaffold", "cli", "cobaya"),
 ]
 
 
@@ -45,13 +45,14 @@ def test_inference_reads_no_file():
 
 def test_the_public_api():
     released = {"InputError", "MicmacError", "Result", "SolverError", "load_result", "run"}
-    assert set(micmac.__all__) == released | {"Observation", "Simulation", "analyse", "simulate"}
+    released |= {"Observation", "Simulation", "analyse", "simulate"}
+    assert set(micmac.__all__) == released | {"Bandpowers", "read_bandpowers"}
     assert (PACKAGE / "py.typed").exists()
 
 
 def public_functions():
     for thing in (getattr(micmac, name) for name in micmac.__all__):
-        if inspect.isfunction(thing) or thing is micmac.Observation:
+        if inspect.isfunction(thing) or thing in (micmac.Observation, micmac.Bandpowers):
             yield thing
         if inspect.isclass(thing):
             methods = (

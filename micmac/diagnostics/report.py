@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from micmac.records import ScatterRecord, Summary
+from micmac.records import Json, ScatterRecord, Summary
 
 
 def report(summary: Summary, folder: Path | None = None) -> str:
@@ -13,10 +13,15 @@ def report(summary: Summary, folder: Path | None = None) -> str:
             f"{name} = {a['mean']:.3g} +/- {a['sd']:.2g}   90% interval [{a['q05']:.3g}, "
             f"{a['q95']:.3g}]   ESS {a['ess']:.0f}, R-hat {_rhat(a['rhat'])}"
         )
+    if "cross_spectra" in summary and summary["r"]:
+        lines.append(f"95% upper limit: r < {summary['r']['q95']:.3g}")
+    if laws := summary.get("parametric", {}).get("foregrounds"):
+        values = (f"{name} = {a['mean']:.3g} +/- {a['sd']:.2g}" for name, a in laws.items())
+        lines.append(", ".join(values))
     if "bands" in summary:
         lines.append(f"{len(summary['bands'])} band powers: see `bands` in the summary")
-    mixing, sampler, fit = summary["mixing"], summary["sampler"], summary["fit"]
-    if mixing["ess_min"] is not None:
+    mixing, sampler = summary["mixing"], summary["sampler"]
+    if mixing["ess_min"] is not None and not laws:
         lines.append(
             f"mixing elements: ESS >= {mixing['ess_min']:.0f}, R-hat <= {_rhat(mixing['rhat_max'])}"
         )
@@ -30,13 +35,22 @@ def report(summary: Summary, folder: Path | None = None) -> str:
         parts.append(f"started from the {start['fitter'].replace('fgbuster', 'FGBuster')} fit")
     lines += [
         ", ".join(parts),
-        f"chi2/dof {fit['chi2_per_dof']:.3f}, E modes {fit['e_modes']['amplitude']:.2f} x model",
+        _fit_line(summary["fit"]),
         *(f"WARNING: {warning}" for warning in summary["warnings"]),
         f"converged: {'yes' if summary['converged'] else 'NO'}",
     ]
     if folder:
         lines += [f"results: {folder}", f"plots: {folder / 'plots'}"]
     return "\n".join(lines)
+
+
+def _fit_line(fit: Json) -> str:
+    if "pte" in fit:
+        return (
+            f"chi2 {fit['chi2']:.1f} for {fit['dof']:.0f} degrees of freedom, "
+            f"probability to exceed {fit['pte']:.2g}"
+        )
+    return f"chi2/dof {fit['chi2_per_dof']:.3f}, E modes {fit['e_modes']['amplitude']:.2f} x model"
 
 
 def _scatter_lines(scatter: ScatterRecord) -> list[str]:

@@ -1,74 +1,126 @@
 """The SED scatter in physical terms, and how much r depends on modelling it away."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.data.windows import d_ell_factor
 from micmac.diagnostics.summary import describe, describe_each, diagnose
 from micmac.inference.cleaning import separation_by_multipole
+from micmac.inference.gibbs.chain import Draws
+from micmac.model.bandpower_problem import BandpowerProblem
 from micmac.model.posterior import Posterior
 from micmac.model.problem import Problem
+from micmac.model.separation import Separation, separate_with_scatter
 from micmac.records import ScatterRecord
 from micmac.sky.cmb import multipole_ranges
-from micmac.sky.scatter import SedScatter, field_names
+from micmac.sky.scatter import SedScatter, field_names, scatter_spectra
 
 LEANING = 3.0  # sd of r: above this, an error of a sixth in the subtraction moves r by half an sd
 IMPLAUSIBLE_RMS = 0.2  # of a spectral index: four times that of d1s1
 _MOST_DRAWS = 200  # that the derived quantities are worked out for
 
 
-def index_rms(problem: Problem, scatter: SedScatter, draws: Array) -> dict[str, Array]:
+class Multipoles(NamedTuple):
+    """The multipoles of an analysis, or its bins. Each array has one value for each."""
+
+    ell: Array
+    modes: Array  # on the full sky
+    informing: Array  # whether it informs r
+    transfer: Array
+    tensor: Array  # BB at r = 1 and from lensing, as C_ell in uK^2 without the beam
+    lensing: Array
+
+
+def multipoles_of(problem: Problem) -> Multipoles:
+    harmonics, theory = problem.spectrum.harmonics, problem.theory
+    ell, (lmin, lmax) = harmonics.ells, multipole_ranges(harmonics.nside, problem.settings)[0]
+    spectra = theory.tensor[1, ell], theory.total(0, problem.settings.residual_lensing)[1, ell]
+    informing = (ell >= lmin) & (ell <= lmax)
+    return Multipoles(ell, harmonics.multiplicity, informing, problem.transfer[ell], *spectra)
+
+
+def index_rms(rows: Multipoles, scatter: SedScatter, draws: Array) -> dict[str, Array]:
     """Of each foreground's index, weighted by its polarised power; for draws (n, n_parameters)."""
-    harmonics = problem.spectrum.harmonics
-    lmax = multipole_ranges(harmonics.nside, problem.settings)[0][1]
-    weight = harmonics.multiplicity * (harmonics.ells <= lmax) / (4 * np.pi)
+    weight = rows.modes * (rows.ell <= rows.ell[rows.informing].max()) / (4 * np.pi)
     rms = np.sqrt(weight @ scatter.spectra.envelope(draws) ** 2)
     fields = field_names(scatter.moments)
     return {name: rms[:, fields.index(f"{name}_beta")] for name in scatter.moments}
 
 
-def residual_power(posterior: Posterior, elements: Array) -> tuple[Array, Array]:
+def residual_power(separation: Separation, columns: Array) -> tuple[Array, Array]:
     """C_ell of the scatter that stays in the cleaned map, and of that and the noise together."""
-    separation, columns = separation_by_multipole(posterior, elements), posterior.scatter_columns()
     leaked = separation.cmb_weights[:, None, : columns.shape[1]] @ columns
     return (leaked**2).sum(axis=(1, 2)), separation.cmb_variance
 
 
-def as_r(problem: Problem, residual: Array, variance: Array) -> float:
+def as_r(rows: Multipoles, residual: Array, variance: Array) -> float:
     """The r whose tensor B modes best fit a residual C_ell, beside the map's whole BB spectrum."""
-    spectrum = problem.spectrum
-    ells = spectrum.harmonics.ells
-    lmin, lmax = multipole_ranges(spectrum.harmonics.nside, problem.settings)[0]
-    tensor = problem.theory.tensor[1, ells] * problem.transfer[ells] ** 2
-    tensor *= (ells >= lmin) & (ells <= lmax)
-    weight = spectrum.harmonics.multiplicity * tensor / variance**2
+    tensor = rows.tensor * rows.transfer**2 * rows.informing
+    weight = rows.modes * tensor / variance**2
     return float(weight @ residual / (weight @ tensor))
 
 
-def scatter_record(
-    problem: Problem, posterior: Posterior, elements: Array, amplitudes: Array, draws: Array
+def scatter_of_maps(
+    problem: Problem, posterior: Posterior, elements: Array, draws: Draws
 ) -> ScatterRecord:
-    """From the scatter's draws (chain, draw, parameter), the mean B and the mean amplitudes."""
+    """For the mean B, `elements`."""
     assert posterior.scatter is not None
-    scatter, mixed, joined = posterior.scatter, diagnose(draws), np.concatenate(draws)
-    few = joined[:: -(-len(joined) // _MOST_DRAWS)]
-    powers = np.array([residual_power(posterior.at(one), elements) for one in few])
-    ells, cmb = posterior.harmonics.ells, posterior.spectrum.covariance(amplitudes).blocks[:, 1, 1]
-    lmin, lmax = multipole_ranges(posterior.harmonics.nside, problem.settings)[0]
-    ell, at = np.arange(lmin, lmax + 1), slice(lmin - ells[0], lmax + 1 - ells[0])
-    low, middle, high = np.quantile(
-        powers[:, 0, at] / problem.transfer[ell] ** 2, [0.16, 0.5, 0.84], axis=0
-    ).tolist()
+
+    def residual(parameters: Array) -> tuple[Array, Array]:
+        here = posterior.at(parameters)
+        return residual_power(separation_by_multipole(here, elements), here.scatter_columns())
+
+    cmb = posterior.spectrum.covariance(draws["amplitudes"].mean(axis=(0, 1))).blocks[:, 1, 1]
+    return _record(multipoles_of(problem), posterior.scatter, residual, cmb, draws["scatter"])
+
+
+def scatter_of_bandpowers(
+    problem: BandpowerProblem, scatter: SedScatter, draws: Draws
+) -> ScatterRecord:
+    """Each bin is taken at its centre, and with its channels' noise as independent."""
+    ell, ells = problem.bandpowers.ell, problem.bandpowers.windows.ells
+    ones, window = np.ones(len(ell)), problem.mean_windows[:, -1] / d_ell_factor(ell)[:, None]
+    spectra = window @ problem.theory.tensor[1, ells], window @ problem.fiducial[:, 1]
+    rows = Multipoles(ell, problem.bin_modes, ones > 0, ones, *spectra)
+    centred = replace(scatter, spectra=scatter_spectra(scatter.moments, ell, ones))
+    mixing = problem.mixing.matrices(draws["elements"].mean(axis=(0, 1)))[0]
+    inverse_noise = d_ell_factor(ell)[:, None] / problem.channel_noise
+
+    def residual(parameters: Array) -> tuple[Array, Array]:
+        columns = centred.columns(parameters)
+        return residual_power(separate_with_scatter(mixing, inverse_noise, columns), columns)
+
+    cmb = window @ problem.cmb.spectra(draws["amplitudes"].mean(axis=(0, 1)))[:, 1]
+    return _record(rows, centred, residual, cmb, draws["scatter"])
+
+
+def _record(
+    rows: Multipoles,
+    scatter: SedScatter,
+    residual: Callable[[Array], tuple[Array, Array]],
+    cmb: Array,
+    draws: Array,
+) -> ScatterRecord:
+    """From `residual_power` at any parameters, the CMB's BB, and draws (chain, draw, parameter)."""
+    mixed, joined, at = diagnose(draws), np.concatenate(draws), rows.informing
+    powers = np.array([residual(one) for one in joined[:: -(-len(joined) // _MOST_DRAWS)]])
+    unbeamed = powers[:, 0, at] / rows.transfer[at] ** 2
+    low, middle, high = np.quantile(unbeamed, [0.16, 0.5, 0.84], axis=0).tolist()
     spectra = {
-        "ell": ell.tolist(),
+        "ell": rows.ell[at].tolist(),
         "q16": low,
         "q50": middle,
         "q84": high,
-        "tensor": problem.theory.tensor[1, ell].tolist(),
-        "lensing": problem.theory.total(0, problem.settings.residual_lensing)[1, ell].tolist(),
+        "tensor": rows.tensor[at].tolist(),
+        "lensing": rows.lensing[at].tolist(),
     }
     return {
-        "beta_rms": {k: describe(v) for k, v in index_rms(problem, scatter, joined).items()},
-        "residual_as_r": describe(np.array([as_r(problem, left, cmb + n) for left, n in powers])),
+        "beta_rms": {k: describe(v) for k, v in index_rms(rows, scatter, joined).items()},
+        "residual_as_r": describe(np.array([as_r(rows, left, cmb + n) for left, n in powers])),
         "residual_bb": spectra,
         "parameters": describe_each(scatter.names, draws, mixed),
         "ess_min": float(mixed.ess.min()),

@@ -11,7 +11,7 @@ import numpy as np
 from arviz_stats.base import array_stats
 
 from micmac.arrays import Array
-from micmac.config.settings import Convergence
+from micmac.config.settings import Convergence, Settings
 from micmac.inference.gibbs.chain import Draws
 from micmac.model.problem import Problem
 from micmac.records import Json, MixingRecord
@@ -105,26 +105,37 @@ class Described(NamedTuple):
     """The part of a summary that follows from the draws alone."""
 
     amplitudes: dict[str, dict[str, float]]
-    bands: list[Json]
     mixing: MixingRecord
     sampler: dict[str, float]
     shortfalls: list[str]
 
 
-def summarise(problem: Problem, mixing: Mixing, draws: Draws) -> Described:
-    """From draws stacked as (chain, draw, ...). Elements that were held get no diagnostics."""
-    spectrum, settings = problem.spectrum, problem.settings.sampler
-    of_amplitudes, of_elements = diagnose(draws["amplitudes"]), diagnose(draws["elements"])
+def summarise(
+    names: tuple[str, ...], frequencies: Array, mixing: Mixing, draws: Draws, settings: Settings
+) -> Described:
+    """From draws stacked as (chain, draw, ...), of the amplitudes that have these `names`.
+
+    Elements that were held get no diagnostics. Those that follow from the parameters of power laws
+    get theirs.
+    """
+    of_amplitudes = diagnose(draws["amplitudes"])
+    of_elements = diagnose(draws.get("foregrounds", draws["elements"]))
     of_scatter = diagnose(draws["scatter"]) if "scatter" in draws else None
-    amplitudes = describe_each(spectrum.names, draws["amplitudes"], of_amplitudes)
     n_chains, n_draws = draws["amplitudes"].shape[:2]
+    found = shortfalls(names, of_amplitudes, of_elements, settings.sampler.convergence, of_scatter)
+    if "foregrounds" in draws:
+        found = [text.replace("mixing element", "foreground parameter") for text in found]
     return Described(
-        amplitudes,
-        _band_powers(problem, list(amplitudes.values())),
-        _mixing(problem, mixing, draws["elements"], of_elements),
+        describe_each(names, draws["amplitudes"], of_amplitudes),
+        _mixing(frequencies, mixing, draws["elements"], of_elements),
         {"chains": n_chains, "draws": n_draws} | _statistics(draws),
-        shortfalls(spectrum.names, of_amplitudes, of_elements, settings.convergence, of_scatter),
+        found,
     )
+
+
+def unconverged_warnings(described: Described) -> list[str]:
+    reasons = "; ".join(described.shortfalls)
+    return [f"NOT CONVERGED: {reasons}. Ask for more draws."] if reasons else []
 
 
 def _statistics(draws: Draws) -> dict[str, float]:
@@ -141,9 +152,9 @@ def _statistics(draws: Draws) -> dict[str, float]:
     return statistics
 
 
-def _mixing(problem: Problem, mixing: Mixing, elements: Array, mixed: Mixed) -> MixingRecord:
+def _mixing(frequencies: Array, mixing: Mixing, elements: Array, mixed: Mixed) -> MixingRecord:
     """Indexed [region][free channel][pivot]. With one patch map, the regions are its patches."""
-    form, frequencies = mixing.form, problem.observation.frequencies
+    form = mixing.form
     mean = mixing.matrices(elements.mean(axis=(0, 1)))
     sd = mixing.matrices(elements.std(axis=(0, 1), ddof=1)) - mixing.constant
     free = np.s_[:, form.free_channels, 1 : 1 + len(form.pivots)]
@@ -151,8 +162,8 @@ def _mixing(problem: Problem, mixing: Mixing, elements: Array, mixed: Mixed) -> 
     labels[:, form.rows, form.columns] = mixing.labels
     shared = mixing.size and np.all(mixing.labels == mixing.labels[:, :1])
     return {
-        "ess_min": float(mixed.ess.min()) if mixing.size else None,
-        "rhat_max": float(mixed.rhat.max()) if mixing.size else None,
+        "ess_min": float(mixed.ess.min()) if mixing.size and mixed.ess.size else None,
+        "rhat_max": float(mixed.rhat.max()) if mixing.size and mixed.ess.size else None,
         "channels": frequencies[form.free_channels].tolist(),
         "pivots": frequencies[form.pivots].tolist(),
         "patches": (mixing.labels[:, 0] if shared else labels[free]).tolist(),
@@ -161,7 +172,7 @@ def _mixing(problem: Problem, mixing: Mixing, elements: Array, mixed: Mixed) -> 
     }
 
 
-def _band_powers(problem: Problem, amplitudes: list[dict[str, float]]) -> list[Json]:
+def band_powers(problem: Problem, amplitudes: list[dict[str, float]]) -> list[Json]:
     """Each band's mean D_ell in uK^2, with the beam taken out."""
     scalar = problem.theory.total(0, problem.settings.residual_lensing)
     rows = []

@@ -8,7 +8,7 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.data.band import Bandpasses
-from micmac.data.bandpowers import flat_response, maps_by_field, mean_window
+from micmac.data.bandpowers import flat_response, maps_by_field
 from micmac.data.observation import bandpasses
 from micmac.data.units import KELVIN_PER_GHZ
 from micmac.data.windows import d_ell_factor
@@ -56,8 +56,7 @@ def guide_for_bandpowers(problem: BandpowerProblem, parameters: Array) -> Scatte
     """From the field that has the most channels, taken as typical of both."""
     bandpowers, ells = problem.bandpowers, problem.bandpowers.windows.ells
     maps, count = max(maps_by_field(bandpowers)[::-1], key=len), len(problem.frequencies)
-    window = mean_window(bandpowers, bandpowers.field[maps[0]]) / d_ell_factor(ells)
-    modes, to_c_ell = 1 / (window**2 @ (1 / (2 * ells + 1))), 1 / d_ell_factor(bandpowers.ell)
+    modes, to_c_ell = problem.bin_modes, 1 / d_ell_factor(bandpowers.ell)
     total = (bandpowers.power + bandpowers.noise) / flat_response(bandpowers)
     placed = np.eye(count)[bandpowers.channel[maps]].T
     roots = placed @ matrix_root(total[:, maps][:, :, maps] * (modes * to_c_ell)[:, None, None])

@@ -1,20 +1,23 @@
 """analysis.yaml, and the files that it names, to a problem."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from micmac.arrays import Array
 from micmac.config.analysis import Analysis, MapFile, SpectraFiles
+from micmac.config.bandpowers import BandpowerAnalysis
 from micmac.config.base import validate
 from micmac.config.settings import Settings
+from micmac.io.bandpower_files import bandpower_files, read_selection
 from micmac.io.observation_files import read_observation
 from micmac.io.records import read_channels
 from micmac.io.storage import file_hash
 from micmac.io.text import locate, read_yaml
 from micmac.io.theory_files import read_extra_spectrum, read_theory
+from micmac.model.bandpower_problem import AnyProblem, BandpowerProblem, build_bandpower_problem
 from micmac.model.problem import Problem, build_problem, require_method
 from micmac.records import InputRecord
 from micmac.sky.cmb import Theory, multipole_ranges
@@ -22,7 +25,7 @@ from micmac.sky.planck import planck_theory
 
 
 class AnalysisFile(NamedTuple):
-    analysis: Analysis
+    analysis: Analysis | BandpowerAnalysis
     files: dict[str, Path]  # all that it reads, itself included, by the name as written
     notes: list[str]
 
@@ -30,6 +33,8 @@ class AnalysisFile(NamedTuple):
 def read_analysis(path: Path) -> AnalysisFile:
     values, names = read_yaml(path), []
     notes: list[str] = []
+    if "bandpowers" in values:
+        return _of_bandpowers(validate(BandpowerAnalysis, values, path), path)
     if isinstance(table := values.get("maps"), str):
         names.append(table)
         values["maps"], notes = read_channels(
@@ -40,9 +45,24 @@ def read_analysis(path: Path) -> AnalysisFile:
     return AnalysisFile(analysis, {path.name: path} | files, notes)
 
 
-def load_problem(path: Path) -> tuple[Problem, InputRecord]:
+def _of_bandpowers(analysis: BandpowerAnalysis, path: Path) -> AnalysisFile:
+    released = named_from(path.parent, bandpower_files(analysis.bandpowers, path.parent))
+    others = {name: locate(name, path.parent) for name in analysis.setting_files}
+    return AnalysisFile(analysis, {path.name: path} | released | others, [])
+
+
+def named_from(folder: Path, files: Iterable[Path]) -> dict[str, Path]:
+    return {str(f.relative_to(folder) if f.is_relative_to(folder) else f): f for f in files}
+
+
+def load_problem(path: Path) -> tuple[AnyProblem, InputRecord]:
     """With every check that needs no sampling."""
     (analysis, files, notes), folder = read_analysis(path), path.parent
+    if isinstance(analysis, BandpowerAnalysis):
+        bandpowers = read_selection(analysis.bandpowers, folder, analysis)
+        theory = partial(theory_between, analysis, files=analysis.spectra, folder=folder)
+        released = build_bandpower_problem(bandpowers, theory, analysis)
+        return released, bandpower_record(released, files)
     observation, label_maps = read_observation(analysis, folder, notes)
     theory_of = partial(theory_for, files=analysis.spectra, folder=folder)
     problem = build_problem(observation, theory_of, analysis.settings, label_maps, analysis.nside)
@@ -66,24 +86,37 @@ def input_record(problem: Problem, settings: Settings, files: Mapping[str, Path]
     }
 
 
-def theory_for(
+def bandpower_record(problem: BandpowerProblem, files: Mapping[str, Path]) -> InputRecord:
+    resolved = {
+        "sampler": problem.settings.nuts.model_dump(mode="json"),
+        "pivots": problem.frequencies[problem.form.pivots].tolist(),
+    }
+    return {
+        "config": problem.settings.model_dump(mode="json") | resolved,
+        "inputs": {name: file_hash(file) for name, file in files.items()},
+    }
+
+
+def theory_for(settings: Settings, nside: int, *sources: Any, **named: Any) -> Theory:
+    """`theory_between`, for the multipoles that these settings model at an nside."""
+    harmonics = multipole_ranges(nside, settings)[1]
+    return theory_between(settings, harmonics.lmin, harmonics.lmax, *sources, **named)
+
+
+def theory_between(
     settings: Settings,
-    nside: int,
+    lmin: int,
+    lmax: int,
     files: SpectraFiles | None = None,
     folder: Path = Path(),
     given: Theory | None = None,
     given_extra: Mapping[str, Array] | None = None,
 ) -> Theory:
     """The `given` spectra, else those of the `files`, else Planck's; likewise the extra."""
-    harmonics = multipole_ranges(nside, settings)[1]
-    theory = given or (
-        read_theory(files, folder, harmonics.lmin, harmonics.lmax)
-        if files
-        else planck_theory(harmonics.lmax)
-    )
+    theory = given or (read_theory(files, folder, lmin, lmax) if files else planck_theory(lmax))
     extra, notes = dict(given_extra or {}), theory.notes
     for name in [name for name in settings.extra_spectra if name not in extra]:
         path = locate(settings.extra_spectra[name], folder)
-        extra[name], note = read_extra_spectrum(path, harmonics.lmin, harmonics.lmax)
+        extra[name], note = read_extra_spectrum(path, lmin, lmax)
         notes += (note,)
     return replace(theory, extra=extra, notes=notes)

@@ -16,20 +16,23 @@ from micmac.config.analysis import (
     MaskFile,
     SpectraFiles,
 )
+from micmac.config.bandpowers import BandpowerSettings
 from micmac.config.base import validate
 from micmac.config.settings import Settings
+from micmac.data.bandpowers import Bandpowers
 from micmac.data.channels import whole_labels
 from micmac.data.given_arrays import beams_of, mask_at
 from micmac.data.multipoles import require_multipoles
 from micmac.data.observation import Observation, changed, within
 from micmac.data.quantities import in_unit, one_map, plain
 from micmac.errors import InputError
-from micmac.io.analysis_file import input_record, theory_for
+from micmac.io.analysis_file import bandpower_record, input_record, theory_between
 from micmac.io.beams import beam_for
 from micmac.io.maps import Grid, confirm_frames, read_labels, read_mask
 from micmac.io.text import locate
 from micmac.io.theory_files import theory_of_arrays
-from micmac.model.problem import Problem, build_problem
+from micmac.model.bandpower_problem import AnyProblem, BandpowerProblem, build_bandpower_problem
+from micmac.model.problem import build_problem
 from micmac.records import InputRecord
 from micmac.sky.cmb import Theory, multipole_ranges
 from micmac.sphere.regrid import resample
@@ -38,11 +41,13 @@ _REPLACING = ("mask", "beam", "pixel_window", "labels")  # of the keys that desc
 
 
 def problem_of_keywords(
-    observation: Observation, keywords: Mapping[str, Any]
-) -> tuple[Problem, InputRecord]:
+    observation: Observation | Bandpowers, keywords: Mapping[str, Any]
+) -> tuple[AnyProblem, InputRecord]:
+    if isinstance(observation, Bandpowers):
+        return _of_bandpowers(observation, keywords)
     if not isinstance(observation, Observation):
         raise InputError(
-            f"analyse takes an Observation, not a {type(observation).__name__}; "
+            f"analyse takes an Observation or Bandpowers, not a {type(observation).__name__}; "
             "a simulation's is its `.observation`, and `micmac.run` takes an analysis.yaml"
         )
     of_maps = Analysis.model_fields.keys() - AnalysisSettings.model_fields.keys()
@@ -61,10 +66,28 @@ def problem_of_keywords(
     }
     notes = confirm_frames(grid, np.where(observation.mask, observation.maps[-1], np.nan))
     observation = changed(observation, notes=(*observation.notes, *notes))
-    theory_of = partial(_theory, settings.spectra, spectra, arrays)
+
+    def theory_of(resolved: Settings, nside: int) -> Theory:
+        harmonics = multipole_ranges(nside, resolved)[1]
+        return _theory(settings.spectra, spectra, arrays, resolved, harmonics.lmin, harmonics.lmax)
+
     problem = build_problem(observation, theory_of, settings.settings, label_maps, settings.nside)
     files += [name for name in settings.setting_files if name not in arrays]
     return problem, input_record(problem, settings, {name: locate(name) for name in files})
+
+
+def _of_bandpowers(
+    bandpowers: Bandpowers, keywords: Mapping[str, Any]
+) -> tuple[BandpowerProblem, InputRecord]:
+    arrays: dict[str, Any] = {}
+    values = dict(keywords)
+    spectra = values.pop("spectra") if _holds_arrays(values.get("spectra")) else None
+    settings = validate(BandpowerSettings, _set_aside(values, "", arrays), "analyse")
+    theory_of = partial(_theory, settings.spectra, spectra, arrays, settings)
+    problem = build_bandpower_problem(bandpowers, theory_of, settings)
+    files = {name: locate(name) for name in settings.setting_files if name not in arrays}
+    read = {str(path): path for path in bandpowers.files if path.is_file()}
+    return problem, bandpower_record(problem, read | files)
 
 
 def _holds_arrays(spectra: Any) -> bool:
@@ -133,9 +156,10 @@ def _theory(
     spectra: Mapping[str, Any] | None,
     arrays: Mapping[str, Any],
     settings: Settings,
-    nside: int,
+    lmin: int,
+    lmax: int,
 ) -> Theory:
-    harmonics, extra = multipole_ranges(nside, settings)[1], {}
+    extra = {}
     for name, source in settings.extra_spectra.items():
         if source in arrays:
             template = plain(arrays[source], source)[0]
@@ -143,7 +167,7 @@ def _theory(
                 raise InputError(
                     f"{source}: expected the shape (2, lmax + 1), not {template.shape}"
                 )
-            require_multipoles(source, template, harmonics.lmin, harmonics.lmax)
+            require_multipoles(source, template, lmin, lmax)
             extra[name] = template
-    given = theory_of_arrays(spectra, harmonics.lmin, harmonics.lmax) if spectra else None
-    return theory_for(settings, nside, files, Path(), given, extra)
+    given = theory_of_arrays(spectra, lmin, lmax) if spectra else None
+    return theory_between(settings, lmin, lmax, files, Path(), given, extra)

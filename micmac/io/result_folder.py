@@ -7,7 +7,9 @@ import numpy as np
 import xarray as xr
 
 from micmac.arrays import Array
+from micmac.data.cmb_bandpowers import CmbBandpowers
 from micmac.errors import InputError, MicmacError
+from micmac.io.cmb_sacc import write_cmb_bandpowers
 from micmac.io.fits import STOKES, open_table, write_healpix
 from micmac.io.ledger import adopt, has_ledger, replacing, require_free
 from micmac.io.storage import FORMAT_VERSION, DamagedFileError, read_json, write_bytes, write_json
@@ -27,6 +29,9 @@ _MAPS: dict[str, tuple[tuple[str, ...], str]] = {
 }
 SCATTER = "sed_scatter"  # a map and a plot, if it was modelled
 FILES = (SUMMARY, CHAINS, *(f"{name}.fits" for name in _MAPS))
+# A result on bandpowers has these in place of the maps and their plots.
+CMB_BANDPOWERS = "cmb_bandpowers.fits"
+BANDPOWER_PLOTS = ("posterior", "traces", "cross_spectra", "seds", "cmb_bandpowers")
 
 
 class Extent(NamedTuple):
@@ -39,6 +44,8 @@ class Extent(NamedTuple):
 
 
 def _maps_of(summary: Summary) -> dict[str, tuple[tuple[str, ...], str]]:
+    if "cross_spectra" in summary:
+        return {}
     if "sed_scatter" not in summary:
         return _MAPS
     fields = summary["sed_scatter"]["fields"]
@@ -50,6 +57,7 @@ def write_files(
     summary: Summary,
     chains: xr.DataTree,
     maps: dict[str, Array],
+    cmb: CmbBandpowers | None = None,
     *,
     adopting: bool = False,
 ) -> None:
@@ -61,6 +69,8 @@ def write_files(
     with replacing(folder, last=SUMMARY, adopting=adopting) as new:
         for name, (columns, unit) in _maps_of(summary).items():
             write_healpix(new / f"{name}.fits", maps[name], columns, unit, labels, frame)
+        if cmb:
+            write_cmb_bandpowers(new / CMB_BANDPOWERS, cmb)
         write_bytes(new / CHAINS, bytes(chains.to_netcdf(engine="h5netcdf")))
         write_json(new / SUMMARY, summary)
 
@@ -97,12 +107,17 @@ def _adopt_unlisted(folder: Path) -> None:
     adopt(folder, [name for name in marks if holds(name, *marks[name])])
 
 
-def require_room(folder: Path, *, plots: bool, patched: bool, scatter: bool) -> None:
+def require_room(
+    folder: Path, *, plots: bool, patched: bool, scatter: bool, bandpowers: bool = False
+) -> None:
     """Find any file of the user's that is in the way, before there is anything to write."""
     _adopt_unlisted(folder)
-    require_free(folder, [*FILES, *[f"{SCATTER}.fits"] * scatter])
+    files = [*FILES, *[f"{SCATTER}.fits"] * scatter]
+    names = [*(PLOTS if patched else PLOTS[:-1]), *[SCATTER] * scatter]
+    if bandpowers:
+        files, names = [SUMMARY, CHAINS, CMB_BANDPOWERS], [*BANDPOWER_PLOTS]
+    require_free(folder, files)
     if plots:
-        names = [*(PLOTS if patched else PLOTS[:-1]), *[SCATTER] * scatter]
         require_free(
             folder / "plots", [f"{name}.{form}" for name in names for form in ("png", "pdf")]
         )
@@ -122,6 +137,7 @@ def require_no_loss(folder: Path, stored: Summary | None, new: Extent) -> None:
     had, same = stored["sampler"], stored["fingerprint"] in new.fingerprints
     revisions = UNRECORDED["revisions"] | stored.get("revisions", {})
     steps = ["inference", *["scatter"] * ("sed_scatter" in stored)]
+    steps += ["bandpowers"] * ("cross_spectra" in stored)
     if not same and any(revisions[step] != REVISIONS[step] for step in steps):
         reason = "from another revision of the sampler, whose draws cannot be extended"
     elif not same or stored["method"] != new.method:

@@ -2,13 +2,15 @@
 
 from typing import NamedTuple
 
+from micmac.config.bandpowers import BandpowerAnalysis
 from micmac.config.case import Case
-from micmac.config.settings import Settings
+from micmac.config.settings import SamplerSettings, Settings
 from micmac.io.analysis_file import read_analysis
 from micmac.io.fits import open_table
 from micmac.io.text import locate
 
 _SECONDS_A_FIELD = 0.25  # in one solve at nside 64 on a cut sky; the slowest measured is 0.18
+_SECONDS_A_NUTS_DRAW = 0.5  # at its most steps, for two dozen maps
 _SCATTER_FIELDS = 6  # the most
 
 
@@ -45,8 +47,17 @@ def case_needs(case: Case, cores: int = 1, repeats: int = 1) -> Needs:
     return sampling._replace(mem_mb=max(sampling.mem_mb, simulating))
 
 
+def bandpower_needs(sampler: SamplerSettings, cores: int) -> Needs:
+    """The chains are threads of one process. Reading a large covariance takes the most memory."""
+    threads = min(sampler.chains, cores)
+    seconds = _SECONDS_A_NUTS_DRAW * sampler.draws * -(-sampler.chains // threads)
+    return Needs(threads, 4000, int(10 + seconds / 60))
+
+
 def analysis_needs(path: str, cores: int) -> Needs:
     analysis, files, _ = read_analysis(locate(path))
+    if isinstance(analysis, BandpowerAnalysis):
+        return bandpower_needs(analysis.nuts, cores)
     own = [open_table(files[m.map_files[0]], m.extension).nside for m in analysis.maps]
     channels = analysis.channels
     coloured = any(entry.knee or entry.noise_spectrum or entry.splits for entry in channels)

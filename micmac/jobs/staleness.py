@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from micmac.arrays import digest
+from micmac.config.bandpowers import BandpowerAnalysis
 from micmac.config.baseline import departures
 from micmac.config.case import Case
 from micmac.io.analysis_file import read_analysis
@@ -65,5 +66,7 @@ def of_peer(case: Case, peer: str) -> Stamp:
 
 def of_analysis(path: str) -> Stamp:
     analysis, files, _ = read_analysis(locate(path))
-    settings = {"settings": digest(departures(analysis.settings))}
+    settings: Stamp = {"settings": digest(departures(analysis.settings))}
+    if isinstance(analysis, BandpowerAnalysis):
+        settings |= revised("bandpowers")
     return of_spectra() | of_inference(analysis.method) | settings | _contents(files.values())

@@ -20,8 +20,9 @@ from micmac.data.bandpowers import (
     used_pairs,
 )
 from micmac.data.selection import select, subset
-from micmac.data.windows import FIELDS
+from micmac.data.windows import FIELDS, d_ell_factor
 from micmac.errors import InputError
+from micmac.model.problem import Problem
 from micmac.sky.amplitudes import FreeAmplitudes, binned_amplitudes
 from micmac.sky.cmb import Theory
 from micmac.sky.mixing import Mixing, MixingForm, mixing_form
@@ -85,8 +86,19 @@ class BandpowerProblem:
         if bandpowers.modes is not None:  # all maps of a field then have the same windows
             firsts = [maps[0] for maps in maps_by_field(bandpowers)]
             return np.stack([bandpowers.windows.of_map(i) for i in firsts], axis=1)
-        fields = np.unique(bandpowers.field)
-        return np.stack([mean_window(bandpowers, f)[..., None] * np.eye(2)[f] for f in fields], 1)
+        return self.mean_windows[..., None] * np.eye(2)[np.unique(bandpowers.field), None]
+
+    @cached_property
+    def mean_windows(self) -> Array:
+        """From C_ell to each field's mean D_ell, (n_bins, n_fields, n_ell)."""
+        fields = np.unique(self.bandpowers.field)
+        return np.stack([mean_window(self.bandpowers, field) for field in fields], axis=1)
+
+    @cached_property
+    def bin_modes(self) -> Array:
+        """The number of modes that each bin would have on the full sky, (n_bins,)."""
+        ells = self.bandpowers.windows.ells
+        return 1 / ((self.mean_windows[:, -1] / d_ell_factor(ells)) ** 2 @ (1 / (2 * ells + 1)))
 
     @cached_property
     def fiducial(self) -> Array:
@@ -97,6 +109,9 @@ class BandpowerProblem:
     def cmb(self) -> FreeAmplitudes:
         ells = self.bandpowers.windows.ells
         return binned_amplitudes(self.theory, self.settings, ells, self.binning)
+
+
+AnyProblem = Problem | BandpowerProblem
 
 
 def build_bandpower_problem(

@@ -3,17 +3,16 @@
 from typing import cast
 
 import numpy as np
-import xarray as xr
 
 from micmac.arrays import Array
 from micmac.data.observation import bandpasses, describe_channels
 from micmac.diagnostics.causes import Repair, best_repair, fit_warnings
 from micmac.diagnostics.ensemble import runaway_warnings
 from micmac.diagnostics.fit import Fit, measure_fit
-from micmac.diagnostics.sed_scatter import scatter_record, scatter_warnings
-from micmac.diagnostics.summary import summarise
+from micmac.diagnostics.sed_scatter import scatter_of_maps, scatter_warnings
+from micmac.diagnostics.seds import looseness, sed_warnings
+from micmac.diagnostics.summary import band_powers, summarise, unconverged_warnings
 from micmac.inference.cleaning import cleaned_noise, less_fitted_fields
-from micmac.inference.gibbs.chain import Draws
 from micmac.inference.gibbs.conditionals import fresh_conditional, without_fields
 from micmac.inference.start import Start
 from micmac.inference.whitening import with_data_of
@@ -21,6 +20,7 @@ from micmac.io.storage import FORMAT_VERSION
 from micmac.model.posterior import Posterior
 from micmac.model.problem import Problem
 from micmac.pipeline.checkpoints import fingerprint
+from micmac.pipeline.labelling import label_chains
 from micmac.pipeline.methods import Chains
 from micmac.provenance import maker
 from micmac.records import FitRecord, InputRecord, Json, StartRecord, Summary
@@ -45,27 +45,25 @@ def assemble(
     wiener, fit, white = _filter_and_fit(problem, posterior, least, chains)
     whitened = with_data_of(problem, white)
     repair = best_repair(whitened.observation, white) if posterior.is_stacked else repair
-    described = summarise(problem, posterior.mixing, chains.draws)
+    names, frequencies = problem.spectrum.names, observation.frequencies
+    described = summarise(names, frequencies, posterior.mixing, chains.draws, problem.settings)
+    bands = band_powers(problem, list(described.amplitudes.values()))
     r, misfits = (
         described.amplitudes.get("r"),
         fit_warnings(fit, whitened, white, repair),
     )
-    warnings = [*misfits, *start.warnings.tolist(), *chains.warnings]
+    warnings = [*unconverged_warnings(described), *misfits, *start.warnings.tolist()]
+    warnings += [*chains.warnings, *_sed_warnings(problem, posterior, chains.draws["elements"])]
     warnings += runaway_warnings(r["q50"] if r else 0, good_fit=not misfits)
     of_scatter = {}
     if posterior.scatter:
-        amplitudes = chains.draws["amplitudes"].mean(axis=(0, 1))
-        scatter = scatter_record(
-            problem, posterior, chains.elements, amplitudes, chains.draws["scatter"]
-        )
+        scatter = scatter_of_maps(problem, posterior, chains.elements, chains.draws)
         of_scatter, warnings = {"sed_scatter": scatter}, warnings + scatter_warnings(scatter, r)
-    if described.shortfalls:
-        warnings.insert(0, f"NOT CONVERGED: {'; '.join(described.shortfalls)}. Ask for more draws.")
     variance, depth = _cleaned_variance(problem, posterior, chains.elements)
     summary = {
         "r": r,
         "converged": not described.shortfalls,
-        **({"bands": described.bands} if described.bands else {"amplitudes": described.amplitudes}),
+        **({"bands": bands} if bands else {"amplitudes": described.amplitudes}),
         "mixing": described.mixing,
         **of_scatter,
         "sampler": described.sampler,
@@ -98,9 +96,21 @@ def assemble(
     maps = {name: np.where(observation.mask, np.atleast_2d(m), np.nan) for name, m in maps.items()}
     return Result(
         cast(Summary, summary),
-        _label_chains(problem, posterior, chains.draws),
+        label_chains(names, frequencies, posterior.mixing, posterior.scatter, chains.draws),
         maps | {"cmb_wiener": harmonics.synthesis(wiener[:2])},
     )
+
+
+def _sed_warnings(problem: Problem, posterior: Posterior, elements: Array) -> list[str]:
+    observation, moments = (
+        problem.observation,
+        (elements.mean(axis=(0, 1)), elements.std(axis=(0, 1))),
+    )
+    if problem.settings.sed_prior:
+        return []
+    noise = np.median(observation.variance[:, observation.mask], axis=1)
+    loose = looseness(posterior.mixing, *moments, noise)
+    return sed_warnings(loose, observation.frequencies[problem.form.pivots])
 
 
 def _filter_and_fit(
@@ -171,38 +181,3 @@ def _start_record(problem: Problem, start: Start) -> StartRecord:
         mixing = [form.in_pivot_basis(sed)[form.free_channels, :2].tolist() for sed in seds]
     parameters = start.spectral_parameters.tolist()
     return {"fitter": start.fitter, "spectral_parameters": parameters, "mixing": mixing}
-
-
-def _label_chains(problem: Problem, model: Posterior, draws: Draws) -> xr.DataTree:
-    names, mixing = problem.spectrum.names, model.mixing
-    frequencies, slots = problem.observation.frequencies, mixing.slot_of_element
-    sample = ("chain", "draw")
-    index = {
-        name: np.arange(size) for name, size in zip(sample, draws["amplitudes"].shape, strict=False)
-    }
-    variables = {name: (sample, draws["amplitudes"][..., i]) for i, name in enumerate(names)}
-    posterior = xr.Dataset(variables, index)
-    posterior["mixing"] = (*sample, "element"), draws["elements"]
-    posterior = posterior.assign_coords(
-        element=np.arange(mixing.size),
-        frequency=("element", frequencies[mixing.form.rows[slots]]),
-        pivot=("element", frequencies[mixing.form.pivots[mixing.form.columns[slots] - 1]]),
-        patch=("element", mixing.patch_of_element),
-    )
-    if model.scatter:
-        posterior["sed_scatter"] = (*sample, "scatter_parameter"), draws["scatter"]
-        posterior = posterior.assign_coords(scatter_parameter=model.scatter.names)
-    for name in {"cmb", "eta"} & draws.keys():
-        posterior[name] = (*sample, "field", "mode"), draws[name]
-    extra = {
-        "solver_steps": (),
-        "scatter_acceptance": (),
-        "amplitude_acceptance": ("amplitude",),
-        "element_acceptance": ("move",),
-    }
-    statistics = {
-        name: (sample + dims, draws[name]) for name, dims in extra.items() if name in draws
-    }
-    return xr.DataTree.from_dict(
-        {"posterior": posterior, "sample_stats": xr.Dataset(statistics, index)}
-    )

@@ -16,6 +16,7 @@ from micmac.inference.gibbs.low_block import LowBlock
 from micmac.inference.gibbs.reference import Metric, Reference
 from micmac.inference.gibbs.transport import Transport
 from micmac.io.storage import DamagedFileError, read_arrays_and_maker, write_arrays
+from micmac.model.bandpower_problem import AnyProblem, BandpowerProblem
 from micmac.model.problem import Problem
 from micmac.provenance import maker, revised
 from micmac.records import Maker
@@ -27,18 +28,39 @@ _SPARSE_PARTS = ("data", "indices", "indptr", "shape")
 _BLOCK_PARTS = ("couplings", "weight", "cmb_precision")
 
 
-def fingerprint(problem: Problem) -> str:
+def fingerprint(problem: AnyProblem) -> str:
     """A hash of the values, not the files: renaming a map or recompressing it changes nothing."""
     return fingerprints(problem)[0]
 
 
-def fingerprints(problem: Problem) -> list[str]:
+def fingerprints(problem: AnyProblem) -> list[str]:
     """The fingerprint, and any other that release 0.1.0 gave to the same draws."""
-    observation, spectrum = problem.observation, problem.spectrum
-    observed, settings = observation.mask, departures(problem.settings)
+    settings = departures(problem.settings.settings)
     sampler = {k: v for k, v in settings.pop("sampler", {}).items() if k not in _LENGTH}
     settings |= revised("inference", *["scatter"] * problem.settings.sed_scatter)
-    data = (
+    data = _of_maps(problem) if isinstance(problem, Problem) else _of_bandpowers(problem)
+    current = digest(*data, settings | {"sampler": sampler})
+    return [current] if sampler else [current, digest(*data, settings)]
+
+
+def _of_bandpowers(problem: BandpowerProblem) -> tuple[Any, ...]:
+    data, own = problem.bandpowers, problem.settings.model_dump(mode="json")
+    return (
+        *(data.field, data.channel, data.power, data.noise, data.fiducial, *data.windows),
+        *(data.spectra, data.covariance, data.modes, data.likelihood, data.sed_pivots),
+        *(problem.frequencies, *problem.bands, problem.cmb.fixed, problem.cmb.templates),
+        own["parametric_priors"],
+        revised("bandpowers"),
+    )
+
+
+def _of_maps(problem: Problem) -> tuple[Any, ...]:
+    observation, spectrum, observed = (
+        problem.observation,
+        problem.spectrum,
+        problem.observation.mask,
+    )
+    return (
         observation.frequencies,
         observed,
         observation.maps[..., observed],
@@ -49,8 +71,6 @@ def fingerprints(problem: Problem) -> list[str]:
         *(() if (excess := noise_excess(observation)) is None else (excess,)),
         *(part for band in observation.bands if band.source for part in (band.nodes, band.weights)),
     )
-    current = digest(*data, settings | {"sampler": sampler})
-    return [current] if sampler else [current, digest(*data, settings)]
 
 
 @dataclass(frozen=True)
@@ -59,7 +79,7 @@ class Checkpoints:
     makers: list[Maker] = field(default_factory=list)  # of all that was loaded or saved
 
     @classmethod
-    def of(cls, problem: Problem, out: Path | None, method: str = "pixel") -> "Checkpoints":
+    def of(cls, problem: AnyProblem, out: Path | None, method: str = "pixel") -> "Checkpoints":
         if out is None:
             return cls(None)
         folders = [out / "checkpoints" / f"{method}-{name}" for name in fingerprints(problem)]

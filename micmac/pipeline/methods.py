@@ -132,6 +132,8 @@ def parametric(
         "covariance": fits.covariance,
     }
     draws, warnings = held.draws | {"elements": elements}, (*held.warnings, *fits.warnings)
+    if problem.settings.sed_prior:
+        warnings += ("`sed_prior` has no effect with `method: parametric`.",)
     return replace(held, draws=draws, details=details, warnings=warnings)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from micmac.config.settings import Method
+from micmac.data.bandpowers import Bandpowers
 from micmac.data.observation import Observation
 from micmac.diagnostics.causes import best_repair
 from micmac.errors import InputError
@@ -21,7 +22,8 @@ from micmac.io.result_folder import (
 )
 from micmac.io.storage import locked
 from micmac.io.text import locate
-from micmac.model.problem import Problem, require_method
+from micmac.model.bandpower_problem import AnyProblem, BandpowerProblem
+from micmac.model.problem import require_method
 from micmac.pipeline.assemble import assemble
 from micmac.pipeline.checkpoints import fingerprints
 from micmac.pipeline.methods import METHODS
@@ -32,7 +34,7 @@ from micmac.result import Result, write_result
 
 
 def analyse_problem(
-    problem: Problem,
+    problem: AnyProblem,
     method: Method,
     record: InputRecord,
     checkpoints: Path | None = None,
@@ -40,9 +42,14 @@ def analyse_problem(
     start: Start | None = None,
 ) -> Result:
     """The one path to a result. BLAS gets one thread, so the draws do not depend on the cores."""
-    require_method(problem, method)
     if cores is not None and not (isinstance(cores, int) and cores > 0):
         raise InputError(f"cores: expected a positive whole number, not {cores!r}")
+    if isinstance(problem, BandpowerProblem):
+        from micmac.pipeline.bandpowers import analyse_bandpowers  # JAX is slow to import
+
+        with threadpool_limits(1):
+            return analyse_bandpowers(problem, record, checkpoints, cores)
+    require_method(problem, method)
     with threadpool_limits(1):
         start = start or starting_point(problem, checkpoints)
         for warning in start.warnings:
@@ -56,19 +63,19 @@ def analyse_problem(
 
 
 def analyse(
-    observation: Observation,
+    observation: Observation | Bandpowers,
     *,
     cores: int | None = None,
     checkpoints: str | Path | None = None,
     progress: bool = True,
     **settings: Any,
 ) -> Result:
-    """Clean the foregrounds from an observation, and sample the posterior of r.
+    """Clean the foregrounds from maps or bandpowers, and sample the posterior of r.
 
     Parameters
     ----------
-    observation : Observation
-        The maps and their noise.
+    observation : Observation or Bandpowers
+        The maps and their noise; or the cross-spectra between maps, and their errors.
     cores : int, optional
         The most processes to use; by default, one a chain. The draws do not depend on it.
     checkpoints : str or Path, optional
@@ -87,6 +94,8 @@ def analyse(
         - `extra_spectra`: by name, C_ell of EE and BB in uK^2, shape (2, lmax + 1).
         - `mask` cuts the observed sky further; `beam`, `pixel_window` and `labels` replace the
           observation's.
+
+        Bandpowers take the keys in docs/bandpowers.md, such as ``sed_prior=0.1`` or ``drop="E"``.
 
     Returns
     -------
@@ -125,7 +134,7 @@ def run(
     plots: bool = True,
     progress: bool = True,
 ) -> Result:
-    """Analyse the maps that an analysis.yaml names, and write the result; as ``micmac run`` does.
+    """Analyse the data that an analysis.yaml names, and write the result; as ``micmac run`` does.
 
     An interrupted run resumes, and a run with more draws extends the chains.
 
@@ -162,11 +171,13 @@ def run(
         for note in problem.notes:
             log.info(note)
         patched = bool(settings.patches or settings.element_patches)
-        require_room(out, plots=plots, patched=patched, scatter=settings.sed_scatter)
-        kept = None if overwrite else stored_summary(out)
-        extent = Extent(
-            fingerprints(problem), method, settings.sampler.chains, settings.sampler.draws
+        released = isinstance(problem, BandpowerProblem)
+        require_room(
+            out, plots=plots, patched=patched, scatter=settings.sed_scatter, bandpowers=released
         )
+        kept = None if overwrite else stored_summary(out)
+        sampler = record["config"]["sampler"]
+        extent = Extent(fingerprints(problem), method, sampler["chains"], sampler["draws"])
         require_no_loss(out, kept, extent)
         result = analyse_problem(problem, method, record, out, cores)
         require_no_loss(out, kept, extent._replace(draws=result.posterior.sizes["draw"]))

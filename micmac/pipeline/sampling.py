@@ -122,6 +122,8 @@ def run_blocks(
             count, expected = min(done + BLOCK, settings.draws), settings.draws
             if settings.until_converged and count >= schedule.least:
                 expected = min(_draws_needed(schedule, blocks), expected)
+            elif settings.until_converged and schedule.least > MIN_DRAWS:  # it is likely enough
+                expected = min(schedule.least, expected)
             progress.advance(count - done, total=expected, stored=stored)
             if count >= expected:
                 break

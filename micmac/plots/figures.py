@@ -9,10 +9,13 @@ from matplotlib.figure import Figure
 
 from micmac.config import project
 from micmac.config.project import PlotStyle
+from micmac.data.bandpowers import Bandpowers
 from micmac.data.observation import Observation
+from micmac.diagnostics.cross_spectra import cross_spectra_record
 from micmac.errors import InputError
 from micmac.io.ledger import replacing
 from micmac.io.storage import atomic_path
+from micmac.plots.bandpowers import cleaned_bandpowers, cross_spectra
 from micmac.plots.maps import cleaned_maps, element_maps, input_maps
 from micmac.plots.posteriors import (
     amplitude_histogram,
@@ -65,6 +68,12 @@ def _drawings(result: "Result", style: PlotStyle) -> dict[str, Callable[[], Figu
         "maps": lambda: cleaned_maps(result),
         "seds": lambda: fitted_seds(result),
     }
+    if "cross_spectra" in result.summary:
+        del drawings["maps"]
+        return drawings | {
+            "cross_spectra": lambda: cross_spectra(result.summary["cross_spectra"]),
+            "cmb_bandpowers": lambda: cleaned_bandpowers(result.summary),
+        }
     if "by_multipole" in result.summary["fit"]:
         drawings["fit"] = lambda: residual_power(result)
     if len(result.summary["mixing"]["mean"]) > 1:
@@ -92,20 +101,24 @@ def result_figures(result: "Result", style: PlotStyle, names: Sequence[str] = ()
 def save_result_plots(
     result: "Result", folder: Path, style: PlotStyle, *, adopting: bool = False
 ) -> None:
-    names = [name for name in _drawings(result, style) if name != "seds"]
+    names = [name for name in _drawings(result, style) if name != "seds" or not result.maps]
     with house_style(style), replacing(folder, adopting=adopting) as new:
         for name, figure in result_figures(result, style, names).items():
             save(figure, new / f"{name}.png")
 
 
-def plot_input(observation: Observation, png: Path) -> None:
+def plot_input(data: Observation | Bandpowers, png: Path) -> None:
     """It replaces only a plot that it drew, which it knows by a mark in the file."""
     if png.suffix.lower() != ".png":
         raise InputError(f"{png}: the plot's name must end in .png")
     if os.path.lexists(png) and not (png.is_file() and _MARK.encode() in png.read_bytes()):
         raise InputError(f"{png}: micmac did not write this; give --plot another name")
     with house_style(PlotStyle()), atomic_path(png) as partial:
-        input_maps(observation).savefig(partial, metadata={"Software": _MARK})
+        if isinstance(data, Observation):
+            figure = input_maps(data)
+        else:
+            figure = cross_spectra(cross_spectra_record(data))
+        figure.savefig(partial, metadata={"Software": _MARK})
 
 
 def draw_figure(specification: project.Figure, panels: list[Panel], style: PlotStyle) -> Figure:

@@ -17,7 +17,11 @@ from micmac.simulation.truth import known
 if TYPE_CHECKING:
     from micmac.result import Result
 
-_SYMBOLS = {"r": "r", "A_lens": r"A_\mathrm{lens}"}
+_SYMBOLS = {"r": "r", "A_lens": r"A_\mathrm{lens}", "epsilon": r"\epsilon"} | {
+    f"{name}_{of}": rf"{letter}_\mathrm{{{of}}}"
+    for name, letter in {"A": "A", "T": "T", "alpha": r"\alpha", "beta": r"\beta"}.items()
+    for of in "ds"
+}
 _MAX_CORNER_ELEMENTS = 8
 
 
@@ -227,9 +231,12 @@ def getdist_samples(result: "Result") -> Any:
             f"{s}({patch})" for s, patch in zip(elements, posterior["patch"].values, strict=True)
         ]
     scatter = posterior["scatter_parameter"].values.tolist() if "sed_scatter" in posterior else []
-    groups = [*amplitudes, "mixing", *["sed_scatter"] * bool(scatter)]
+    derived = "foregrounds" in result.summary.get("parametric", {})  # and perhaps constant
+    elements = [] if derived else elements
+    groups = [*amplitudes, *["mixing"] * (not derived), *["sed_scatter"] * bool(scatter)]
     values = np.dstack([posterior[name].values for name in groups])
-    ranges = {name: (0, None) for name in amplitudes if "bands" not in result.summary}
+    ranges = dict.fromkeys(result.summary.get("amplitudes", ()), (0, None))
+    ranges |= result.summary.get("parametric", {}).get("limits", {})
     if "r" in ranges:
         ranges["r"] = (0 if config["r_prior"] == "non_negative" else None, config["r_max"])  # type: ignore[assignment]
     with contextlib.redirect_stdout(io.StringIO()):  # GetDist reports on every set of samples

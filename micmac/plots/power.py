@@ -9,6 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from micmac.arrays import Array
+from micmac.data.windows import d_ell_factor
 from micmac.plots.style import D_ELL, TRUTH, colour, grid, label_multipoles, plain
 from micmac.simulation.truth import known
 from micmac.sky.cmb import BAND_SPECTRA
@@ -20,7 +21,7 @@ SHOWN_R = 0.01  # the primordial spectrum drawn for comparison
 
 
 def d_ell(ell: Array, c_ell: Array) -> Array:
-    return np.asarray(c_ell) * ell * (ell + 1) / (2 * np.pi)
+    return np.asarray(c_ell) * d_ell_factor(ell)
 
 
 def residual_spectra(axes: Axes, results: list["Result"], labels: list[str]) -> None:

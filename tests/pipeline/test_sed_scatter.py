@@ -13,7 +13,7 @@ from skies import edit, gaussian_maps, problem_of, seds, sky, toy_theory, write_
 import micmac
 from micmac.config.settings import Settings
 from micmac.data.observation import bandpasses
-from micmac.diagnostics.sed_scatter import as_r, scatter_warnings
+from micmac.diagnostics.sed_scatter import as_r, multipoles_of, scatter_warnings
 from micmac.inference import harmonic
 from micmac.inference.gibbs.conditionals import fresh_conditional
 from micmac.inference.moments import choose_scatter, guide_for_maps, moment_shapes
@@ -106,7 +106,9 @@ def test_a_residual_counts_as_the_rise_of_the_fitted_r():
         return (2 * ell + 1) @ ((rest + tensor + residual)[ell - 2] / model + np.log(model))
 
     fitted = minimize_scalar(action, bounds=(0.05, 0.2), options={"xatol": 1e-9}).x
-    assert as_r(problem, residual, rest + tensor) == pytest.approx(fitted - 0.1, rel=0.01)
+    assert as_r(multipoles_of(problem), residual, rest + tensor) == pytest.approx(
+        fitted - 0.1, rel=0.01
+    )
 
 
 @pytest.mark.parametrize(("sds", "warned"), [(2.9, False), (3.1, True)])

@@ -1,0 +1,88 @@
+"""How well the model fits the bandpowers, and the records that their plots are drawn from."""
+
+import numpy as np
+from scipy import stats
+
+from micmac.arrays import Array
+from micmac.data.cmb_bandpowers import CmbBandpowers
+from micmac.data.windows import FIELDS
+from micmac.likelihood.cleaned import cleaned_action
+from micmac.likelihood.forms import Form
+from micmac.model.bandpower_problem import BandpowerProblem
+from micmac.records import BandpowerFitRecord, CmbBandpowerRecord, CrossSpectraRecord
+
+LEAST_PTE = 1e-3
+_EXPORT_TOLERANCE = 0.3  # sd of r, in its mean or in its sd
+_GRID = np.linspace(-8, 12, 801)  # sd of r, about its mean
+
+
+def fit_record(form: Form, model: Array, n_fitted: float) -> BandpowerFitRecord:
+    """The probability to exceed comes from a chi-squared with the form's own mean and variance."""
+    chi2, dof = form.chi2(model), max(len(model) * len(form.errors.spectra) - n_fitted, 1.0)
+    mean, variance = form.chi2_moments()
+    pte = float(stats.chi2.sf(chi2 * mean / variance, dof * mean**2 / variance))
+    return {
+        "good": pte > LEAST_PTE,
+        "chi2": chi2,
+        "dof": dof,
+        "chi2_per_dof": chi2 / dof,
+        "expected_chi2": dof * mean,
+        "pte": pte,
+    }
+
+
+def fit_warnings(fit: BandpowerFitRecord, spectra: CrossSpectraRecord) -> list[str]:
+    if fit["good"]:
+        return []
+    misfit = (np.subtract(spectra["measured"], spectra["model"]) / spectra["sd"]) ** 2
+    worst = " x ".join(spectra["maps"][i] for i in spectra["pairs"][misfit.sum(axis=1).argmax()])
+    return [
+        f"POOR FIT: chi2 is {fit['chi2']:.0f}, where {fit['expected_chi2']:.0f} is expected, so r "
+        f"may be biased. The worst spectrum is {worst}. Check the noise and the bandpasses; or try "
+        "`drop`, a wider `sed_prior`, or `sed_scatter`."
+    ]
+
+
+def cmb_record(
+    problem: BandpowerProblem, cmb: CmbBandpowers, amplitudes: Array
+) -> CmbBandpowerRecord:
+    """Beside the theory, for draws of the amplitudes (n_draws, n_amplitudes)."""
+
+    def binned(spectra: Array) -> Array:
+        return cmb.of_theory(np.pad(spectra.T, [(0, 0), (cmb.ells[0], 0)]))
+
+    mean, names = amplitudes.mean(axis=0), problem.cmb.names
+    fit = binned(problem.cmb.spectra(mean))
+    record: CmbBandpowerRecord = {
+        "spectrum": [2 * FIELDS[field] for field in cmb.field],
+        "ell": cmb.ell.tolist(),
+        "mean": cmb.power.tolist(),
+        "sd": np.sqrt(np.diag(cmb.covariance)).tolist(),
+        "fit": fit.tolist(),
+        "lensing": binned(problem.fiducial).tolist(),
+        "tensor": binned(problem.theory.tensor.T[cmb.ells]).tolist(),
+        "r": None,
+    }
+    if names == ("r",):
+        r = mean + _GRID * amplitudes.std()
+        r = r[(r >= amplitudes.min()) & (r <= problem.cmb.upper)]
+        action = cleaned_action(cmb, fit + np.outer(r - mean, record["tensor"]))
+        density = np.exp((action.min() - action) / 2)
+        centre = float(np.average(r, weights=density))
+        sd = float(np.sqrt(np.average((r - centre) ** 2, weights=density)))
+        limit = float(np.interp(0.95, (np.cumsum(density) - density / 2) / density.sum(), r))
+        record["r"] = {"mean": centre, "sd": sd, "q95": limit}
+    return record
+
+
+def export_warnings(record: CmbBandpowerRecord, r: dict[str, float] | None) -> list[str]:
+    """The cleaned bandpowers take the model as linear in the SEDs, which wide ones are not."""
+    own = record["r"]
+    if not (own and r) or all(
+        abs(own[k] - r[k]) < _EXPORT_TOLERANCE * r["sd"] for k in ("mean", "sd")
+    ):
+        return []
+    return [
+        f"The cleaned CMB bandpowers are a rough summary here: they give r = {own['mean']:.3g} +/- "
+        f"{own['sd']:.2g}. Quote the r of the chains, and not one from the SACC file or Cobaya."
+    ]

@@ -1,0 +1,176 @@
+"""From a problem on bandpowers to its result."""
+
+from pathlib import Path
+from typing import cast
+
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.config.bandpowers import LEAST_DRAWS, BandpowerSettings
+from micmac.diagnostics import bandpowers as checks
+from micmac.diagnostics.cross_spectra import cross_spectra_record
+from micmac.diagnostics.ensemble import runaway_warnings
+from micmac.diagnostics.sed_scatter import scatter_of_bandpowers, scatter_warnings
+from micmac.diagnostics.seds import looseness, sed_warnings
+from micmac.diagnostics.summary import describe_each, diagnose, summarise, unconverged_warnings
+from micmac.inference.cmb_bandpowers import cmb_bandpowers, prior_terms
+from micmac.inference.gibbs.chain import Draws
+from micmac.inference.nuts import Target
+from micmac.inference.released import Found, best_fit, elements_of, find_maximum
+from micmac.inference.start import start_failure
+from micmac.io.storage import FORMAT_VERSION
+from micmac.likelihood.compiled import value_and_gradient
+from micmac.likelihood.released import windowed
+from micmac.likelihood.windowed import Windowed
+from micmac.model.bandpower_problem import BandpowerProblem
+from micmac.pipeline.checkpoints import Checkpoints, fingerprint
+from micmac.pipeline.labelling import label_chains
+from micmac.pipeline.nuts_chains import divergence_warnings, run_nuts, target_at
+from micmac.progress import log
+from micmac.provenance import maker
+from micmac.records import InputRecord, Json, StartRecord, Summary
+from micmac.result import Result
+from micmac.sky.power_laws import PowerLaws
+from micmac.sky.seds import PARAMETERS, parametric_seds
+
+
+def analyse_bandpowers(
+    problem: BandpowerProblem, record: InputRecord, out: Path | None, cores: int | None
+) -> Result:
+    """`out` is where the checkpoints go."""
+    for warning in _unused_keys(problem.settings):
+        log.warning(warning)
+    log.info("Finding the maximum of the %s likelihood", problem.bandpowers.likelihood)
+    data = windowed(problem)
+    found = find_maximum(problem, data)
+    target = target_at(found.likelihood, found.maximum.point, value_and_gradient)
+    sampler, count = problem.settings.nuts, found.likelihood.sky.n_elements
+    rough = target.mode[:count], np.linalg.norm(target.whitening[:count], axis=1)
+    for warning in _sed_warnings(problem, *rough):
+        log.warning(warning)
+        sampler = problem.settings.sampler  # more draws would not help, unless they are asked for
+    checkpoints = Checkpoints.of(problem, out, problem.settings.method)
+    draws = run_nuts(target, sampler, checkpoints, cores, LEAST_DRAWS)
+    made = {"draws_made_by": checkpoints.makers or [maker()], **maker(), **record}
+    return _assemble(problem, data, found, target, draws, made)
+
+
+def _unused_keys(settings: BandpowerSettings) -> list[str]:
+    """These two are left in a file whose `method` is switched, so they are not errors."""
+    key = "sed_prior" if settings.method == "parametric" else "parametric_priors"
+    return [f"`{key}` has no effect with `method: {settings.method}`."] * bool(
+        getattr(settings, key)
+    )
+
+
+def _sed_warnings(problem: BandpowerProblem, mean: Array, sd: Array) -> list[str]:
+    if problem.settings.sed_prior or problem.settings.method == "parametric":
+        return []
+    loose = looseness(problem.mixing, mean, sd, np.median(problem.channel_noise, axis=0))
+    return sed_warnings(loose, problem.frequencies[problem.form.pivots])
+
+
+def _assemble(
+    problem: BandpowerProblem,
+    data: Windowed,
+    found: Found,
+    target: Target,
+    draws: Draws,
+    made: Json,
+) -> Result:
+    sky, scatter, method = found.likelihood.sky, found.maximum.scatter, problem.settings.method
+    details: Json = {"divergences": int(draws["diverging"].sum())}
+    if isinstance(sky.foregrounds, PowerLaws):
+        draws, of_laws = _with_elements(problem, sky.foregrounds, draws)
+        details |= of_laws
+    described = summarise(
+        sky.cmb.names, problem.frequencies, problem.mixing, draws, problem.settings
+    )
+    r, elements = described.amplitudes.get("r"), np.concatenate(draws["elements"])
+
+    best = best_fit(target)
+    parameters = sky.constrain(best.point)[0]
+    free = best.point[sky.size :] if found.likelihood.data.size else np.zeros(data.size)
+    model = data.model(sky, parameters, free)[0]
+    names = [name for part in sky.names for name in part]
+    details["maximum"] = dict(zip(names, np.concatenate(parameters).tolist(), strict=True))
+    fit = checks.fit_record(data.form, model, data.size + _effective_size(found, target))
+    spectra = cross_spectra_record(problem.bandpowers, model - data.noise)
+    cmb = cmb_bandpowers(problem, data, sky, found.maximum.point)
+    cleaned = checks.cmb_record(problem, cmb, np.concatenate(draws["amplitudes"]))
+
+    warnings = [
+        *unconverged_warnings(described),
+        *checks.fit_warnings(fit, spectra),
+        *_sed_warnings(problem, elements.mean(axis=0), elements.std(axis=0)),
+        *runaway_warnings(r["q50"] if r else 0, good_fit=fit["good"]),
+        *divergence_warnings(draws),
+        *checks.export_warnings(cleaned, r),
+        *_unused_keys(problem.settings),
+    ]
+    if not (found.maximum.converged and best.converged):
+        warnings.append(start_failure("the search for the maximum"))
+    of_scatter = {}
+    if scatter:
+        of_scatter["sed_scatter"] = scatter_of_bandpowers(problem, scatter, draws)
+        warnings += scatter_warnings(of_scatter["sed_scatter"], r)
+    summary = {
+        "r": r,
+        "converged": not described.shortfalls,
+        "amplitudes": described.amplitudes,
+        "mixing": described.mixing,
+        **of_scatter,
+        "sampler": described.sampler,
+        "warnings": warnings,
+        "notes": problem.notes,
+        "fit": fit,
+        "method": method,
+        method: details,
+        "start": _start_record(problem, found.spectral_parameters),
+        "cmb_bandpowers": cleaned,
+        "cross_spectra": spectra,
+        "frame": None,
+        "labels": problem.settings.labels,
+        "format_version": FORMAT_VERSION,
+        "fingerprint": fingerprint(problem),
+        **made,
+    }
+    chains = label_chains(sky.cmb.names, problem.frequencies, problem.mixing, scatter, draws)
+    for index, name in enumerate(sky.foregrounds.names if "foregrounds" in draws else ()):
+        chains["posterior"][name] = ("chain", "draw"), draws["foregrounds"][..., index]
+    return Result(cast(Summary, summary), chains, {}, cmb_bandpowers=cmb)
+
+
+def _with_elements(problem: BandpowerProblem, laws: PowerLaws, draws: Draws) -> tuple[Draws, Json]:
+    """The power laws' draws move to "foregrounds", and give the mixing elements of their SEDs."""
+    own, shape = draws["elements"], draws["amplitudes"].shape[:2]
+    spectral = np.array([laws.laws(values) for values in np.concatenate(own)])
+    elements = np.array([elements_of(problem, values) for values in spectral])
+    details = {
+        "fitter": "built-in",
+        "names": PARAMETERS,
+        "parameters": [spectral.mean(axis=0).tolist()],
+        "covariance": [np.cov(spectral.T).tolist()],
+        "foregrounds": describe_each(laws.names, own, diagnose(own)),
+        "limits": {
+            name: [float(end) if np.isfinite(end) else None for end in ends]
+            for name, *ends in zip(laws.names, laws.priors.lower, laws.priors.upper, strict=True)
+        },
+        "pivots": dict(zip(("synchrotron", "dust"), laws.pivots.tolist(), strict=True)),
+    }
+    return draws | {"foregrounds": own, "elements": elements.reshape(*shape, -1)}, details
+
+
+def _effective_size(found: Found, target: Target) -> float:
+    """The number of the sky's parameters, each counted by the share that the data settle."""
+    size = found.likelihood.sky.size
+    precision = prior_terms(found.likelihood.sky, found.maximum.point)[1]
+    return float((1 - precision * (target.whitening[:size] ** 2).sum(axis=1)).clip(0).sum())
+
+
+def _start_record(problem: BandpowerProblem, laws: Array) -> StartRecord:
+    form, mixing = problem.form, None
+    if len(form.pivots) <= 2:
+        seds = form.in_pivot_basis(parametric_seds(problem.bands, laws, form.pivots))
+        mixing = [seds[form.free_channels, : len(form.pivots)].tolist()]
+    return {"fitter": "built-in", "spectral_parameters": [laws.tolist()], "mixing": mixing}

@@ -1,0 +1,53 @@
+"""Draws as the labelled chains of a result."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from micmac.arrays import Array
+from micmac.inference.gibbs.chain import Draws
+from micmac.sky.mixing import Mixing
+from micmac.sky.scatter import SedScatter
+
+
+def label_chains(
+    names: Sequence[str],
+    frequencies: Array,
+    mixing: Mixing,
+    scatter: SedScatter | None,
+    draws: Draws,
+) -> xr.DataTree:
+    """`names` are the amplitudes', and `frequencies` the channels'."""
+    sample, slots = ("chain", "draw"), mixing.slot_of_element
+    index = {
+        name: np.arange(size) for name, size in zip(sample, draws["amplitudes"].shape, strict=False)
+    }
+    variables = {name: (sample, draws["amplitudes"][..., i]) for i, name in enumerate(names)}
+    posterior = xr.Dataset(variables, index)
+    posterior["mixing"] = (*sample, "element"), draws["elements"]
+    posterior = posterior.assign_coords(
+        element=np.arange(mixing.size),
+        frequency=("element", frequencies[mixing.form.rows[slots]]),
+        pivot=("element", frequencies[mixing.form.pivots[mixing.form.columns[slots] - 1]]),
+        patch=("element", mixing.patch_of_element),
+    )
+    if scatter:
+        posterior["sed_scatter"] = (*sample, "scatter_parameter"), draws["scatter"]
+        posterior = posterior.assign_coords(scatter_parameter=scatter.names)
+    for name in {"cmb", "eta"} & draws.keys():
+        posterior[name] = (*sample, "field", "mode"), draws[name]
+    extra = {
+        "solver_steps": (),
+        "diverging": (),
+        "n_steps": (),
+        "scatter_acceptance": (),
+        "amplitude_acceptance": ("amplitude",),
+        "element_acceptance": ("move",),
+    }
+    statistics = {
+        name: (sample + dims, draws[name]) for name, dims in extra.items() if name in draws
+    }
+    return xr.DataTree.from_dict(
+        {"posterior": posterior, "sample_stats": xr.Dataset(statistics, index)}
+    )
