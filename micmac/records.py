@@ -56,7 +56,7 @@ class BandpowerFitRecord(TypedDict):
     chi2: float
     dof: float
     chi2_per_dof: float
-    expected_chi2: float
+    residual_chi2: float
     pte: float
 
 

@@ -1,8 +1,7 @@
 """Bandpasses: how a channel averages the sky over frequency."""
 
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +37,7 @@ class Band:
         return float(self.weights @ (source * [unit.to_uk_cmb(node) for node in self.nodes]))
 
 
-def _cmb_intensity(frequencies: Array) -> Array:
+def cmb_intensity(frequencies: Array) -> Array:
     """Of a fixed CMB temperature, in MJy/sr per uK."""
     return 1 / np.array([megajansky_to_uk_cmb(frequency) for frequency in frequencies])
 
@@ -49,14 +48,12 @@ def top_hat(frequency: float, width: float = 0.0) -> Band:
         return Band(frequency, np.array([frequency]), np.ones(1))
     x, weights = np.polynomial.legendre.leggauss(_TOP_HAT_NODES)
     nodes = frequency * (1 + width * x / 2)
-    weights = weights * _cmb_intensity(nodes)
+    weights = weights * cmb_intensity(nodes)
     return Band(frequency, nodes, weights / weights.sum(), f"top hat, {100 * width:.3g}%")
 
 
-def tabulated(
-    frequency: float, samples: Array, transmission: Array, source: str, flux_index: float = 0.0
-) -> Band:
-    """From the response to intensity at frequencies in GHz, in any order and at any scale."""
+def checked_table(samples: Array, transmission: Array, source: str) -> tuple[Array, Array]:
+    """By rising frequency."""
     if len(np.unique(samples)) < max(len(samples), 2) or not np.all(samples >= 0):
         raise InputError(f"{source}: a bandpass needs two or more frequencies, each once")
     if not (np.isfinite(transmission).all() and transmission.min() > -0.05 * transmission.max()):
@@ -64,7 +61,14 @@ def tabulated(
             f"{source}: a transmission is linear, not in dB, and is neither negative nor missing"
         )
     order = np.argsort(samples)
-    samples, transmission = samples[order], transmission[order]
+    return samples[order], transmission[order]
+
+
+def tabulated(
+    frequency: float, samples: Array, transmission: Array, source: str, flux_index: float = 0.0
+) -> Band:
+    """From the response to intensity at frequencies in GHz, in any order and at any scale."""
+    samples, transmission = checked_table(samples, transmission, source)
     steps = np.diff(samples, prepend=samples[0]) + np.diff(samples, append=samples[-1])
     kept = (transmission > _FAINT * transmission.max()) & (samples > 0)
     samples, response = samples[kept], (steps * transmission)[kept]
@@ -76,31 +80,8 @@ def tabulated(
         )
     near = samples < 4 * frequency  # past that, CMB units overflow and no filter passes anything
     nodes, response = _compressed(samples[near], response[near])
-    weights = response * _cmb_intensity(nodes)
+    weights = response * cmb_intensity(nodes)
     return Band(frequency, nodes, weights / weights.sum(), source, flux_index)
-
-
-def released_band(name: str, samples: Array, transmission: Array, source: str) -> Band:
-    """For a release, which gives a map's band and name but no frequency.
-
-    The band is known by the number in that name which is near its centre, so that P353 is at
-    353 GHz; or else by the centre itself, to three digits.
-    """
-    if not (np.isfinite(samples).all() and np.isfinite(transmission).all() and transmission.any()):
-        raise InputError(f"{source}: its bandpass is empty, or has a value that is missing")
-    order = np.argsort(samples)
-    steps = np.gradient(samples[order]) if np.ptp(samples) else None
-    response = np.abs(transmission[order]) * (1 if steps is None else steps)
-    centre = float(np.average(samples[order], weights=response))
-    if not 1 <= centre <= 3000:
-        raise InputError(f"{source}: its band is centred on {centre:.3g} GHz; check the unit")
-    near = [
-        float(n) for n in re.findall(r"\d+(?:\.\d+)?", name) if abs(float(n) / centre - 1) < 0.1
-    ]
-    frequency = min(near, key=lambda n: abs(n - centre), default=float(f"{centre:.3g}"))
-    if len(samples) == 1:
-        return Band(frequency, samples, np.ones(1))
-    return replace(tabulated(frequency, samples, transmission, source), source="tabulated")
 
 
 def _compressed(samples: Array, response: Array) -> tuple[Array, Array]:

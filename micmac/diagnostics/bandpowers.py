@@ -7,7 +7,7 @@ from micmac.arrays import Array
 from micmac.data.cmb_bandpowers import CmbBandpowers
 from micmac.data.windows import FIELDS
 from micmac.likelihood.cleaned import cleaned_action
-from micmac.likelihood.forms import Form
+from micmac.likelihood.forms import Form, Wishart, residual_chi2
 from micmac.model.bandpower_problem import BandpowerProblem
 from micmac.records import BandpowerFitRecord, CmbBandpowerRecord, CrossSpectraRecord
 
@@ -17,16 +17,21 @@ _GRID = np.linspace(-8, 12, 801)  # sd of r, about its mean
 
 
 def fit_record(form: Form, model: Array, n_fitted: float) -> BandpowerFitRecord:
-    """The probability to exceed comes from a chi-squared with the form's own mean and variance."""
-    chi2, dof = form.chi2(model), max(len(model) * len(form.errors.spectra) - n_fitted, 1.0)
-    mean, variance = form.chi2_moments()
-    pte = float(stats.chi2.sf(chi2 * mean / variance, dof * mean**2 / variance))
+    """`chi2` is -2 ln L where that is a sum of squares, as other programs quote it.
+
+    With few modes it runs high by an amount that a release does not tell, so the probability to
+    exceed is that of the residuals' own sum of squares.
+    """
+    squares, spread = residual_chi2(form, model)
+    chi2 = squares if isinstance(form, Wishart) else float(form.action(model))
+    dof = max(len(model) * len(form.errors.spectra) - n_fitted, 1.0)
+    pte = float(stats.chi2.sf(squares / spread, dof / spread))
     return {
         "good": pte > LEAST_PTE,
         "chi2": chi2,
         "dof": dof,
         "chi2_per_dof": chi2 / dof,
-        "expected_chi2": dof * mean,
+        "residual_chi2": squares,
         "pte": pte,
     }
 
@@ -37,7 +42,7 @@ def fit_warnings(fit: BandpowerFitRecord, spectra: CrossSpectraRecord) -> list[s
     misfit = (np.subtract(spectra["measured"], spectra["model"]) / spectra["sd"]) ** 2
     worst = " x ".join(spectra["maps"][i] for i in spectra["pairs"][misfit.sum(axis=1).argmax()])
     return [
-        f"POOR FIT: chi2 is {fit['chi2']:.0f}, where {fit['expected_chi2']:.0f} is expected, so r "
+        f"POOR FIT: chi2 is {fit['chi2']:.0f} for {fit['dof']:.0f} degrees of freedom, so r "
         f"may be biased. The worst spectrum is {worst}. Check the noise and the bandpasses; or try "
         "`drop`, a wider `sed_prior`, or `sed_scatter`."
     ]

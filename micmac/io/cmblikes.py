@@ -11,9 +11,10 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.bandpowers import BandpowerFiles
-from micmac.data.band import Band, released_band
+from micmac.data.band import Band
 from micmac.data.bandpower_arrays import channels_of_maps, same_field_pairs
 from micmac.data.bandpowers import SED_PIVOTS, Bandpowers, bandpowers_of
+from micmac.data.released_band import released_band
 from micmac.data.windows import FIELDS, Windows, d_ell_factor, windows_of
 from micmac.errors import InputError
 from micmac.io.dataset import Dataset, read_dataset

@@ -12,9 +12,10 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.bandpowers import BandpowerFiles
-from micmac.data.band import Band, released_band
+from micmac.data.band import Band
 from micmac.data.bandpower_arrays import channels_of_maps, same_field_pairs
 from micmac.data.bandpowers import Bandpowers, bandpowers_of
+from micmac.data.released_band import released_band
 from micmac.data.selection import channel_name
 from micmac.data.units import is_blank, parse_unit
 from micmac.data.windows import FIELDS, Windows, windows_of

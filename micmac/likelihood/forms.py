@@ -38,15 +38,8 @@ class Gaussian(NamedTuple):
     def action(self, model: Any) -> Any:
         return (self.errors.whiten(self.measured - model) ** 2).sum()
 
-    def chi2(self, model: Array) -> float:
-        return float(self.action(model))
-
     def scaling(self, model: Array) -> Array:
         return np.broadcast_to(np.eye(model.shape[-1]), model.shape)
-
-    def chi2_moments(self) -> tuple[float, float]:
-        """The mean and the variance of `chi2`, over those of a true chi-squared."""
-        return 1.0, 1.0
 
 
 class HamimecheLewis(NamedTuple):
@@ -69,17 +62,8 @@ class HamimecheLewis(NamedTuple):
             self.errors.whiten(self.fiducial_root @ transformed @ self.fiducial_root) ** 2
         ).sum()
 
-    def chi2(self, model: Array) -> float:
-        return float(self.action(model))
-
     def scaling(self, model: Array) -> Array:
         return self.fiducial_root @ inverse_square_root(model)
-
-    def chi2_moments(self) -> tuple[float, float]:
-        """With few modes it runs high, by Bartlett's factor for an n x n Wishart matrix."""
-        n = _matrix_size(self.errors)
-        factor = 1 + (2 * n**2 + 3 * n - 1) / (6 * self.modes * (n + 1))
-        return float(factor.mean()), float((factor**2).mean())
 
 
 class Wishart(NamedTuple):
@@ -96,25 +80,25 @@ class Wishart(NamedTuple):
         trace = xp.trace(xp.linalg.solve(model, self.measured), axis1=-2, axis2=-1)
         return self.modes @ (trace + log_determinant)
 
-    def chi2(self, model: Array) -> float:
-        """The sum of squares about the model, since R has no determinant if nu < n."""
-        scaling = self.scaling(model)
-        return float((self.errors.whiten(scaling @ (self.measured - model) @ scaling) ** 2).sum())
-
     def scaling(self, model: Array) -> Array:
         return inverse_square_root(model)
-
-    def chi2_moments(self) -> tuple[float, float]:
-        n = _matrix_size(self.errors)
-        return 1.0, float(np.mean(1 + (2 * n**2 + 5 * n + 5) / ((n + 1) * self.modes)))
 
 
 Form = Gaussian | HamimecheLewis | Wishart
 
 
-def _matrix_size(errors: Errors) -> float:
-    """The number of maps that each one has a spectrum with."""
-    return 2 * len(errors.spectra) / len(np.unique(errors.spectra)) - 1
+def residual_chi2(form: Form, model: Array) -> tuple[float, float]:
+    """The sum of squares of R - S over its errors; and its variance over that of a chi-squared.
+
+    Its mean is the number of bandpowers however few the modes are, which is not so of -2 ln L.
+    The variance is that for n x n Wishart matrices.
+    """
+    scaling, spectra = form.scaling(model), form.errors.spectra
+    chi2 = float((form.errors.whiten(scaling @ (form.measured - model) @ scaling.mT) ** 2).sum())
+    if isinstance(form, Gaussian):
+        return chi2, 1.0
+    n = 2 * len(spectra) / len(np.unique(spectra)) - 1
+    return chi2, float(np.mean(1 + (2 * n**2 + 5 * n + 5) / ((n + 1) * form.modes)))
 
 
 def inverse_roots(blocks: Array) -> Array:
