@@ -119,6 +119,7 @@ class Summary(InputRecord):
     cmb_bandpowers: NotRequired[CmbBandpowerRecord]
     method: str
     parametric: NotRequired[Json]
+    bandpowers: NotRequired[Json]
     frame: str | None
     labels: dict[str, str]
     channels: NotRequired[list[ChannelRecord]]

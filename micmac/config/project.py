@@ -4,8 +4,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from micmac.config.base import Count, Name, Nside, Number, Positive, Strict
-from micmac.config.case import Experiment, Mask, Sky
+from micmac.config.bandpowers import BandpowerSettings
+from micmac.config.base import Count, Name, Nside, Number, Positive, Strict, validate
+from micmac.config.case import Download, Experiment, Mask, Sky
 from micmac.config.settings import Method
 
 Overrides = dict[str, Any]  # keys of a Case; `sampler.draws` reaches inside
@@ -76,6 +77,38 @@ class Peers(Strict):
     fgbuster_nsides: tuple[Nside, Nside, Nside] = (16, 2, 2)  # of beta_d, T_d and beta_s
 
 
+class Published(Strict):
+    limit: Positive  # on r, at 95%
+    label: str = "published"
+
+
+class Release(Strict):
+    """Published bandpowers, analysed with each width of the SED prior and with power laws."""
+
+    file: Name
+    local: str | None = None  # the path of a copy, to use in place of `file`
+    download: Download | None = None  # a tar archive that holds `file`
+    settings: Overrides = Field(default_factory=dict)  # keys of analysis.yaml
+    sed_priors: Annotated[tuple[Positive, ...], Field(min_length=1)] = (0.1,)
+    published: Published | None = None
+
+    @property
+    def points(self) -> dict[str, Overrides]:
+        """The settings of each analysis, by the name of its folder."""
+        free = {key: v for key, v in self.settings.items() if key != "parametric_priors"}
+        points = {f"sed_prior_{w:g}": free | {"sed_prior": w} for w in self.sed_priors}
+        return points | {"parametric": self.settings | {"method": "parametric"}}
+
+    @model_validator(mode="after")
+    def _analysable(self) -> Self:
+        if taken := self.settings.keys() & {"method", "sed_prior"}:
+            raise ValueError(f"settings: `{min(taken)}` is set for each point; see `sed_priors`")
+        for settings in self.points.values():
+            if "r" not in validate(BandpowerSettings, settings, "settings").amplitudes:
+                raise ValueError("settings: the `amplitudes` have to include r")
+        return self
+
+
 class PlotStyle(Strict):
     dpi: Annotated[Count, Field(le=1200)] = 130
     font_size: Positive = 10
@@ -98,6 +131,7 @@ class ProjectConfig(Strict):
 
     runs: dict[Name, Overrides] = Field(default_factory=dict)
     analyses: dict[Name, str] = Field(default_factory=dict)
+    releases: dict[Name, Release] = Field(default_factory=dict)
     figures: dict[Name, Figure] = Field(default_factory=dict)
     claims: list[Claim] = Field(default_factory=list)
     sweeps: dict[Name, Survey] = Field(default_factory=dict)

@@ -7,6 +7,7 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.data.bandpowers import Bandpowers, changed
+from micmac.data.windows import FIELDS
 from micmac.errors import InputError
 
 
@@ -24,7 +25,7 @@ def maps_named(bandpowers: Bandpowers, name: str | float, setting: str) -> Array
     else:
         found = np.isclose(bandpowers.frequencies, name, rtol=1e-5, atol=0)
         found |= [channel_name(own) == f"{name:g}" for own in names]
-    if not found.any():
+    if not found.any() and name not in (*FIELDS,):
         listed = (
             f"{own} ({f:g} GHz)" for own, f in zip(names, bandpowers.frequencies, strict=True)
         )

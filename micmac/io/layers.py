@@ -14,10 +14,10 @@ from micmac.progress import log
 # From the weakest to the strongest. Any other file is the user's, and wins over them all.
 STOCK = (
     *("experiments", "skies", "paper", "sweep", "extensions", "instruments", "sed_scatter"),
-    *("checks", "config"),
+    *("checks", "releases", "config"),
 )
 _SURVEYS = ("sweeps", "ensembles", "studies")
-_NAMED = ("experiments", "skies", "masks", "runs", "analyses", "figures", *_SURVEYS)
+_NAMED = ("experiments", "skies", "masks", "runs", "analyses", "releases", "figures", *_SURVEYS)
 _NULL = ("null", "Null", "NULL", "None")
 
 

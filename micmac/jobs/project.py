@@ -11,12 +11,13 @@ from micmac.arrays import digest
 from micmac.config.analysis import BandpassFile
 from micmac.config.baseline import departures, whole
 from micmac.config.case import Case, Download, FootprintSettings, ForegroundSettings
-from micmac.config.project import Overrides, ProjectConfig, Series, Survey
+from micmac.config.project import Overrides, ProjectConfig, Release, Series, Survey
 from micmac.config.settings import MAX_CHAINS
 from micmac.errors import InputError
 from micmac.io.analysis_file import read_analysis
 from micmac.io.layers import load_config
 from micmac.io.text import locate
+from micmac.jobs.releases import ReleaseFiles, release_files
 from micmac.jobs.surveys import Point, PointFiles, realisations, survey_points
 from micmac.records import Json
 from micmac.simulation.cases import resolve
@@ -167,6 +168,20 @@ class Project:
     def analysis_files(self, name: str) -> list[str]:
         return _literal(*read_analysis(locate(self.config.analyses[name])).files.values())
 
+    def release(self, name: str) -> Release:
+        if name not in self.config.releases:
+            raise InputError(f"the config has no release named {name!r}; see docs/bicep-keck.md")
+        return self.config.releases[name]
+
+    def release_files(self, name: str) -> ReleaseFiles:
+        downloaded = Path(self.results, "shared/releases", name)
+        files = release_files(self.release(name), Path(self.config.data), downloaded)
+        return ReleaseFiles(*_literal(*files))
+
+    def release_summaries(self, name: str) -> list[str]:
+        points = self.release(name).points
+        return [f"{self.results}/releases/{name}/{point}/summary.json" for point in points]
+
     def _batches(self, case: Case, count: int) -> list[str]:
         """The files of a point's jobs. Small problems share a job, to spread its start-up."""
         size, end = max(1, min(50, 20_480 // case.nside**2)), case.seed + count
@@ -228,13 +243,17 @@ class Project:
         return [f"{self.results}/figures/{name}.png" for name in names]
 
     def named_targets(self) -> dict[str, list[str]]:
-        """A target for each run, analysis, figure and survey."""
+        """A target for each run, analysis, release, figure and survey."""
         targets = {f"run_{name}": self.run_targets(name) for name in self.runs}
         targets |= {
             f"analysis_{n}": [f"{self.results}/analyses/{n}/summary.json"]
             for n in self.config.analyses
         }
         targets |= {f"figure_{n}": [f"{self.results}/figures/{n}.png"] for n in self.config.figures}
+        targets |= {
+            f"release_{n}": [f"{self.results}/releases/{n}/limits.png"]
+            for n in self.config.releases
+        }
         if self.config.peers:
             targets["study_peers"] = [f"{self.results}/peers/peers.png"]
         return targets | {

@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-from micmac.config.bandpowers import BandpowerAnalysis
+from micmac.config.bandpowers import BandpowerAnalysis, BandpowerSettings
 from micmac.config.case import Case
+from micmac.config.project import Release
 from micmac.config.settings import SamplerSettings, Settings
 from micmac.io.analysis_file import read_analysis
 from micmac.io.fits import open_table
@@ -52,6 +53,11 @@ def bandpower_needs(sampler: SamplerSettings, cores: int) -> Needs:
     threads = min(sampler.chains, cores)
     seconds = _SECONDS_A_NUTS_DRAW * sampler.draws * -(-sampler.chains // threads)
     return Needs(threads, 4000, int(10 + seconds / 60))
+
+
+def release_needs(release: Release) -> Needs:
+    """One core a point, since there are several."""
+    return bandpower_needs(BandpowerSettings(**release.settings).nuts, 1)
 
 
 def analysis_needs(path: str, cores: int) -> Needs:

@@ -5,16 +5,20 @@ place of one counts as a change.
 """
 
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from micmac.arrays import digest
-from micmac.config.bandpowers import BandpowerAnalysis
+from micmac.config.bandpowers import BandpowerAnalysis, BandpowerFiles
 from micmac.config.baseline import departures
 from micmac.config.case import Case
+from micmac.errors import InputError
 from micmac.io.analysis_file import read_analysis
+from micmac.io.bandpower_files import bandpower_files
 from micmac.io.storage import content_stamp
 from micmac.io.text import locate
+from micmac.jobs.releases import ReleaseFiles
 from micmac.provenance import package_version, revised
 from micmac.sky.planck import PLANCK_2018
 
@@ -70,3 +74,12 @@ def of_analysis(path: str) -> Stamp:
     if isinstance(analysis, BandpowerAnalysis):
         settings |= revised("bandpowers")
     return of_spectra() | of_inference(analysis.method) | settings | _contents(files.values())
+
+
+def of_release(release: ReleaseFiles) -> Stamp:
+    """A download is another rule's output. A copy that cannot be read is left to its job."""
+    files = []
+    if release.needed == release.dataset:
+        with suppress(InputError):
+            files = bandpower_files(BandpowerFiles(file=release.dataset), Path())
+    return of_spectra() | of_inference("bandpowers") | revised("bandpowers") | _contents(files)

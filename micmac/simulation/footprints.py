@@ -1,11 +1,8 @@
 """Where an experiment looks: relative hits, zero outside its mask."""
 
 import os
-import shutil
-from http.client import HTTPException
 from pathlib import Path
 from typing import Any
-from urllib.request import urlopen
 
 import healpy as hp
 import numpy as np
@@ -16,15 +13,13 @@ from micmac.config.case import Download, FootprintSettings, Mask
 from micmac.data.channels import relative_hits
 from micmac.data.observation import MIN_PIXELS
 from micmac.data.quantities import one_map
-from micmac.errors import InputError, MicmacError
+from micmac.errors import InputError
+from micmac.io.download import download_map, require_allowed
 from micmac.io.fits import open_table
 from micmac.io.maps import Grid
 from micmac.io.noise import read_hits
-from micmac.io.storage import atomic_path, file_hash
 from micmac.io.text import locate
 from micmac.sphere.regrid import resample, rotate
-
-_TIMEOUT = 60  # seconds without data
 
 
 def local_mask_file(mask: Mask, data: Path) -> Path | None:
@@ -105,33 +100,5 @@ def widened(hits: Array, share: float) -> Array:
 
 
 def fetch_mask(source: Download, path: Path, *, allowed: bool) -> None:
-    if not allowed:
-        raise InputError(
-            f"{path.name} is not in the data folder and `download` is off; it is at {source.url}"
-        )
+    require_allowed(source, path.name, allowed=allowed)
     download_map(source.url, path, source.sha256)
-
-
-def download_map(url: str, path: Path, sha256: str | None) -> None:
-    """Keep the file only if its length, its hash (when known) and its FITS table are whole."""
-
-    def failure(cause: object) -> MicmacError:
-        return MicmacError(
-            f"could not download {url} ({cause}); try again, or put {path.name} in the data folder"
-        )
-
-    with atomic_path(path) as partial:
-        try:
-            with urlopen(url, timeout=_TIMEOUT) as response, partial.open("wb") as file:
-                shutil.copyfileobj(response, file)
-                promised = response.headers.get("Content-Length")
-        except (OSError, HTTPException) as error:
-            raise failure(error) from None
-        if promised is not None and partial.stat().st_size != int(promised):
-            raise failure(f"cut off after {partial.stat().st_size} of {promised} bytes")
-        if sha256 and file_hash(partial) != sha256:
-            raise failure("its SHA-256 is not the expected one")
-        try:
-            open_table(partial)
-        except InputError:
-            raise failure("cut off, or not a HEALPix file") from None

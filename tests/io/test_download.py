@@ -11,8 +11,9 @@ from skies import write_map
 
 from micmac.config.case import FootprintSettings
 from micmac.errors import MicmacError
+from micmac.io.download import download_map
 from micmac.jobs.ingredients import write_footprint
-from micmac.simulation.footprints import download_map, footprint_on_disk
+from micmac.simulation.footprints import footprint_on_disk
 
 
 @pytest.fixture

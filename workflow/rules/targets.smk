@@ -27,6 +27,12 @@ rule extensions:
         project.survey_targets("studies"),
 
 
+rule bicep_keck:
+    """The limit on r from BICEP/Keck's 2015 release, against the width of the SED prior."""
+    input:
+        "<results>/releases/bicep_keck/limits.png",
+
+
 for target, files in project.named_targets().items():
 
     rule:

@@ -1,0 +1,13 @@
+# Published bandpowers. docs/bicep-keck.md explains these keys.
+releases:
+  bicep_keck: # BICEP2 and Keck Array Collaborations 2018, arXiv:1810.05216
+    file: BK15_dust.dataset
+    download:
+      url: http://bicepkeck.org/BK15_datarelease/BK15_cosmomc.tgz
+      file: BK15_cosmomc.tgz
+    settings:
+      drop: [E]
+      r_prior: non_negative
+      sampler: {draws: 3000}
+    sed_priors: [0.01, 0.03, 0.1, 0.3, 1]
+    published: {limit: 0.07, label: "published (BICEP2/Keck 2018)"}
