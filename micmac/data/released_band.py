@@ -21,6 +21,12 @@ def released_band(name: str, samples: Array, transmission: Array, source: str) -
     if len(samples) == 1:
         return Band(_known_by(name, samples[0], source), samples, np.ones(1))
     samples, transmission = checked_table(samples, transmission, source)
+    low, high = transmission[[0, -1]] / transmission.max()
+    if len(samples) > _NODES and min(low, high) < 0.05 and max(low, high) > 0.5:
+        raise InputError(
+            f"{source}: this bandpass is cut off inside its band, so it may be truncated; if that "
+            "edge is real, add a row of zero response beyond it"
+        )
     response = transmission * np.gradient(samples)
     frequency = _known_by(name, samples @ response / response.sum(), source)
     signs = [(sign * response > 0) & (samples > 0) & (samples < _HIGHEST) for sign in (1, -1)]

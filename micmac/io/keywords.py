@@ -19,12 +19,14 @@ from micmac.config.analysis import (
 from micmac.config.bandpowers import BandpowerSettings
 from micmac.config.base import validate
 from micmac.config.settings import Settings
+from micmac.data.bandpower_checks import require_usable
 from micmac.data.bandpowers import Bandpowers
 from micmac.data.channels import whole_labels
 from micmac.data.given_arrays import beams_of, mask_at
 from micmac.data.multipoles import require_multipoles
 from micmac.data.observation import Observation, changed, within
 from micmac.data.quantities import in_unit, one_map, plain
+from micmac.data.selection import select
 from micmac.errors import InputError
 from micmac.io.analysis_file import bandpower_record, input_record, theory_between
 from micmac.io.beams import beam_for
@@ -84,7 +86,8 @@ def _of_bandpowers(
     spectra = values.pop("spectra") if _holds_arrays(values.get("spectra")) else None
     settings = validate(BandpowerSettings, _set_aside(values, "", arrays), "analyse")
     theory_of = partial(_theory, settings.spectra, spectra, arrays, settings)
-    problem = build_bandpower_problem(bandpowers, theory_of, settings)
+    require_usable(chosen := select(bandpowers, settings.drop, settings.lmin, settings.lmax))
+    problem = build_bandpower_problem(chosen, theory_of, settings)
     files = {name: locate(name) for name in settings.setting_files if name not in arrays}
     read = {str(path): path for path in bandpowers.files if path.is_file()}
     return problem, bandpower_record(problem, read | files)

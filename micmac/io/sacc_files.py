@@ -139,11 +139,12 @@ def _ends(point: Any) -> list[Map]:
 
 
 def _maps(data: Any, path: Path, chosen: tuple[str, ...] | None) -> tuple[list[Map], list[str]]:
-    """In the order of the tracers, with E before B."""
-    present = {end for point in data.data for end in _ends(point)}
-    maps = [(str(t), letter) for t in data.tracers for letter in FIELDS if (t, letter) in present]
+    """As their tracers first appear, with E before B."""
+    present = dict.fromkeys(end for point in data.data for end in _ends(point))
+    tracers = dict.fromkeys(name for name, _ in present)
+    maps = [(name, letter) for name in tracers for letter in FIELDS if (name, letter) in present]
     if not maps:
-        raise InputError(f"{path}: has no spectra of type cl_ee or cl_bb")
+        raise InputError(f"{path}: has no spectra of type cl_ee or cl_bb; it may be truncated")
     names = [f"{name}_{letter}" for name, letter in maps]
     if unknown := [
         name for name in chosen or () if name not in {*names, *map(channel_name, names)}
@@ -171,7 +172,7 @@ def _places(data: Any, maps: list[Map], path: Path) -> dict[tuple[int, int], lis
         if not (len(first) == len(points) and np.allclose(ours, theirs, atol=0, equal_nan=True)):
             raise InputError(f"{path}: has two different spectra of {_label(maps, (i, j))}")
     if not places:
-        raise InputError(f"{path}: has no spectrum of the maps in use")
+        raise InputError(f"{path}: has no spectrum of the maps in use; it may be truncated")
     return dict(sorted(places.items()))
 
 
@@ -203,7 +204,9 @@ def _matrices(data: Any, places: dict[tuple[int, int], list[int]], count: int) -
 
 def _covariance(data: Any, places: dict[Any, list[int]], path: Path) -> Array:
     if not data.has_covariance():
-        raise InputError(f"{path}: has no covariance; name the file that does as `covariance`")
+        raise InputError(
+            f"{path}: has no covariance, or is truncated; name its file as `covariance`"
+        )
     dense, rows = data.covariance.dense, np.array(list(places.values())).T.ravel()
     if dense.shape != (len(data),) * 2:
         raise InputError(

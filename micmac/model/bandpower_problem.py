@@ -9,7 +9,6 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.config.bandpowers import BandpowerSettings
 from micmac.data.band import Bandpasses
-from micmac.data.bandpower_checks import require_usable
 from micmac.data.bandpowers import (
     Bandpowers,
     changed,
@@ -19,7 +18,7 @@ from micmac.data.bandpowers import (
     mean_window,
     used_pairs,
 )
-from micmac.data.selection import select, subset
+from micmac.data.selection import subset
 from micmac.data.windows import FIELDS, d_ell_factor
 from micmac.errors import InputError
 from micmac.model.problem import Problem
@@ -117,12 +116,11 @@ AnyProblem = Problem | BandpowerProblem
 def build_bandpower_problem(
     bandpowers: Bandpowers, theory_of: Callable[[int, int], Theory], settings: BandpowerSettings
 ) -> BandpowerProblem:
-    """Choose the maps and bins, with every check that needs no sampling.
+    """From the maps and bins that were chosen, with every check that needs no sampling.
 
     `theory_of` is given the first and last multipoles that their windows reach.
     """
-    bandpowers = _within_precision(select(bandpowers, settings.drop, settings.lmin, settings.lmax))
-    require_usable(bandpowers)
+    bandpowers = _within_precision(bandpowers)
     ells = bandpowers.windows.ells
     try:
         problem = BandpowerProblem(bandpowers, theory_of(int(ells[0]), int(ells[-1])), settings)

@@ -44,9 +44,8 @@ def analyse_bandpowers(
     data = windowed(problem)
     found = find_maximum(problem, data)
     target = target_at(found.likelihood, found.maximum.point, value_and_gradient)
-    sampler, count = problem.settings.nuts, found.likelihood.sky.n_elements
-    rough = target.mode[:count], np.linalg.norm(target.whitening[:count], axis=1)
-    for warning in _sed_warnings(problem, *rough):
+    sampler = problem.settings.nuts
+    for warning in _sed_warnings(problem, target):
         log.warning(warning)
         sampler = problem.settings.sampler  # more draws would not help, unless they are asked for
     checkpoints = Checkpoints.of(problem, out, problem.settings.method)
@@ -63,10 +62,16 @@ def _unused_keys(settings: BandpowerSettings) -> list[str]:
     )
 
 
-def _sed_warnings(problem: BandpowerProblem, mean: Array, sd: Array) -> list[str]:
+def _sed_warnings(
+    problem: BandpowerProblem, target: Target, elements: Array | None = None
+) -> list[str]:
+    """By the curvature at the mode, and by any draws: chains that are lost can look narrow."""
     if problem.settings.sed_prior or problem.settings.method == "parametric":
         return []
-    loose = looseness(problem.mixing, mean, sd, np.median(problem.channel_noise, axis=0))
+    count, noise = problem.mixing.size, np.median(problem.channel_noise, axis=0)
+    moments = [(target.mode[:count], np.linalg.norm(target.whitening[:count], axis=1))]
+    moments += [] if elements is None else [(elements.mean(axis=0), elements.std(axis=0))]
+    loose = np.max([looseness(problem.mixing, *one, noise) for one in moments], axis=0)
     return sed_warnings(loose, problem.frequencies[problem.form.pivots])
 
 
@@ -102,7 +107,7 @@ def _assemble(
     warnings = [
         *unconverged_warnings(described),
         *checks.fit_warnings(fit, spectra),
-        *_sed_warnings(problem, elements.mean(axis=0), elements.std(axis=0)),
+        *_sed_warnings(problem, target, elements),
         *runaway_warnings(r["q50"] if r else 0, good_fit=fit["good"]),
         *divergence_warnings(draws),
         *checks.export_warnings(cleaned, r),
@@ -135,9 +140,8 @@ def _assemble(
         "fingerprint": fingerprint(problem),
         **made,
     }
-    chains = label_chains(sky.cmb.names, problem.frequencies, problem.mixing, scatter, draws)
-    for index, name in enumerate(sky.foregrounds.names if "foregrounds" in draws else ()):
-        chains["posterior"][name] = ("chain", "draw"), draws["foregrounds"][..., index]
+    named = sky.cmb.names + (sky.foregrounds.names if "foregrounds" in draws else ())
+    chains = label_chains(named, problem.frequencies, problem.mixing, scatter, draws)
     return Result(cast(Summary, summary), chains, {}, cmb_bandpowers=cmb)
 
 

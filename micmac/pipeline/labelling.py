@@ -18,12 +18,13 @@ def label_chains(
     scatter: SedScatter | None,
     draws: Draws,
 ) -> xr.DataTree:
-    """`names` are the amplitudes', and `frequencies` the channels'."""
+    """`names` are the amplitudes', then those of any "foregrounds". `frequencies` are in GHz."""
     sample, slots = ("chain", "draw"), mixing.slot_of_element
     index = {
         name: np.arange(size) for name, size in zip(sample, draws["amplitudes"].shape, strict=False)
     }
-    variables = {name: (sample, draws["amplitudes"][..., i]) for i, name in enumerate(names)}
+    named = np.dstack([draws[key] for key in ("amplitudes", "foregrounds") if key in draws])
+    variables = {name: (sample, named[..., i]) for i, name in enumerate(names)}
     posterior = xr.Dataset(variables, index)
     posterior["mixing"] = (*sample, "element"), draws["elements"]
     posterior = posterior.assign_coords(
