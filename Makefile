@@ -5,17 +5,20 @@ export PATH := $(BIN):$(PATH)
 PYTEST := $(BIN)/pytest --numprocesses $(CORES) --dist loadfile
 PIP := $(BIN)/pip install --quiet --constraint requirements.txt
 
-.PHONY: demo test test-all lint docs benchmark install
+.PHONY: demo test test-all validate lint docs benchmark install
 
 demo: install
 	$(BIN)/snakemake --cores $(CORES)
 	@$(BIN)/micmac show results/runs/demo/pixel
 
 test: install
-	$(PYTEST) -m 'not slow and not slurm'
+	$(PYTEST) -m 'not slow and not validation and not slurm'
 
-test-all: test .venv/docs-installed
+test-all: test
 	$(PYTEST) -m slow
+
+validate: .venv/docs-installed
+	$(PYTEST) -m validation
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,9 +1,11 @@
 """Running Snakemake in a project folder."""
 
+import multiprocessing
 import os
 import re
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -15,6 +17,10 @@ SNAKEMAKE = [sys.executable, "-m", "snakemake"]
 ENVIRONMENT = os.environ | {
     "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 }
+_FORKS = multiprocessing.get_context("forkserver")
+_FORKS.set_forkserver_preload(
+    ["snakemake.cli", "snakemake.workflow", "micmac.jobs.project", "micmac.jobs.peers"]
+)
 
 
 def configure(folder, config):
@@ -27,13 +33,39 @@ def new_project(folder, config):
     return folder
 
 
+def _run_forked(folder, arguments, environment, log):
+    from snakemake.cli import main
+
+    os.chdir(folder)
+    os.environ.clear()
+    os.environ.update(environment)
+    for stream in 1, 2:
+        os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), stream)
+    sys.argv = ["snakemake", *arguments]
+    main(arguments)
+
+
+def _forked(folder, arguments):
+    """From a process that has made the Snakefile's imports, which take longer than most plans."""
+    with tempfile.NamedTemporaryFile("r") as log:
+        process = _FORKS.Process(
+            target=_run_forked, args=(folder, arguments, ENVIRONMENT, log.name)
+        )
+        process.start()
+        process.join()
+        return process.exitcode, log.read()
+
+
 def snakemake(folder, *arguments, succeeds=True, environment=ENVIRONMENT, **variables):
-    environment = environment | variables
-    run = subprocess.run(
-        [*SNAKEMAKE, *arguments], cwd=folder, env=environment, capture_output=True, text=True
-    )
-    assert (run.returncode == 0) == succeeds, run.stdout + run.stderr
-    return run.stdout + run.stderr
+    """Another environment needs an interpreter of its own."""
+    if (environment := environment | variables) == ENVIRONMENT:
+        status, output = _forked(folder, list(map(str, arguments)))
+    else:
+        options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+        run = subprocess.run([*SNAKEMAKE, *arguments], cwd=folder, env=environment, **options)
+        status, output = run.returncode, run.stdout
+    assert (status == 0) == succeeds, output
+    return output
 
 
 def planned_rules(folder, targets, config):

@@ -16,7 +16,7 @@ assert abs(arviz.summary(result.to_arviz(), round_to=9)["mean"]["r"] - r["mean"]
 """
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_tutorial(tmp_path):
     import nbclient
     import nbformat

@@ -37,18 +37,19 @@ def worst_deviation(draws, corrected=True, reference=None):
     return deviation_from(reference or exact(corrected), draws)
 
 
+@pytest.mark.slow
 def test_the_default_settings():
     """Nothing is changed but the number of draws."""
     draws = sample(draws=700)
     assert worst_deviation(draws, reference=posterior_about(draws, True)) < LIMIT
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_accelerated_moves():
     assert worst_deviation(default_draws("averaged")) < LIMIT
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("correction", ["sampled", "averaged"])
 def test_the_papers_moves(correction):
     draws = sample(draws=2000, moves="paper", correction=correction, eta_draws=400)
@@ -57,17 +58,17 @@ def test_the_papers_moves(correction):
     assert worst_deviation(draws) < LIMIT
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_no_correction_gives_the_biased_likelihood():
     assert worst_deviation(default_draws("none"), corrected=False) < LIMIT
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_comparison_fails_without_the_correction_term():
     assert worst_deviation(default_draws("none")) > LIMIT
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_comparison_fails_without_the_jacobian(monkeypatch):
     exact(True)
     monkeypatch.setattr(Approximation, "log_spread", 0.0)

@@ -206,7 +206,7 @@ class InAmplitudes:
         return setting().dense.action(point, r_values) + 2 * point[self.LOGARITHMS].sum()
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_whole_posterior():
     """The draws only place the importance sampler's proposal."""
     case, rng = setting(), np.random.default_rng(0)

@@ -185,13 +185,13 @@ def chains_and_posterior():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_whole_posterior():
     draws, exact = chains_and_posterior()
     assert deviation_from(exact, draws) < LIMIT
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_comparison_fails_without_the_noise_fields():
     draws = chains_of(red_problem(modelled=False, draws=150)).draws
     assert deviation_from(chains_and_posterior()[1], draws) > LIMIT

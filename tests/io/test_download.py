@@ -1,31 +1,40 @@
 import hashlib
 import os
+import tarfile
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import healpy as hp
 import numpy as np
+import pandas as pd
 import pytest
-from projects import configure, new_project, snakemake
-from skies import write_map
+from projects import configure, new_project, planned_rules, snakemake
+from releases import release, write_dataset
+from skies import toy_theory, write_map, write_theory
 
-from micmac.config.case import FootprintSettings
+import micmac
+from micmac.config.case import Download, FootprintSettings
 from micmac.errors import MicmacError
-from micmac.io.download import download_map
+from micmac.io.download import download_map, fetch_release
 from micmac.jobs.ingredients import write_footprint
 from micmac.simulation.footprints import footprint_on_disk
 
 
 @pytest.fixture
 def server(tmp_path, monkeypatch):
-    """A loopback server of one file of two masks: whole, or cut off with or without a length."""
+    """A loopback server of two masks in one file, or else of any release.tgz.
+
+    It serves that whole, or cut off with or without a length.
+    """
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     masks = [np.arange(768) < 100, np.arange(768) < 300]
     write_map(tmp_path / "source.fits", np.array(masks, float), None, column_names=["A", "B"])
-    content = (tmp_path / "source.fits").read_bytes()
+    masks = (tmp_path / "source.fits").read_bytes()
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
+            archive = tmp_path / "release.tgz"
+            content = archive.read_bytes() if archive.exists() else masks
             self.send_response(404 if self.path == "/absent" else 200)
             if self.path != "/silently-cut":
                 self.send_header("Content-Length", str(len(content)))
@@ -34,7 +43,7 @@ def server(tmp_path, monkeypatch):
 
     with HTTPServer(("127.0.0.1", 0), Handler) as httpd:
         threading.Thread(target=httpd.serve_forever, args=(0.01,), daemon=True).start()
-        yield f"http://127.0.0.1:{httpd.server_port}", content
+        yield f"http://127.0.0.1:{httpd.server_port}", masks
         httpd.shutdown()
 
 
@@ -97,3 +106,41 @@ def test_a_bad_download_leaves_no_file(server, tmp_path, route, sha256, cause):
     with pytest.raises(MicmacError, match=cause):
         download_map(f"{server[0]}/{route}", tmp_path / "data/masks.fits", sha256)
     assert not list((tmp_path / "data").iterdir())
+
+
+def archive_a_release(tmp_path):
+    write_dataset(tmp_path / "packed/deep/down", release())
+    with tarfile.open(tmp_path / "release.tgz", "w:gz") as tar:
+        tar.add(tmp_path / "packed", "packed")
+
+
+@pytest.mark.parametrize(
+    ("route", "dataset", "cause"),
+    [("silently-cut", "release.dataset", "cut off"), ("whole", "other.dataset", "holds no other")],
+)
+def test_a_bad_archive_leaves_no_folder(server, tmp_path, route, dataset, cause):
+    archive_a_release(tmp_path)
+    source = Download(url=f"{server[0]}/{route}", file="release.tgz")
+    with pytest.raises(MicmacError, match=cause):
+        fetch_release(source, dataset, tmp_path / "releases/mine", allowed=True)
+    assert not list((tmp_path / "releases").iterdir())
+
+
+@pytest.mark.slow
+def test_the_workflow_downloads_a_release_and_draws_its_limits(server, tmp_path):
+    archive_a_release(tmp_path)
+    write_theory(tmp_path / "spectra.txt", toy_theory())
+    settings = {"spectra": str(tmp_path / "spectra.txt"), "sampler": {"draws": 50, "warmup": 50}}
+    entry = {"file": "release.dataset", "download": {"url": f"{server[0]}/whole"}}
+    config = {"releases": {"bicep_keck": entry | {"settings": settings, "sed_priors": [0.1]}}}
+    project = new_project(tmp_path / "project", config)
+    snakemake(project, "bicep_keck", "--cores", "2", no_proxy="127.0.0.1")
+    folder = project / "results/releases/bicep_keck"
+    table = pd.read_csv(folder / "limits.csv")
+    assert table.method.tolist() == ["bandpowers", "parametric"]
+    assert table.limit_95[0] == pytest.approx(
+        micmac.load_result(folder / "sed_prior_0.1").summary["r"]["q95"]
+    )
+    assert np.all(np.abs(table.r_mean - 0.02) < 3 * table.r_sd)
+    assert (folder / "limits.png").read_bytes().startswith(b"\x89PNG")
+    assert planned_rules(project, "bicep_keck", {}) == {}

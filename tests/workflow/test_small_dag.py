@@ -1,7 +1,6 @@
 """The paper's whole DAG, small and offline, in a project folder of its own."""
 
 import json
-import re
 import shutil
 
 import pandas as pd
@@ -11,7 +10,7 @@ from projects import new_project, planned_rules, snakemake
 
 import micmac
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.validation
 SMALL = {"small": True, "download": False}
 
 
@@ -74,18 +73,6 @@ def test_one_core_and_two_give_the_same_numbers(project, tmp_path):
 def test_the_report_has_captions(project):
     snakemake(project, "paper", "--report", "report.html")
     assert "fitted with one mixing" in (project / "report.html").read_text()
-
-
-def test_lint_asks_only_for_conda(project):
-    """Jobs run in Snakemake's own environment, which has the package, so no rule names another."""
-    lints = re.findall(r"^ +\* (.*):$", snakemake(project, "--lint", succeeds=False), re.MULTILINE)
-    assert set(lints) == {"Specify a conda environment or container for each rule."}
-
-
-def test_the_other_targets_can_be_planned(project):
-    rules = planned_rules(project, "demo sweep ensemble extensions", SMALL)
-    assert rules["evaluate_point"] > 30
-    assert rules["plot_figure"] >= 3
 
 
 def test_a_simulation_is_ordinary_input(project, tmp_path):

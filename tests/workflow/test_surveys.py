@@ -166,6 +166,7 @@ def test_an_edited_table_of_maps_reruns_the_analysis(project):
 @pytest.mark.parametrize(
     ("change", "rule"),
     [
+        ("pass", None),
         ("REVISIONS['inference'] += 1", "evaluate_point"),
         ("BASELINE['SamplerSettings']['eta_draws'] = 9", "evaluate_point"),
         (
@@ -185,7 +186,6 @@ def test_a_change_in_what_made_a_result_reruns_it(project, change, rule):
         "from micmac.config.baseline import BASELINE",
         "from micmac.provenance import REVISIONS, package_version as found",
     ]
-    for name, code in {"same": "pass", "changed": change}.items():
-        (project / f"{name}.smk").write_text("\n".join([*lines, code, "include: 'Snakefile'"]))
-    assert planned_rules(project, "sweep --snakefile same.smk", {}) == {}
-    assert rule in planned_rules(project, "sweep --snakefile changed.smk", {})
+    (project / "changed.smk").write_text("\n".join([*lines, change, "include: 'Snakefile'"]))
+    planned = planned_rules(project, "sweep --snakefile changed.smk", {})
+    assert rule in planned if rule else planned == {}
