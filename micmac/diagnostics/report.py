@@ -14,7 +14,7 @@ def report(summary: Summary, folder: Path | None = None) -> str:
             f"{a['q95']:.3g}]   ESS {a['ess']:.0f}, R-hat {_rhat(a['rhat'])}"
         )
     if "cross_spectra" in summary and summary["r"]:
-        lines.append(f"95% upper limit: r < {summary['r']['q95']:.3g}")
+        lines.append(_best_fit_line(summary))
     if laws := summary.get("parametric", {}).get("foregrounds"):
         values = (f"{name} = {a['mean']:.3g} +/- {a['sd']:.2g}" for name, a in laws.items())
         lines.append(", ".join(values))
@@ -44,10 +44,21 @@ def report(summary: Summary, folder: Path | None = None) -> str:
     return "\n".join(lines)
 
 
+def _best_fit_line(summary: Summary) -> str:
+    """With few modes the posterior is skewed, and its mean lies above this."""
+    details = summary.get("parametric") or summary["bandpowers"]
+    line = f"best fit: r = {details['maximum']['r']:.3g}"
+    if summary["config"]["r_prior"] == "non_negative":
+        line += f"   95% upper limit: r < {summary['r']['q95']:.3g}"
+    return line
+
+
 def _fit_line(fit: Json) -> str:
     if "pte" in fit:
+        squares = f"{fit['residual_chi2']:.1f}"
+        other = "" if squares == f"{fit['chi2']:.1f}" else f"; that of the residuals is {squares}"
         return (
-            f"chi2 {fit['chi2']:.1f} for {fit['dof']:.0f} degrees of freedom, "
+            f"chi2 {fit['chi2']:.1f} for {fit['dof']:.0f} degrees of freedom{other}, "
             f"probability to exceed {fit['pte']:.2g}"
         )
     return f"chi2/dof {fit['chi2_per_dof']:.3f}, E modes {fit['e_modes']['amplitude']:.2f} x model"
