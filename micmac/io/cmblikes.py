@@ -183,6 +183,8 @@ def _table(dataset: Dataset, stem: str, maps: Maps, bins: Array, needed: Array) 
     table, key = read_numbers(dataset.path(f"{stem}_file")), f"{stem}_order"
     if spectra := dataset.words(key, []):
         _require_width(table, spectra, key)
+        if (own := table.header[-len(spectra) :]) != spectra and set(own) == set(spectra):
+            raise InputError(f"{table.path}: its header and `{key}` list the spectra in two orders")
         columns = {
             pair: 1 + at for pair, at in maps.places(spectra, f"{dataset.source}: {key}").items()
         }

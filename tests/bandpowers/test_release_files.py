@@ -183,6 +183,11 @@ def rewritten(name, change):
     return lambda folder: np.savetxt(folder / name, change(np.loadtxt(folder / name)))
 
 
+def swapped_names(folder):
+    text = (folder / "hat.dat").read_text()
+    (folder / "hat.dat").write_text(re.sub(r"bin (\S+) (\S+)", r"bin \2 \1", text))
+
+
 def with_a_negative_variance(covariance):
     return covariance - 2 * np.diag(np.diag(covariance) * (np.arange(len(covariance)) == 7))
 
@@ -215,6 +220,8 @@ def with_a_negative_variance(covariance):
             rewritten("noise.dat", lambda t: t * np.r_[1, -np.ones(21)]),
             "the noise is not positive definite",
         ),
+        ({"cl_hat_order": None, "cl_noise_order": "W_BxW_B"}, r"noise\.dat: has 22 columns"),
+        (swapped_names, r"hat\.dat: its header and `cl_hat_order` list the spectra in two orders"),
         ({"maps_use": "W_B Q_B"}, r"release\.dataset: maps_use: unknown map 'Q_B'"),
         ({"covmat_cl": "W_BxQ_B"}, r"release\.dataset: covmat_cl: 'W_BxQ_B' has an unknown map"),
         ({"use_max": 5}, r"release\.dataset: .*bins 1 to 5, and the spectra have bins 1 to 4"),
