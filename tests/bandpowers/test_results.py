@@ -1,7 +1,9 @@
 """From a release to a result and its exports. Runs share a shape, and so one compilation."""
 
 import json
+import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -281,6 +283,17 @@ def test_scatter_takes_away_the_bias_of_a_varying_index():
     assert not finds_r(plain)
     assert finds_r(scattered)
     assert scattered.summary["sed_scatter"]["beta_rms"]["dust"]["q16"] > 0.05
+
+
+@pytest.mark.slow
+def test_the_readmes_example(capsys):
+    readme = (Path(__file__).parents[2] / "README.md").read_text()
+    exec(re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[1], {})
+    output = capsys.readouterr().out
+    mean, sd = map(float, re.search(r"r = (\S+) \+/- (\S+)", output).groups())
+    assert abs(mean - 0.01) < 3 * sd < 0.01
+    assert "converged: yes" in output
+    assert "WARNING" not in output
 
 
 @pytest.mark.validation
