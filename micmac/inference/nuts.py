@@ -17,7 +17,7 @@ from micmac.likelihood.bandpower import BandpowerLikelihood, posterior_action
 from micmac.likelihood.compiled import compiled
 
 WARMUP = 300  # iterations
-_ACCEPTANCE = 0.9  # above the usual 0.8, since r's coordinate is far steeper on one side
+_ACCEPTANCE = 0.86  # above the usual 0.8, since r's coordinate is far steeper on one side
 _FIRST_STEP = 0.3  # in standard deviations
 _MOST_DOUBLINGS = 7  # so a draw costs at most 127 gradients, however flat the posterior is
 # The shares of warm-up after which the coordinates' variances are measured again.
