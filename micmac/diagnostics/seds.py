@@ -28,8 +28,10 @@ def sed_warnings(loose: Array, pivots: Array) -> list[str]:
     if not np.any(loose > LOOSEST):
         return []
     named = " and ".join(f"{pivot:g}" for pivot in pivots[loose > LOOSEST])
+    cure = "Set `sed_prior`, such as 0.1, or fit fewer `foregrounds`."
+    if len(pivots) > 2:
+        cure = "Fit two `foregrounds`, to which `sed_prior` can apply."
     return [
         f"UNCONSTRAINED SEDs: the data do not settle the SED of the foreground at {named} GHz, so "
-        "r is looser than it need be, and the chains mix slowly. Set `sed_prior`, such as 0.1, or "
-        "fit fewer `foregrounds`."
+        f"r is looser than it need be, and the chains mix slowly. {cure}"
     ]

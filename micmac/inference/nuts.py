@@ -4,6 +4,7 @@ They move in coordinates that the curvature at the mode makes roughly independen
 sampler, each iteration has its own random stream, and a chain advances a block at a time.
 """
 
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import blackjax
@@ -84,30 +85,33 @@ def _dispersed_start(target: Target, rng: np.random.Generator) -> Array:
     return mode
 
 
+def _tuning_stage(
+    target: Target, state: NutsState, keys: list[Array]
+) -> tuple[NutsState, list[Array]]:
+    """A draw for each key, while dual averaging tunes the step size; and the points visited."""
+    tuning, points = _start_tuning(state.step_size), []
+    for key in keys:
+        point, row = jax.device_get(_step(target.likelihood, target.whitening, state, key))
+        tuning = _tune(tuning, row["element_acceptance"][0])
+        state = state._replace(point=point, step_size=np.exp(np.asarray(tuning.log_step_size)))
+        points.append(point)
+    return state._replace(step_size=np.asarray(_tuned(tuning))), points
+
+
 def warm_up(target: Target, seed: int, chain: int, iterations: int) -> NutsState:
-    """Tune the step size by dual averaging, and the coordinates' variances between the stages."""
+    """Between its stages, the coordinates' variances are measured on each one's later draws."""
     point = _dispersed_start(target, np.random.default_rng(_key(seed, 0, chain)))
-    state, first = NutsState(point, np.array(_FIRST_STEP), np.ones(len(point))), 0
-    for stop in np.unique(
-        np.round(iterations * np.array(_STAGES)).astype(int).clip(min(iterations, 1))
-    ):
-        tuning, points = _start_tuning(state.step_size), []
-        for iteration in range(first, stop):
-            key = _key(seed, 1, chain, iteration)
-            point, row = _step(target.likelihood, target.whitening, state, key)
-            tuning = _tune(tuning, row["element_acceptance"][0])
-            points.append(np.asarray(point))
-            state = state._replace(
-                point=points[-1], step_size=np.exp(np.asarray(tuning.log_step_size))
-            )
-        if points:
-            state = state._replace(step_size=np.asarray(_tuned(tuning)))
+    state = NutsState(point, np.array(_FIRST_STEP), np.ones(len(point)))
+    ends = {0, *(round(share * iterations) for share in _STAGES)}
+    for first, stop in pairwise(sorted(ends)):
+        keys = [_key(seed, 1, chain, iteration) for iteration in range(first, stop)]
+        state, points = _tuning_stage(target, state, keys)
         if stop < iterations:
-            settled = np.linalg.solve(target.whitening, np.transpose(points[len(points) // 4 :]))
-            weights = [_PRIOR_DRAWS, settled.shape[1] - 1]
-            variances = np.average([state.variances, settled.var(axis=1)], 0, weights)
-            state = state._replace(variances=variances)
-        first = stop
+            later = np.linalg.solve(target.whitening, np.transpose(points[len(points) // 4 :]))
+            weights = [_PRIOR_DRAWS, later.shape[1] - 1]
+            state = state._replace(
+                variances=np.average([state.variances, later.var(1)], 0, weights)
+            )
     return state
 
 

@@ -11,7 +11,8 @@ from micmac.data.bandpowers import Bandpowers
 from micmac.data.selection import select
 from micmac.errors import InputError
 from micmac.io.cmblikes import dataset_files, read_cmblikes
-from micmac.io.sacc_files import is_sacc, read_sacc, sacc_files
+from micmac.io.sacc_files import read_sacc, sacc_files
+from micmac.io.sacc_format import is_sacc
 from micmac.io.text import locate
 
 

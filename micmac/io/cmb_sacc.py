@@ -8,7 +8,7 @@ import numpy as np
 from micmac.data.cmb_bandpowers import CmbBandpowers
 from micmac.data.windows import FIELDS
 from micmac.errors import InputError
-from micmac.io.sacc_files import load_sacc, window_of
+from micmac.io.sacc_format import load_sacc, window_of
 from micmac.io.storage import atomic_path
 
 TRACER = "cmb"

@@ -3,6 +3,7 @@
 import io
 import re
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +21,14 @@ class Numbers(NamedTuple):
     path: Path
     values: Array  # (n_rows, n_columns)
     header: list[str]  # the words of the last line above them
+
+    def require_spectra(self, spectra: Sequence[str], key: str) -> None:
+        """A first column of labels, and then one for each of those that `key` lists."""
+        if self.values.shape[1] != 1 + len(spectra):
+            raise InputError(
+                f"{self.path}: has {self.values.shape[1]} columns, and `{key}` needs "
+                f"{1 + len(spectra)}: the first, and one for each spectrum"
+            )
 
     def rows_at(self, labels: Array, what: str) -> Array:
         """The rows whose first column holds these labels, in their order."""

@@ -4,7 +4,6 @@ Each channel is a tracer with a bandpass. The spectra have their noise and beams
 their windows act on C_ell. The noise and the fiducial model are further files of the same layout.
 """
 
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +19,8 @@ from micmac.data.selection import channel_name
 from micmac.data.units import is_blank, parse_unit
 from micmac.data.windows import FIELDS, Windows, windows_of
 from micmac.errors import InputError
-from micmac.io.text import locate, require_file
+from micmac.io.sacc_format import load_sacc, window_of
+from micmac.io.text import locate
 
 _TYPES = {
     f"{prefix}cl_{first}{second}": (first.upper(), second.upper())
@@ -31,31 +31,8 @@ _TYPES = {
 _GHZ = {"hz": 1e-9, "khz": 1e-6, "mhz": 1e-3, "ghz": 1.0, "thz": 1e3}
 # What BBPower's pipeline and its examples call the data, the noise and the fiducial model.
 _BESIDE = (("coadded", "noise", "fiducial"), ("coadd", "noise", "fid"))
-_HDF5 = b"\x89HDF"
 
 Map = tuple[str, str]  # a tracer, and E or B
-
-
-def is_sacc(path: Path) -> bool:
-    """By its first bytes: FITS, FITS in gzip, or HDF5."""
-    require_file(path)
-    with path.open("rb") as file:
-        return file.read(6).startswith((b"SIMPLE", b"\x1f\x8b", _HDF5))
-
-
-def load_sacc(path: Path) -> Any:
-    import sacc  # slow to import
-
-    if not is_sacc(path):
-        raise InputError(f"{path}: not a SACC file, which is FITS or HDF5")
-    with path.open("rb") as file:
-        load = sacc.Sacc.load_hdf5 if file.read(4) == _HDF5 else sacc.Sacc.load_fits
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            warnings.filterwarnings("error", ".*(truncated|Header size|extra bytes).*")
-            return load(str(path))
-    except Exception as error:  # the library lets its readers' own errors through
-        raise InputError(f"{path}: truncated, or not a SACC file ({error})") from None
 
 
 def sacc_files(entry: BandpowerFiles, folder: Path) -> dict[str, Path]:
@@ -231,17 +208,6 @@ def _channel(tracer: Any, path: Path) -> tuple[Band, float, list[str]]:
         raise InputError(f"{source}: unknown map_unit {tracer.map_unit!r}; use uK_CMB or the like")
     notes = [] if unit.kind else [f"{path.name}: {tracer.map_unit} is read as CMB temperature."]
     return band, band.to_uk_cmb(unit), notes
-
-
-def window_of(point: Any, path: Path) -> tuple[Array, Array]:
-    """The multipoles of a data point's window, and its weights on C_ell."""
-    window = point.get_tag("window")
-    if not hasattr(window, "nv"):
-        raise InputError(f"{path}: a {point.data_type} has no bandpower window")
-    ells = np.asarray(window.values)
-    if np.any(ells % 1) or ells.min() < 0 or np.any(np.diff(ells) != 1):
-        raise InputError(f"{path}: a window's multipoles are not whole numbers in a row")
-    return ells.astype(int), window.weight[:, int(point.get_tag("window_ind"))]
 
 
 def _windows(

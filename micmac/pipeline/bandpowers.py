@@ -13,8 +13,10 @@ from micmac.diagnostics.ensemble import runaway_warnings
 from micmac.diagnostics.sed_scatter import scatter_of_bandpowers, scatter_warnings
 from micmac.diagnostics.seds import looseness, sed_warnings
 from micmac.diagnostics.summary import describe_each, diagnose, summarise, unconverged_warnings
+from micmac.errors import SolverError
 from micmac.inference.cmb_bandpowers import cmb_bandpowers, prior_terms
 from micmac.inference.gibbs.chain import Draws
+from micmac.inference.maximum import sky_action
 from micmac.inference.nuts import Target
 from micmac.inference.released import Found, best_fit, elements_of, find_maximum
 from micmac.inference.start import start_failure
@@ -43,6 +45,11 @@ def analyse_bandpowers(
     log.info("Finding the maximum of the %s likelihood", problem.bandpowers.likelihood)
     data = windowed(problem)
     found = find_maximum(problem, data)
+    if not np.isfinite(sky_action(found.likelihood, value_and_gradient)(found.maximum.point)[0]):
+        raise SolverError(
+            f"{problem.bandpowers.source}: the model is not positive definite near the usual SEDs. "
+            "Check the windows and the noise, or try `likelihood: gaussian`"
+        )
     target = target_at(found.likelihood, found.maximum.point, value_and_gradient)
     sampler = problem.settings.nuts
     for warning in _sed_warnings(problem, target):
@@ -110,7 +117,7 @@ def _assemble(
         *_sed_warnings(problem, target, elements),
         *runaway_warnings(r["q50"] if r else 0, good_fit=fit["good"]),
         *divergence_warnings(draws),
-        *checks.export_warnings(cleaned, r),
+        *checks.export_warnings(cleaned, None if described.shortfalls else r),
         *_unused_keys(problem.settings),
     ]
     if not (found.maximum.converged and best.converged):
