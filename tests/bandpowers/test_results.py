@@ -148,7 +148,7 @@ def test_seds_that_the_data_leave_free_are_named_with_their_key():
         " ".join(analyse(data, brief, sed_prior=width).summary["warnings"])
         for data, width in [(faint, None), (faint, 0.1), (GIVEN.bandpowers(), None)]
     )
-    assert "foreground at 27 GHz" in loose
+    assert "foreground at 27 " in loose  # in the pivots' basis, the dust's column may follow it
     assert "`sed_prior`" in loose
     assert "UNCONSTRAINED" not in held + bright
 

@@ -14,15 +14,16 @@ import micmac
 from micmac.config.settings import Settings
 from micmac.data.observation import bandpasses
 from micmac.diagnostics.sed_scatter import as_r, multipoles_of, scatter_warnings
-from micmac.inference import harmonic
 from micmac.inference.gibbs.conditionals import fresh_conditional
 from micmac.inference.moments import choose_scatter, guide_for_maps, moment_shapes
 from micmac.inference.start import fit_whole_sky
+from micmac.likelihood.harmonic import harmonic_likelihood
 from micmac.model.cross_power import cross_power
 from micmac.model.filter_plan import plan_filter
 from micmac.pipeline.checkpoints import fingerprint
 from micmac.pipeline.starting import read_start, starting_point, write_start
 from micmac.provenance import REVISIONS
+from micmac.sky.model import Parameters
 from micmac.sky.seds import synchrotron_and_dust
 
 FREQUENCIES = np.array([27.0, 40, 60, 90, 120, 150, 220, 280, 350])
@@ -284,8 +285,8 @@ def test_a_cut_sky_is_started_from_the_multipoles_up_to_lmax():
 
     def action(doubled_above):
         roots = power.roots * (1 + (harmonics.ells > doubled_above))[:, None, None, None]
-        likelihood = harmonic.harmonic_likelihood(problem, power._replace(roots=roots), scatter)
-        return harmonic.action(likelihood, start.elements, start.amplitudes, start.scatter)
+        sky, data = harmonic_likelihood(problem, power._replace(roots=roots), scatter)
+        return data.action(sky, Parameters(start.elements, start.amplitudes, start.scatter), None)
 
     assert harmonics.lmax > 12
     assert action(harmonics.lmax) == action(12) < action(11)
