@@ -38,6 +38,7 @@ install: .venv/installed
 	@$(PYTHON) -c 'import sys; sys.exit("micmac-suite needs Python 3.11 or later: set PYTHON=" if sys.version_info < (3, 11) else 0)'
 	$(PYTHON) -m venv .venv
 	$(PIP) --editable '.[dev,slurm]'
+	$(BIN)/python -m compileall -q micmac # pip skips an editable package, and every job imports it
 	touch $@
 
 .venv/docs-installed: .venv/installed
