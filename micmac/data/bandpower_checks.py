@@ -14,10 +14,15 @@ if TYPE_CHECKING:
 _ASYMMETRY = 1e-4  # of the geometric mean of the diagonal: more than rounding in a text file gives
 
 
+def within_bins(covariance: Array, n_bins: int) -> Array:
+    """The covariance within each bin, (n_bins, n_spectra, n_spectra)."""
+    size = len(covariance) // n_bins
+    return covariance.reshape(n_bins, size, n_bins, size)[range(n_bins), :, range(n_bins)]
+
+
 def covariance_blocks(covariance: Array, n_bins: int) -> Array:
     """One block for each bin if the bins are independent, and otherwise the whole as one block."""
-    size = len(covariance) // n_bins
-    blocks = covariance.reshape(n_bins, size, n_bins, size)[range(n_bins), :, range(n_bins)]
+    blocks = within_bins(covariance, n_bins)
     return blocks if np.count_nonzero(blocks) == np.count_nonzero(covariance) else covariance[None]
 
 

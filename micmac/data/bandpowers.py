@@ -1,7 +1,6 @@
 """Bandpowers: the binned cross-spectra between an experiment's maps, and their errors."""
 
 from collections.abc import Sequence
-from copy import copy
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ from micmac.arrays import Array
 from micmac.data.band import Band
 from micmac.data.bandpower_arrays import attributes_of_arrays
 from micmac.data.bandpower_checks import require_usable
+from micmac.data.observation import changed
 from micmac.data.windows import FIELDS, B, Windows, d_ell_factor
 
 SED_PIVOTS = (23.0, 353.0)  # GHz: where the amplitudes of synchrotron and dust are usually quoted
@@ -127,12 +127,6 @@ class Bandpowers:
 def bandpowers_of(**attributes: Any) -> Bandpowers:
     """For the readers, which have the attributes themselves. Nothing is checked."""
     return changed(Bandpowers.__new__(Bandpowers), **attributes)
-
-
-def changed(bandpowers: Bandpowers, **attributes: Any) -> Bandpowers:
-    other = copy(bandpowers)
-    vars(other).update(attributes)
-    return other
 
 
 def channel_frequencies(bandpowers: Bandpowers) -> Array:

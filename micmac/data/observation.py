@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import copy
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import healpy as hp
 import numpy as np
@@ -22,6 +22,9 @@ from micmac.sphere.regrid import average_stokes, resample
 
 MIN_PIXELS = 8  # on the observed sky, and in a patch
 _BRIGHTNESS_FWHM = np.radians(3)  # or three pixels; wide enough that pixel noise does not choose
+
+
+Measured = TypeVar("Measured")  # an Observation, or Bandpowers
 
 
 class Preparation(NamedTuple):
@@ -212,7 +215,7 @@ def _fill(
     vars(observation).update(vars(_in_order(without_pixels(observation, faults))))
 
 
-def changed(observation: Observation, **attributes: Any) -> Observation:
+def changed(observation: Measured, **attributes: Any) -> Measured:
     """A copy with other attributes, unchecked."""
     other = copy(observation)
     vars(other).update(attributes)
@@ -341,6 +344,11 @@ def total_over_white(observation: Observation) -> Array:
     if (excess := noise_excess(observation)) is None:
         return np.ones(len(observation.frequencies))
     return 1 + excess @ (2 * np.arange(excess.shape[1]) + 1) / observation.mask.size
+
+
+def typical_variance(observation: Observation) -> Array:
+    """Each channel's median over the observed pixels, (n_channels,) uK^2."""
+    return np.median(observation.variance[:, observation.mask], axis=1)
 
 
 def bandpasses(observation: Observation) -> Bandpasses:

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from micmac.arrays import Array
-from micmac.data.bandpowers import Bandpowers, changed
+from micmac.data.bandpowers import Bandpowers
+from micmac.data.observation import changed
 from micmac.data.windows import FIELDS
 from micmac.errors import InputError
 

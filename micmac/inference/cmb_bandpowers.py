@@ -9,7 +9,6 @@ prior's precision, generalised least squares gives
 The result is linear in the data R, so its windows follow exactly.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,22 +16,12 @@ from scipy import sparse
 
 from micmac.arrays import Array
 from micmac.data.cmb_bandpowers import CmbBandpowers
-from micmac.inference.solvers import inverse_root
+from micmac.inference.solvers import central_differences, inverse_root
 from micmac.likelihood.windowed import Windowed
 from micmac.model.bandpower_problem import BandpowerProblem
 from micmac.sky.model import SkyModel
 
-_STEP = 1e-4  # of a central difference in the sky's coordinates
 _BRIGHTER = 0.1  # sd: the rise in the CMB's power over which its errors' growth is measured
-
-
-def _differences(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
-    """The first and the second derivative along each coordinate, which is the leading axis."""
-    up, down = (
-        np.array([function(point + step) for step in sign * _STEP * np.eye(len(point))])
-        for sign in (1, -1)
-    )
-    return (up - down) / (2 * _STEP), (up + down - 2 * function(point)) / _STEP**2
 
 
 def prior_terms(sky: SkyModel, point: Array) -> tuple[Array, Array]:
@@ -42,7 +31,7 @@ def prior_terms(sky: SkyModel, point: Array) -> tuple[Array, Array]:
         parameters, log_slope = sky.constrain(point)
         return sky.prior_action(parameters) - 2 * log_slope
 
-    slope, curvature = _differences(action, point)
+    slope, curvature = central_differences(action, point)
     return slope / 2, curvature.clip(0) / 2
 
 
@@ -93,7 +82,7 @@ def _linearised(
         local = np.hstack([local, data.free.slopes(data.seds(sky, sky.constrain(mode)[0]))])
     others = np.concatenate(sky.split(np.arange(sky.size))[::2])
     pull, precision = (values[others] for values in prior_terms(sky, mode))
-    return _Linear(data, local, _differences(model, mode)[0][others], precision), pull
+    return _Linear(data, local, central_differences(model, mode)[0][others], precision), pull
 
 
 def cmb_bandpowers(

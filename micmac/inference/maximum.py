@@ -8,7 +8,7 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.inference.moments import ScatterGuide, choose_scatter
-from micmac.inference.solvers import Action, Descent, descend, inverse_root
+from micmac.inference.solvers import Action, Descent, descend, hessian_of, inverse_root
 from micmac.likelihood.bandpower import BandpowerLikelihood
 from micmac.sky.free_seds import free_seds
 from micmac.sky.model import SkyModel
@@ -41,8 +41,7 @@ def curvature(action: Action, point: Array, n_elements: int) -> Array:
     """The Hessian, by differences of the gradient. The leading mixing elements may be tiny."""
     steps = np.full(len(point), _STEP)
     steps[:n_elements] = 1e-7 * np.maximum(np.abs(point[:n_elements]), 1e-4)
-    shifted = [action(point + step)[1] for step in np.diag(steps)]
-    return (np.array(shifted) - action(point)[1]) / steps[:, None]
+    return hessian_of(action, point, steps)
 
 
 def find_mode(action: Action, start: Array, n_elements: int, tolerance: float = 1e-5) -> Descent:

@@ -9,7 +9,7 @@ from micmac.arrays import Array
 from micmac.inference.maximum import Maximum, find_mode, maximum_over_seds, sky_action
 from micmac.inference.moments import guide_for_bandpowers
 from micmac.inference.nuts import Target
-from micmac.inference.solvers import Descent
+from micmac.inference.solvers import Descent, central_differences
 from micmac.likelihood.bandpower import BandpowerLikelihood
 from micmac.likelihood.compiled import on_device, value_and_gradient
 from micmac.likelihood.released import released_likelihood
@@ -21,8 +21,6 @@ from micmac.sky.power_laws import power_laws
 from micmac.sky.scatter import ScatterFields, SedScatter
 from micmac.sky.sed_prior import SedPrior, sed_prior
 from micmac.sky.seds import GUIDE_WIDTH, TYPICAL, lone_foreground, parametric_seds
-
-_STEP = 1e-4  # in the spectral parameters, over the width of their guide
 
 
 class Found(NamedTuple):
@@ -74,10 +72,7 @@ def fit_laws(problem: BandpowerProblem, likelihood: BandpowerLikelihood) -> Arra
         if TYPICAL[1] + GUIDE_WIDTH[1] * offset[1] < 1:  # kelvin
             return np.inf, np.zeros_like(point)
         value, gradient = of_elements(np.concatenate([elements(offset), amplitudes]))
-        steps = _STEP * np.eye(count)
-        slopes = np.array([elements(offset + s) - elements(offset - s) for s in steps]) / (
-            2 * _STEP
-        )
+        slopes = central_differences(elements, offset)[0]
         by_offset = slopes @ gradient[:n_elements] + 2 * offset
         return value + offset @ offset, np.concatenate([by_offset, gradient[n_elements:]])
 

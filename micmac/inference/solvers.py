@@ -125,10 +125,25 @@ def inverse_root(hessians: Array) -> Array:
     return scale[..., :, None] * vectors / np.sqrt(np.abs(values).clip(1e-12))[..., None, :]
 
 
-def hessian_of(action: Action, point: Array, step: float = 1e-4) -> Array:
-    """By differences of the gradient, for coordinates of order one."""
-    shifted = [action(point + offset)[1] for offset in step * np.eye(len(point))]
-    return (np.array(shifted) - action(point)[1]) / step
+def hessian_of(action: Action, point: Array, step: float | Array = 1e-4) -> Array:
+    """By differences of the gradient, with one step or one for each coordinate.
+
+    The default suits coordinates of order one.
+    """
+    steps = np.broadcast_to(step, len(point))
+    shifted = [action(point + offset)[1] for offset in np.diag(steps)]
+    return (np.array(shifted) - action(point)[1]) / steps[:, None]
+
+
+def central_differences(
+    function: Callable[[Array], Array], point: Array, step: float = 1e-4
+) -> tuple[Array, Array]:
+    """The first and the second derivative along each coordinate, which is the leading axis."""
+    up, down = (
+        np.array([function(point + offset) for offset in sign * step * np.eye(len(point))])
+        for sign in (1, -1)
+    )
+    return (up - down) / (2 * step), (up + down - 2 * function(point)) / step**2
 
 
 def newton_descent(action: Action, start: Array, *, max_steps: int, tolerance: float) -> Descent:

@@ -23,10 +23,6 @@ class BandpowerLikelihood(NamedTuple):
     sky: SkyModel
     data: Data
 
-    @property
-    def size(self) -> int:
-        return self.sky.size + self.data.size
-
 
 def posterior_action(point: Any, likelihood: BandpowerLikelihood, jacobian: Any = 1.0) -> Any:
     """The posterior's action at a point: the sky's coordinates, and then the data's own.

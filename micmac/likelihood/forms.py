@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from micmac.arrays import Array, namespace
-from micmac.data.bandpower_checks import covariance_blocks
+from micmac.data.bandpower_checks import covariance_blocks, within_bins
 from micmac.data.bandpowers import Bandpowers, used_pairs
 from micmac.likelihood.matrix_functions import hamimeche_lewis, inverse_square_root
 
@@ -110,8 +110,7 @@ def inverse_roots(blocks: Array) -> Array:
 def bin_covariances(bandpowers: Bandpowers) -> Array:
     """The covariance within each bin, (n_bins, n_spectra, n_spectra)."""
     assert bandpowers.covariance is not None
-    bins, count = range(len(bandpowers.power)), len(bandpowers.spectra)
-    return bandpowers.covariance.reshape(len(bins), count, len(bins), count)[bins, :, bins]
+    return within_bins(bandpowers.covariance, len(bandpowers.power))
 
 
 def wishart_covariance(total: Array, spectra: Array) -> Array:

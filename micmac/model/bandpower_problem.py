@@ -11,13 +11,13 @@ from micmac.config.bandpowers import BandpowerSettings
 from micmac.data.band import Bandpasses
 from micmac.data.bandpowers import (
     Bandpowers,
-    changed,
     channel_frequencies,
     flat_response,
     maps_by_field,
     mean_window,
     used_pairs,
 )
+from micmac.data.observation import changed
 from micmac.data.selection import subset
 from micmac.data.windows import FIELDS, d_ell_factor
 from micmac.errors import InputError

@@ -5,7 +5,7 @@ from typing import cast
 import numpy as np
 
 from micmac.arrays import Array
-from micmac.data.observation import bandpasses, describe_channels
+from micmac.data.observation import bandpasses, describe_channels, typical_variance
 from micmac.diagnostics.causes import Repair, best_repair, fit_warnings
 from micmac.diagnostics.ensemble import runaway_warnings
 from micmac.diagnostics.fit import Fit, measure_fit
@@ -102,15 +102,11 @@ def assemble(
 
 
 def _sed_warnings(problem: Problem, posterior: Posterior, elements: Array) -> list[str]:
-    observation, moments = (
-        problem.observation,
-        (elements.mean(axis=(0, 1)), elements.std(axis=(0, 1))),
-    )
     if problem.settings.sed_prior:
         return []
-    noise = np.median(observation.variance[:, observation.mask], axis=1)
-    loose = looseness(posterior.mixing, *moments, noise)
-    return sed_warnings(loose, observation.frequencies[problem.form.pivots])
+    mean, sd = elements.mean(axis=(0, 1)), elements.std(axis=(0, 1))
+    loose = looseness(posterior.mixing, mean, sd, typical_variance(problem.observation))
+    return sed_warnings(loose, problem.observation.frequencies[problem.form.pivots])
 
 
 def _filter_and_fit(

@@ -13,7 +13,8 @@ from scipy.linalg import block_diag
 
 from micmac.arrays import Array
 from micmac.data.bandpower_checks import is_positive_definite
-from micmac.data.bandpowers import Bandpowers, changed
+from micmac.data.bandpowers import Bandpowers
+from micmac.data.observation import changed
 from micmac.errors import InputError
 from micmac.likelihood.forms import HamimecheLewis, form_of
 from micmac.likelihood.matrix_functions import inverse_square_root

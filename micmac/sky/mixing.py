@@ -7,7 +7,7 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.settings import Settings
-from micmac.data.observation import Observation
+from micmac.data.observation import Observation, typical_variance
 from micmac.errors import InputError
 
 # The flat prior's edge. The likelihood levels off as B grows, so without one it is improper.
@@ -202,5 +202,5 @@ def patch_choices(frequencies: Array, form: MixingForm, settings: Settings) -> l
 
 
 def form_for(observation: Observation, settings: Settings) -> MixingForm:
-    noise = np.sqrt(np.median(observation.variance[:, observation.mask], axis=1))
+    noise = np.sqrt(typical_variance(observation))
     return mixing_form(observation.frequencies, noise, settings)
