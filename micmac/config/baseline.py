@@ -35,6 +35,8 @@ _SETTINGS: dict[str, Any] = {
 _CASE = {
     "depth_scale": 1.0,
     "drop": [],
+    "sky_fraction": None,
+    "fixed_time": False,
     "uneven_noise": False,
     "draw_scatter": False,
     "templates": "pysm",

@@ -25,6 +25,7 @@ from micmac.config.base import (
     Whole,
     as_list,
 )
+from micmac.config.design import DepthScale
 from micmac.config.settings import Method, Settings
 
 Templates = Literal["synthetic", "pysm"]
@@ -129,9 +130,11 @@ class Case(Settings):
 
     names: Names
     experiment: Experiment
-    depth_scale: Positive = 1.0
+    depth_scale: DepthScale = 1.0
     drop: Annotated[tuple[Frequency, ...], BeforeValidator(as_list)] = ()
     mask: Mask
+    sky_fraction: Annotated[Number, Field(gt=0, le=1)] | None = None  # that the mask is brought to
+    fixed_time: bool = False  # let the depths follow that area
     uneven_noise: bool = False  # let the depth follow the mask's hits
     sky: Sky
     draw_scatter: bool = False  # add SED scatter, drawn from its prior for each seed
@@ -233,7 +236,10 @@ class Case(Settings):
             raise ValueError(f"map_nside {self.map_nside} is coarser than nside {self.nside}")
         if self.beam and self.experiment.beam and None not in self.experiment.beam:
             raise ValueError("beam: this experiment's channels have their own")
-        even_full_sky = self.mask.builtin == "full" and not self.uneven_noise
+        if self.fixed_time and self.sky_fraction is None:
+            raise ValueError("fixed_time needs the `sky_fraction` that the time is spread over")
+        full_sky = self.sky_fraction == 1 if self.sky_fraction else self.mask.builtin == "full"
+        even_full_sky = full_sky and not self.uneven_noise
         self.require_method(self.method, even_full_sky=even_full_sky)
         return self
 

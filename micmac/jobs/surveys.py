@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from micmac.config.case import Case
+from micmac.config.design import ChannelChanges
 from micmac.config.project import Overrides, ProjectConfig, Survey
 from micmac.diagnostics.ensemble import ensemble_statistics, ran_away, trust_statistics
 from micmac.errors import InputError
@@ -48,7 +49,8 @@ class Tables(NamedTuple):
 def survey_points(config: ProjectConfig, survey: Survey, source: str) -> list[Point]:
     rows = list(survey.points)
     if survey.table:
-        tabled, notes = read_points(locate(survey.table), {*Case.model_fields, "label"} - {"names"})
+        known = {*Case.model_fields, *ChannelChanges.model_fields, "label"} - {"names"}
+        tabled, notes = read_points(locate(survey.table), known)
         rows += tabled
         for note in notes:
             log.warning(note)

@@ -8,13 +8,15 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.base import validate
-from micmac.config.case import Case, Sky
+from micmac.config.case import Case, Experiment, Sky
+from micmac.config.design import ChannelChanges
 from micmac.config.project import Overrides, ProjectConfig
 from micmac.errors import InputError
 from micmac.io.layers import merged, stock_definitions, undotted
 from micmac.io.text import locate, require_file
 from micmac.model.problem import check_layout
 from micmac.simulation import harder, synthetic
+from micmac.simulation.designs import changed_experiment, depth_scales, with_scales_by_name
 from micmac.simulation.foregrounds import TOY_CO, pysm_presets
 from micmac.sky.mixing import channels_at
 
@@ -23,8 +25,8 @@ _UNNAMED = "custom"
 
 def resolve(config: ProjectConfig, *layers: Overrides, source: str) -> Case:
     """The case of the defaults and then each layer; raises InputError naming `source`."""
-    values = {"sky": "d0s0", "mask": "full"} | undotted(config.defaults)
-    for layer in layers:
+    values: Overrides = {"sky": "d0s0", "mask": "full"}
+    for layer in with_scales_by_name([config.defaults, *layers]):
         values = merged(values, undotted({k: v for k, v in layer.items() if k != "label"}))
     try:
         case = _look_up(config, values)
@@ -71,7 +73,11 @@ def _look_up(config: ProjectConfig, values: Overrides) -> Case:
             found[kind] = Sky(presets=tuple(re.findall(r"[a-z]+\d+", name)), band_limit=False)
         else:
             raise InputError(f"no {kind} named {name!r}; there are {', '.join(table)}")
-    return validate(Case, values | found | {"names": names}, "")
+    values = values | found | {"names": names}
+    if changes := {key: values.pop(key) for key in ChannelChanges.model_fields if key in values}:
+        experiment = validate(Experiment, values.get("experiment"), "experiment")
+        values["experiment"] = changed_experiment(experiment, validate(ChannelChanges, changes, ""))
+    return validate(Case, values, "")
 
 
 def _shrunk(config: ProjectConfig, case: Case, values: Overrides) -> Overrides:
@@ -98,6 +104,7 @@ def _check(case: Case) -> None:
     if case.sky.average and case.sky.average_nside > case.foreground_settings.nside:
         raise InputError(f"sky {case.names.sky}: average_nside is finer than nside {case.nside}")
     check_layout(np.array(case.experiment.frequencies)[kept_channels(case)], case.nside, case)
+    depth_scales(case)  # each frequency that it names has to be a channel's
     for file in case.input_files:
         require_file(locate(file))
 

@@ -19,6 +19,7 @@ from micmac.io.fits import open_table
 from micmac.io.maps import Grid
 from micmac.io.noise import read_hits
 from micmac.io.text import locate
+from micmac.sphere.edges import outside_in
 from micmac.sphere.regrid import resample, rotate
 
 
@@ -97,6 +98,16 @@ def widened(hits: Array, share: float) -> Array:
     wider = hits.copy()
     wider[np.argsort(surrounded)[-count:]] = hits[observed].min()
     return wider
+
+
+def resized(hits: Array, sky_fraction: float) -> Array:
+    """With its edge moved in or out by one distance all round. New pixels get the fewest hits."""
+    observed, count = hits > 0, round(sky_fraction * hits.size)
+    if count < MIN_PIXELS:
+        raise InputError(f"sky_fraction: {sky_fraction:g} leaves only {count} pixels")
+    kept, sized = outside_in(observed)[-count:], np.zeros(hits.size)
+    sized[kept] = hits[kept].clip(hits[observed].min())
+    return sized
 
 
 def fetch_mask(source: Download, path: Path, *, allowed: bool) -> None:

@@ -15,6 +15,7 @@ from micmac.data.noise import NoiseSpectrum
 from micmac.io.bandpasses import band_for
 from micmac.io.beams import beam_for
 from micmac.io.noise_spectra import read_noise_spectrum
+from micmac.simulation.designs import depth_scales
 from micmac.sphere.regrid import rotate_modes
 from micmac.sphere.transforms import Harmonics
 
@@ -35,10 +36,11 @@ class Detector(NamedTuple):
 def detector(case: Case, channel: int, response: Response, hits: Array) -> Detector:
     """For a position in the experiment. Any files are named as from the working folder."""
     frequency, depth = case.experiment.frequencies[channel], case.experiment.depths[channel]
-    given = GivenNoise(case.depth_scale * depth, hits, knee=response.knee)
+    scale = depth_scales(case)[channel]
+    given = GivenNoise(scale * depth, hits, knee=response.knee)
     if response.noise_spectrum:
         spectrum, source, _ = read_noise_spectrum(response.noise_spectrum, Path())
-        given = given._replace(spectrum=(case.depth_scale**2 * spectrum, source))
+        given = given._replace(spectrum=(scale**2 * spectrum, source))
     variance, noise, _ = maps_and_noise([hits], given, f"{frequency:g} GHz")[1:]
     band, beam = (
         band_for(response.bandpass, Path(), frequency)[0],

@@ -19,6 +19,7 @@ from micmac.io.text import locate
 from micmac.io.theory_files import write_theory
 from micmac.records import Json
 from micmac.simulation.cases import kept_channels
+from micmac.simulation.designs import depth_scales
 from micmac.sky.cmb import Theory
 
 
@@ -46,14 +47,15 @@ def write_maps(
                 else observation.maps[i]
             )
             write_healpix(new / f"map_{name}GHz.fits", maps, STOKES, "uK_CMB", labels, frame)
+            scale = depth_scales(case)[channel]
             entry = {
                 "frequency": case.experiment.frequencies[channel],
                 "file": f"map_{name}GHz.fits",
-                "depth": case.depth_scale * case.experiment.depths[channel],
+                "depth": scale * case.experiment.depths[channel],
             }
             if case.is_delivered or case.experiment.bandpass:
                 entry |= _response(
-                    case, case.stated_responses[channel], folder, new / f"noise_{name}GHz.txt"
+                    scale, case.stated_responses[channel], folder, new / f"noise_{name}GHz.txt"
                 )
             entries.append(entry)
         for key, values in coverage.items():
@@ -71,8 +73,8 @@ def write_maps(
         write_bytes(new / "analysis.yaml", text.encode())
 
 
-def _response(case: Case, response: Response, folder: Path, noise_file: Path) -> Json:
-    """Its files are named as from `folder`. A noise spectrum is written anew, at this depth."""
+def _response(scale: float, response: Response, folder: Path, noise_file: Path) -> Json:
+    """Its files are named as from `folder`. A noise spectrum is written anew, at this `scale`."""
     entry = response.model_dump(mode="json", exclude_none=True)
     for key, value in entry.items():
         if isinstance(value, str):
@@ -80,7 +82,7 @@ def _response(case: Case, response: Response, folder: Path, noise_file: Path) ->
         elif isinstance(value, dict) and "file" in value:
             value["file"] = os.path.relpath(locate(value["file"]), folder)
     if response.noise_spectrum:
-        spectrum = case.depth_scale**2 * read_noise_spectrum(response.noise_spectrum, Path())[0]
+        spectrum = scale**2 * read_noise_spectrum(response.noise_spectrum, Path())[0]
         ell = np.flatnonzero(np.isfinite(spectrum))
         with atomic_path(noise_file) as partial:
             np.savetxt(

@@ -21,6 +21,7 @@ from micmac.io.text import locate
 from micmac.io.theory_files import as_written
 from micmac.progress import reporting
 from micmac.simulation.cases import case_of_keywords, kept_channels
+from micmac.simulation.designs import depth_scales, surveyed
 from micmac.simulation.drawn_scatter import drawn_scatter
 from micmac.simulation.footprints import footprint_of_array, footprint_on_disk
 from micmac.simulation.foregrounds import describe_templates, foreground_maps
@@ -127,8 +128,8 @@ def simulate(
         Whether to show progress.
     **settings
         The other keys of a workflow case, such as `beam` (FWHM, arcmin), `pixel_window`,
-        `depth_scale`, `drop`, `uneven_noise` or `all_multipoles`. The CMB runs from `lmin` to
-        `lmax`, by default 2 to 2 nside.
+        `depth_scale`, `drop`, `add`, `move`, `sky_fraction`, `uneven_noise` or `all_multipoles`.
+        The CMB runs from `lmin` to `lmax`, by default 2 to 2 nside.
 
     Returns
     -------
@@ -163,7 +164,7 @@ def _stream(case: Case, *key: int) -> np.random.Generator:
 
 
 def _depths(case: Case) -> list[float]:
-    return [case.depth_scale * case.experiment.depths[c] for c in kept_channels(case)]
+    return [depth_scales(case)[c] * case.experiment.depths[c] for c in kept_channels(case)]
 
 
 def _cmb(case: Case, theory: Theory, r: float) -> Array:
@@ -189,6 +190,7 @@ def simulate_case(case: Case, theory: Theory, foregrounds: Array, footprint: Arr
 
     Each channel has its own noise stream, so dropping one leaves the others as they were.
     """
+    case, footprint = surveyed(case, footprint)
     r = float(_stream(case, _R).uniform(0, case.r_max or 0) if case.r == "prior" else case.r)
     if case.draw_scatter:
         seen = np.ones(foregrounds.shape[-1], bool) if case.is_delivered else footprint > 0

@@ -27,6 +27,22 @@ def _distance(tree: KDTree, nside: int, pixels: Array, limit: float) -> Array:
     return 2 * np.arcsin(np.minimum(chord / 2, 1))
 
 
+def outside_in(observed: Array) -> Array:
+    """All the pixels, from the farthest outside a mask (npix,) to the farthest inside it.
+
+    The full sky has no edge, so it is taken from the equator to the poles.
+    """
+    vectors = np.transpose(hp.pix2vec(hp.npix2nside(observed.size), np.arange(observed.size)))
+    if observed.all():
+        return np.argsort(np.abs(vectors[:, 2]), kind="stable")
+    neighbours = hp.get_all_neighbours(hp.npix2nside(observed.size), np.arange(observed.size))
+    on_edge = ((observed[neighbours] != observed) & (neighbours >= 0)).any(axis=0)
+    depth = np.zeros(observed.size)
+    for side, sign in (observed, 1), (~observed, -1):
+        depth[side] = sign * KDTree(vectors[on_edge & ~side]).query(vectors[side])[0]
+    return np.argsort(depth, kind="stable")
+
+
 def tapered(maps: Array, nside: int) -> tuple[Array, Array]:
     """Maps (n, npix), ready for a transform; and their interior. The first is NaN if unobserved.
 

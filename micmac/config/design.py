@@ -1,0 +1,57 @@
+"""Changes to an experiment's channels: `depth_scale` by frequency, `move` and `add`."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
+
+from micmac.config.analysis import Response
+from micmac.config.base import Frequency, Positive, Strict
+
+ALL = "all"  # the key of `depth_scale` whose factor goes to every channel
+
+
+def _whole_frequencies(values: Any) -> Any:
+    """A key with dots, such as `move.93.5`, arrives split at its decimal point."""
+    if not isinstance(values, Mapping):
+        return values
+    joined = {}
+    for key, value in values.items():
+        split = isinstance(value, Mapping) and all(str(part).isdigit() for part in value)
+        joined |= {f"{key}.{part}": v for part, v in value.items()} if split else {key: value}
+    return joined
+
+
+def _by_name(values: Any) -> Any:
+    """With each frequency in one spelling, so that of two for one channel the later wins."""
+
+    def name(key: Any) -> str:
+        try:
+            return ALL if key == ALL else str(float(key))
+        except (TypeError, ValueError):
+            raise ValueError(f"{key!r} is neither a frequency in GHz nor {ALL!r}") from None
+
+    values = _whole_frequencies(values)
+    return {name(key): v for key, v in values.items()} if isinstance(values, Mapping) else values
+
+
+# One factor on every depth; or a factor for each of some frequencies, and perhaps for `all`.
+DepthScale = Annotated[
+    Positive | dict[str, Positive], Field(union_mode="left_to_right"), BeforeValidator(_by_name)
+]
+
+
+class NewChannel(Response):
+    frequency: Frequency
+    depth: Positive  # uK_CMB arcmin
+
+
+class ChannelChanges(Strict):
+    """A moved channel keeps its depth, beam, knee and fractional bandwidth."""
+
+    move: Annotated[dict[Frequency, Frequency], BeforeValidator(_whole_frequencies)] = Field(
+        default_factory=dict
+    )
+    add: Annotated[
+        tuple[NewChannel, ...], BeforeValidator(lambda v: [v] if isinstance(v, Mapping) else v)
+    ] = ()
