@@ -23,6 +23,13 @@ Value = TypeVar("Value")
 Method = Callable[[Owner, Any], Value]
 
 
+def _kept_or_made(kept: dict[Any, Value], key: Any, make: Callable[[], Value], most: int) -> Value:
+    kept[key] = kept.pop(key) if key in kept else make()
+    if len(kept) > most:
+        del kept[next(iter(kept))]
+    return kept[key]
+
+
 def remember(count: int) -> Callable[[Method[Owner, Value]], Method[Owner, Value]]:
     """For a pure method of one argument that has `tobytes`: keep the results used most lately.
 
@@ -32,11 +39,8 @@ def remember(count: int) -> Callable[[Method[Owner, Value]], Method[Owner, Value
     def decorate(method: Method[Owner, Value]) -> Method[Owner, Value]:
         @wraps(method)
         def remembering(owner: Owner, argument: Any) -> Value:
-            key, kept = argument.tobytes(), vars(owner).setdefault(f"_kept_{method.__name__}", {})
-            kept[key] = kept.pop(key) if key in kept else method(owner, argument)
-            if len(kept) > count:
-                del kept[next(iter(kept))]
-            return kept[key]
+            kept = vars(owner).setdefault(f"_kept_{method.__name__}", {})
+            return _kept_or_made(kept, argument.tobytes(), lambda: method(owner, argument), count)
 
         return remembering
 
@@ -45,6 +49,19 @@ def remember(count: int) -> Callable[[Method[Owner, Value]], Method[Owner, Value
 
 def remember_last(method: Method[Owner, Value]) -> Method[Owner, Value]:
     return remember(1)(method)
+
+
+_RECALLED = 8  # results of each function
+_results: dict[Any, dict[str, Any]] = {}
+
+
+def recall(function: Callable[..., Value], *arguments: Any) -> Value:
+    """A pure function of what `digest` takes, unless its result is among those used most lately.
+
+    Callers must not change it.
+    """
+    kept = _results.setdefault(function, {})
+    return _kept_or_made(kept, digest(*arguments), lambda: function(*arguments), _RECALLED)
 
 
 def digest(*parts: Any) -> str:
