@@ -15,6 +15,7 @@ from micmac.data.windows import d_ell_factor
 from micmac.likelihood.projected import matrix_root
 from micmac.model.bandpower_problem import BandpowerProblem
 from micmac.model.cross_power import CrossPower
+from micmac.model.forecast_problem import ForecastProblem
 from micmac.model.problem import Problem
 from micmac.model.separation import separate
 from micmac.sky.mixing import MixingForm
@@ -67,6 +68,24 @@ def guide_for_bandpowers(problem: BandpowerProblem, parameters: Array) -> Scatte
         parameters,
         CrossPower(roots[:, None].repeat(2, axis=1), noise, 1.0, 1.0),
         bandpowers.ell,
+        modes,
+        partial(scatter_spectra, ells=ells, transfer=np.ones(len(ells))),
+    )
+
+
+def guide_for_forecast(
+    problem: ForecastProblem, parameters: Array, noise_scale: Array | float = 1.0
+) -> ScatterGuide:
+    """From the foregrounds and the noise up to lmax; by default, before any `depth_scale`."""
+    ells, power = problem.ells, problem.power
+    noise, modes = power.noise * noise_scale * np.mean(1 / power.coverage.hits), 2 * ells + 1
+    total = power.foregrounds + noise[:, None, None] * np.eye(noise.shape[1])
+    return ScatterGuide(
+        problem.form,
+        power.bands,
+        parameters,
+        CrossPower(np.linalg.cholesky(total * modes[:, None, None, None]), noise, 1.0, 1.0),
+        ells,
         modes,
         partial(scatter_spectra, ells=ells, transfer=np.ones(len(ells))),
     )

@@ -98,7 +98,12 @@ def residual_chi2(form: Form, model: Array) -> tuple[float, float]:
     if isinstance(form, Gaussian):
         return chi2, 1.0
     n = 2 * len(spectra) / len(np.unique(spectra)) - 1
-    return chi2, float(np.mean(1 + (2 * n**2 + 5 * n + 5) / ((n + 1) * form.modes)))
+    return chi2, wishart_spread(n, form.modes)
+
+
+def wishart_spread(n: float, modes: Array) -> float:
+    """The variance of that sum over a chi-squared's, for n x n matrices of these `modes`."""
+    return float(np.mean(1 + (2 * n**2 + 5 * n + 5) / ((n + 1) * modes)))
 
 
 def inverse_roots(blocks: Array) -> Array:

@@ -1,0 +1,152 @@
+"""The posterior of r that expected data give: the best fit, and then the integral about it."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from micmac.arrays import Array, namespace
+from micmac.inference.moments import choose_scatter, guide_for_forecast
+from micmac.inference.parametric import Sample, fit_spectral_parameters
+from micmac.inference.quadrature import REACH, Spread, about_mode, adapted, grid_of, weights_of
+from micmac.inference.r_grid import Grid, Marginal, coordinate_of
+from micmac.likelihood.expected import expected_likelihood
+from micmac.likelihood.integrated import Expansion, expand, integrate_elements, lowest_r
+from micmac.model.forecast_problem import ForecastProblem
+from micmac.sky.free_seds import free_seds
+from micmac.sky.model import Parameters, SkyModel
+from micmac.sky.scatter import ScatterFields, SedScatter
+from micmac.sky.sed_prior import sed_prior
+from micmac.sky.seds import parametric_seds
+
+AT_ONCE = 128  # points: their matrices then fit in the processor's cache
+_MOST_PASSES = 40
+_SETTLED = 1e-3  # chi-square: what a further step of the elements would gain
+_INSIDE = 2.0  # sd: how far the nodes reach into the prior, at least
+_GOLDEN = (np.sqrt(5) - 1) / 2
+
+
+class Fitted(NamedTuple):
+    """The best fit to expected data, and the likelihood's expansion about it."""
+
+    expansion: Expansion
+    centre: Parameters
+    covariance: Array  # of the elements there
+    scatter: SedScatter | None
+    spectral_parameters: Array  # beta_d, T_d and beta_s, of the parametric fit that it began from
+    r_low: float  # as in `r_grid.py`
+    spread: Spread  # by the curvature there
+    converged: bool
+
+
+def parameters_at(sky: SkyModel, r_low: float, points: Any) -> tuple[Any, Any]:
+    """The amplitudes and the scatter's parameters, from points (n_points, n_coordinates).
+
+    The coordinates are r's, the logarithms of the other amplitudes, and then the scatter's own.
+    """
+    names, xp = sky.cmb.names, namespace(points)
+    amplitudes = xp.exp(points[:, np.argsort(_r_first(names))]) + r_low * (np.array(names) == "r")
+    return amplitudes, points[:, len(names) :]
+
+
+def _r_first(names: tuple[str, ...]) -> Array:
+    return np.argsort(np.array(names) != "r", kind="stable")
+
+
+def _point_of(sky: SkyModel, r_low: float, centre: Parameters) -> Array:
+    heights = centre.amplitudes - r_low * (np.array(sky.cmb.names) == "r")
+    return np.concatenate([np.log(heights[_r_first(sky.cmb.names)]), centre.scatter])
+
+
+def actions_at(expansion: Expansion, r_low: float, points: Any) -> Any:
+    """-2 ln of the density of the coordinates, with a flat prior on r that has no edge."""
+    sky = expansion.sky
+    amplitudes, scatter = parameters_at(sky, r_low, points)
+    prior = sky.scatter.prior_action(scatter) - 2 * points[:, : amplitudes.shape[1]].sum(axis=1)
+    return integrate_elements(expansion, amplitudes, scatter).action + prior
+
+
+def _actions(expansion: Expansion, r_low: float, points: Array) -> Array:
+    groups = np.split(points, np.arange(AT_ONCE, len(points), AT_ONCE))
+    with np.errstate(over="ignore", invalid="ignore"):
+        actions = np.concatenate([actions_at(expansion, r_low, group) for group in groups])
+    return np.where(np.isfinite(actions), actions, np.inf)
+
+
+def _parametric_fit(problem: ForecastProblem) -> Array:
+    """To the foregrounds alone. With too few channels, it leaves the known components out."""
+    inverse_noise = 1 / np.concatenate(problem.noise)
+    power = (
+        np.concatenate(problem.foregrounds)
+        + np.eye(inverse_noise.shape[1]) / inverse_noise[:, None]
+    )
+    roots = np.linalg.cholesky(power) * np.sqrt(problem.modes).reshape(-1, 1, 1)
+    known = problem.form.known_seds[:, : max(len(np.unique(problem.power.frequencies)) - 3, 0)]
+    sample = Sample(roots, inverse_noise)
+    return fit_spectral_parameters(problem.power.bands, sample, known, guided=True).parameters
+
+
+def fit_expected(problem: ForecastProblem) -> Fitted:
+    """From the parametric SEDs, in passes: expand, find the mode, and move the elements to it."""
+    form, bands, laws = problem.form, problem.power.bands, _parametric_fit(problem)
+    seds = free_seds(form, sed_prior(problem.mixing, bands, laws[None], problem.settings.sed_prior))
+    guide = guide_for_forecast(problem, laws) if problem.settings.sed_scatter else None
+    elements = form.slots_of(parametric_seds(bands, laws, form.pivots))
+    cmb, scatter = problem.amplitudes, None
+    amplitudes = cmb.constrain(cmb.start)[0]
+    for _ in range(_MOST_PASSES):
+        if guide:
+            scatter = choose_scatter(guide, seds.matrix(elements), scatter)
+        fields = scatter.fields if scatter else ScatterFields.none(len(form.constant), problem.ells)
+        sky = SkyModel(seds, cmb, fields)
+        centre = Parameters(elements, amplitudes, scatter.parameters if scatter else np.zeros(0))
+        expansion = expand(expected_likelihood(problem, sky, centre), centre, problem.cmb)
+        r_low = lowest_r(expansion, centre)
+        spread = about_mode(partial(_actions, expansion, r_low), _point_of(sky, r_low, centre))
+        mode = parameters_at(sky, r_low, spread.centre[None])
+        _, (step,), (covariance,) = integrate_elements(expansion, *mode)
+        moved = np.linalg.solve(spread.root, spread.centre - _point_of(sky, r_low, centre))
+        gain = step @ np.linalg.solve(covariance, step) + moved @ moved
+        elements, amplitudes = elements + step, mode[0][0]
+        scatter = scatter and scatter.centred_at(mode[1][0])
+        if gain < _SETTLED:
+            break
+    return Fitted(
+        expansion, centre, covariance, scatter, laws, r_low, spread, bool(gain < _SETTLED)
+    )
+
+
+def _limits_of_r(problem: ForecastProblem, centre: Parameters) -> tuple[float, float]:
+    """As on maps, C has to be positive at every multipole, and not only in every bin."""
+    cmb, used = problem.amplitudes, problem.ells >= problem.settings.lmin
+    index = cmb.names.index("r")
+    rest = cmb.spectra(centre.amplitudes * (np.array(cmb.names) != "r"))
+    floor = -1 / (cmb.templates[index] / rest)[used].max()
+    return float(max(floor, cmb.lower[index])), float(cmb.upper[index])
+
+
+def integrate(problem: ForecastProblem, fitted: Fitted) -> Grid:
+    """The nodes span the likelihood, and reach into the prior if that lies off to one side."""
+    actions, r_low = partial(_actions, fitted.expansion, fitted.r_low), fitted.r_low
+    spread, limits = adapted(actions, fitted.spread), _limits_of_r(problem, fitted.centre)
+    (floor, ceiling), sd = coordinate_of(limits, r_low), spread.root[0, 0]
+    low = min(spread.centre[0] - REACH * sd, ceiling - _INSIDE * sd)
+    high = max(spread.centre[0] + REACH * sd, floor + _INSIDE * sd)
+    points, density = grid_of(spread, low, high)
+    found = actions(np.concatenate(points)).reshape(points.shape[:2]) - density
+    marginal = -2 * special.logsumexp(-found / 2, axis=1) + 2 * points[:, 0, 0]
+    return Grid(points, weights_of(found), marginal - marginal.min(), r_low, limits)
+
+
+def even_draws(sky: SkyModel, grid: Grid, marginal: Marginal, count: int) -> tuple[Array, Array]:
+    """Amplitudes and scatter parameters that are spread over the posterior, and are not random.
+
+    r takes evenly spaced quantiles, in a scattered order. The rest are from the nearest node.
+    """
+    order = np.argsort(np.arange(count) * _GOLDEN % 1)
+    along = coordinate_of(marginal.quantiles((order + 0.5) / count), grid.r_low)
+    node = np.abs(along[:, None] - grid.nodes).argmin(axis=1)
+    share = (order + 0.5) * _GOLDEN % 1
+    chosen = (np.cumsum(grid.weights, axis=1)[node, :-1] < share[:, None]).sum(axis=1)
+    return parameters_at(sky, grid.r_low, np.column_stack([along, grid.points[node, chosen, 1:]]))

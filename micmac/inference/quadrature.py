@@ -1,0 +1,119 @@
+"""A posterior of a few parameters, integrated on fixed points and with no chain.
+
+The first coordinate goes on a grid. At each of its nodes the others are integrated by importance
+sampling, on Sobol points that are spread as a Student t. Every node has the same points, so their
+errors nearly cancel in the shape of the marginal. Nothing is random, and the answer changes
+smoothly with the posterior.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from micmac.arrays import Array
+from micmac.inference.solvers import descend, inverse_root
+
+# From points (n_points, n_coordinates) to -2 ln p at each.
+Actions = Callable[[Array], Array]
+
+NODES = 17
+REACH = 4.5  # of the nodes, in sd either side of the mean
+POINTS = 256  # at each node
+_DEGREES = 7  # of freedom: tails that are wide enough for a logarithm whose amplitude may vanish
+_ROUNDS = 4  # of moving the points to the posterior's mean and covariance
+_STEP = 1e-3  # of a finite difference, in a coordinate of order one
+_LONGEST = 2.0  # Newton step in such a coordinate
+
+
+class Spread(NamedTuple):
+    """Points are centre + root z. The root is lower triangular."""
+
+    centre: Array
+    root: Array
+
+
+def _derivatives(actions: Actions, point: Array) -> tuple[float, Array, Array]:
+    """The value, gradient and Hessian, by central differences in one call."""
+    size, (rows, columns) = len(point), np.triu_indices(len(point), 1)
+    steps = _STEP * np.eye(size)
+    steps = np.vstack([steps, steps[rows] + steps[columns]])
+    values = actions(point + np.vstack([np.zeros(size), steps, -steps]))
+    up, down = values[1:].reshape(2, -1)
+    along = (up + down - 2 * values[0]) / _STEP**2
+    hessian = np.diag(along[:size])
+    hessian[rows, columns] = hessian[columns, rows] = (
+        along[size:] - along[rows] - along[columns]
+    ) / 2
+    return float(values[0]), (up - down)[:size] / (2 * _STEP), hessian
+
+
+def about_mode(actions: Actions, start: Array) -> Spread:
+    """The mode, and the curvature there, in coordinates of order one."""
+    roots = {}
+
+    def action(point: Array) -> tuple[float, Array]:
+        value, gradient, hessian = _derivatives(actions, point)
+        if not np.isfinite(hessian).all():
+            return np.inf, gradient
+        roots[point.tobytes()] = inverse_root(hessian / 2)
+        return value, gradient
+
+    def newton_step(point: Array, gradient: Array) -> Array:
+        root = roots[point.tobytes()]
+        step = root @ (root.T @ gradient) / 2
+        return step / max(1.0, np.abs(step).max() / _LONGEST)
+
+    with np.errstate(all="ignore"):
+        mode = descend(action, start, newton_step, max_steps=60, tolerance=1e-3).point
+    return Spread(mode, _triangular(roots[mode.tobytes()]))
+
+
+def _triangular(root: Array) -> Array:
+    upper = np.linalg.qr(root.T).R
+    return upper.T * np.sign(np.diag(upper))
+
+
+@cache
+def student_points(count: int, size: int) -> tuple[Array, Array]:
+    """Points (count, size), and -2 ln of their density but for a constant."""
+    if not size:
+        return np.zeros((1, 0)), np.zeros(1)
+    uniform = stats.qmc.Sobol(size + 1, scramble=False).random(count) + 0.5 / count
+    radius = np.sqrt(_DEGREES / stats.chi2.ppf(uniform[:, -1:], _DEGREES))
+    points = special.ndtri(uniform[:, :-1]) * radius
+    return points, (_DEGREES + size) * np.log1p((points**2).sum(axis=1) / _DEGREES)
+
+
+def weights_of(actions: Array) -> Array:
+    """Normalised along the last axis."""
+    return special.softmax(-np.minimum(actions, 1e100) / 2, axis=-1)
+
+
+def adapted(actions: Actions, spread: Spread) -> Spread:
+    """Moved, round by round, to the posterior's own mean and covariance.
+
+    The last spread counts as one more point for each coordinate, in case few are effective.
+    """
+    size = len(spread.centre)
+    standard, density = student_points(min(4 * POINTS, 4 ** (size + 2)), size)
+    for _ in range(_ROUNDS):
+        weights = weights_of(actions(spread.centre + standard @ spread.root.T) - density)
+        mean, kept = weights @ standard, size / (size + 1 / (weights @ weights))
+        covariance = (weights * (standard - mean).T) @ (standard - mean)
+        root = np.linalg.cholesky((1 - kept) * covariance + kept * np.eye(size))
+        spread = Spread(spread.centre + spread.root @ mean, spread.root @ root)
+    return spread
+
+
+def grid_of(spread: Spread, low: float, high: float) -> tuple[Array, Array]:
+    """Points (NODES, n_points, n_coordinates) whose first coordinate runs from `low` to `high`.
+
+    With them comes -2 ln of the density of the points at a node, (n_points,).
+    """
+    (centre, root), size = spread, len(spread.centre) - 1
+    standard, density = student_points(min(POINTS, 4 ** (size + 1)), size)
+    along = (np.linspace(low, high, NODES) - centre[0]) / root[0, 0]
+    return centre + along[:, None, None] * root[:, 0] + standard @ root[:, 1:].T, density
