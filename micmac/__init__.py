@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from micmac.data.bandpowers import Bandpowers
     from micmac.data.observation import Observation
     from micmac.io.bandpower_files import read_bandpowers
+    from micmac.pipeline.forecast import forecast
     from micmac.pipeline.run import analyse, run
     from micmac.result import Result, load_result
     from micmac.simulation.simulate import Simulation, simulate
@@ -32,6 +33,7 @@ __all__ = [
     "Simulation",
     "SolverError",
     "analyse",
+    "forecast",
     "load_result",
     "read_bandpowers",
     "run",
@@ -45,6 +47,7 @@ _HOMES = {
     "Result": "result",
     "Simulation": "simulation.simulate",
     "analyse": "pipeline.run",
+    "forecast": "pipeline.forecast",
     "load_result": "result",
     "read_bandpowers": "io.bandpower_files",
     "run": "pipeline.run",

@@ -13,6 +13,7 @@ from micmac.io.text import locate
 from micmac.scaffold import start_project, upgrade_project
 
 FAILED, BAD_INPUT, DOUBTFUL, INTERRUPTED = 1, 2, 3, 130
+_FORECAST_FLAGS = {"sky": "d1s1", "mask": "planck", "r": 0.002, "templates": "pysm", "nside": 64}
 
 
 def _positive(text: str) -> int:
@@ -49,6 +50,22 @@ def _parser() -> argparse.ArgumentParser:
         help="draw the maps and the mask, or the spectra, into this file (default: %(const)s)",
     )
     check.set_defaults(command=_check)
+
+    forecast = commands.add_parser("forecast", help="what an experiment can expect of r")
+    forecast.add_argument(
+        "experiment", help="its name, a table of its channels, or a YAML file of a case's keys"
+    )
+    forecast.add_argument(
+        "settings",
+        nargs="*",
+        metavar="KEY=VALUE",
+        help="any other key, such as sed_scatter=true or depth_scale.280=0.5",
+    )
+    for key, example in _FORECAST_FLAGS.items():
+        forecast.add_argument(f"--{key}", help=f"as in {key}={example}")
+    forecast.add_argument("--out", type=Path, metavar="DIR", help="write the result and its plots")
+    forecast.add_argument("--overwrite", action="store_true", help="replace a different result")
+    forecast.set_defaults(command=_forecast)
 
     show = commands.add_parser("show", help="print a finished result")
     show.add_argument("folder", type=Path)
@@ -91,6 +108,18 @@ def _check(arguments: argparse.Namespace) -> int:
     return 0
 
 
+def _forecast(arguments: argparse.Namespace) -> int:
+    from micmac.io.forecast_keys import forecast_keywords
+
+    flags = [f"{key}={value}" for key in _FORECAST_FLAGS if (value := getattr(arguments, key))]
+    result = micmac.forecast(**forecast_keywords(arguments.experiment, flags + arguments.settings))
+    print(report(result.summary), flush=True)
+    if arguments.out:
+        result.save(arguments.out, overwrite=arguments.overwrite)
+        print(f"results: {arguments.out}\nplots: {arguments.out / 'plots'}")
+    return 0
+
+
 def _show(arguments: argparse.Namespace) -> int:
     print(report(read_json(locate(arguments.folder) / "summary.json"), arguments.folder))
     return 0
@@ -106,7 +135,12 @@ def _init(arguments: argparse.Namespace) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = _parser().parse_args(argv)
+    parser = _parser()
+    arguments, rest = parser.parse_known_args(argv)
+    if rest and (arguments.command is not _forecast or any(word[:1] == "-" for word in rest)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    if rest:  # argparse takes no more of a list once a flag has come
+        arguments.settings += rest
     try:
         return int(arguments.command(arguments))
     except (MicmacError, OSError) as error:

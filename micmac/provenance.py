@@ -21,6 +21,7 @@ REVISIONS = {
     "moves": 3,
     "scatter": 3,  # the start, the posterior and the summary, for SED scatter alone
     "bandpowers": 1,  # the reading, the posterior and the summary, for released bandpowers alone
+    "forecast": 1,  # all of one, from the expected power on
     "summary": 2,  # the fit checks, residuals and all else that follows from the draws
 }
 UNRECORDED: Maker = {

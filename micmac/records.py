@@ -100,6 +100,40 @@ class ScatterRecord(TypedDict):
     vectors: list[list[float]]  # [field][channel] uK_CMB
 
 
+class ExpectedFitRecord(TypedDict):
+    good: bool
+    chi2: float
+    dof: float
+    chi2_per_dof: float
+    pte: float
+    chance_of_poor_fit: float
+
+
+class BudgetRecord(TypedDict):
+    """A value for each bin of the cleaned map's B modes."""
+
+    ell: list[float]
+    noise: list[float]  # C_ell in uK^2 without the beam, as are the next five
+    lensing: list[float]
+    systematic: list[float]
+    statistical: list[float]
+    modelled: list[float]
+    tensor: list[float]  # at r = 1
+    modes: list[float]
+    information: list[float]  # the bin's share of the Fisher information on r
+
+
+class ForecastRecord(TypedDict):
+    r_true: float
+    bias: float
+    sigma: float
+    limit_95: float
+    fit: ExpectedFitRecord
+    budget: BudgetRecord
+    posterior: dict[str, list[float]]  # `r`, and its `density`
+    sed_scatter: NotRequired[Json]
+
+
 class Summary(InputRecord):
     """Release 0.1.0 wrote none of `channels`, `start`, `revisions` and `draws_made_by`."""
 
@@ -112,7 +146,7 @@ class Summary(InputRecord):
     converged: bool
     warnings: list[str]
     notes: list[str]
-    fit: Json  # a FitRecord, or a BandpowerFitRecord
+    fit: Json  # a FitRecord, a BandpowerFitRecord or an ExpectedFitRecord
     cmb_noise_uk_arcmin: NotRequired[float]  # these two for maps, and the next two for bandpowers
     sky_fraction: NotRequired[float]
     cross_spectra: NotRequired[CrossSpectraRecord]
@@ -120,6 +154,7 @@ class Summary(InputRecord):
     method: str
     parametric: NotRequired[Json]
     bandpowers: NotRequired[Json]
+    forecast: NotRequired[ForecastRecord]
     frame: str | None
     labels: dict[str, str]
     channels: NotRequired[list[ChannelRecord]]

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 class Result:
     """What an analysis found. Printing it shows r, the convergence, the fit and any warnings.
 
-    `analyse`, `run` and `load_result` return one.
+    `analyse`, `forecast`, `run` and `load_result` return one.
 
     Attributes
     ----------
@@ -41,12 +41,13 @@ class Result:
         The numbers, as in summary.json: ``summary["r"]["mean"]``, ``summary["warnings"]`` and
         the rest. docs/outputs.md lists them.
     chains : xarray.DataTree
-        The groups `posterior` and `sample_stats`, with dimensions (chain, draw, ...).
+        The groups `posterior` and `sample_stats`, with dimensions (chain, draw, ...). A forecast
+        has its amplitudes alone, at points that are spread evenly over the posterior.
     maps : dict of ndarray, shape (n_columns, npix)
         RING maps, NaN where unobserved: `cmb` and `cmb_wiener` (Q and U, uK_CMB), `cmb_variance`
         (uK_CMB^2), `chi2` (per degree of freedom) and `regions` (which mixing matrix holds).
         With SED scatter, `sed_scatter` has Q and U of each of its fields. It is empty for a
-        result on bandpowers.
+        result on bandpowers, and for a forecast.
     """
 
     summary: Summary
@@ -126,7 +127,8 @@ class Result:
 
     def _compare(self, truth: Simulation) -> Truth:
         if not self.maps:
-            raise InputError("a result on bandpowers has no maps to compare with a simulation's")
+            kind = "a forecast" if "forecast" in self.summary else "a result on bandpowers"
+            raise InputError(f"{kind} has no maps to compare with a simulation's")
         return compare(self.summary, self.maps, truth)
 
     @overload
@@ -147,7 +149,8 @@ class Result:
         name : str, optional
             One of "posterior", "traces", "maps", "seds" and "fit"; with patches, "elements";
             with SED scatter, "sed_scatter"; with `truth`, "residuals". Bandpowers have
-            "cross_spectra" and "cmb_bandpowers" in place of "maps" and "fit". By default, all.
+            "cross_spectra" and "cmb_bandpowers" in place of "maps" and "fit". A forecast has
+            "posterior" and "budget". By default, all.
         truth : Simulation, optional
             The simulation whose maps were analysed, to mark the input values.
 
@@ -187,7 +190,12 @@ class Result:
                 "sed_scatter" in self.summary,
             )
             result_folder.require_room(
-                folder, plots=plots, patched=patched, scatter=scatter, bandpowers=not self.maps
+                folder,
+                plots=plots,
+                patched=patched,
+                scatter=scatter,
+                bandpowers="cross_spectra" in self.summary,
+                forecast="forecast" in self.summary,
             )
             if not overwrite:
                 sizes, summary = self.posterior.sizes, self.summary
@@ -276,5 +284,7 @@ def load_result(folder: str | Path) -> Result:
         If a file is missing or damaged, or is from a newer release.
     """
     summary, chains, maps = result_folder.read_files(folder := locate(folder))
-    cmb = None if maps else read_cmb_bandpowers(folder / result_folder.CMB_BANDPOWERS)
+    cmb = None
+    if "cross_spectra" in summary:
+        cmb = read_cmb_bandpowers(folder / result_folder.CMB_BANDPOWERS)
     return Result(summary, chains, maps, cmb_bandpowers=cmb)

@@ -46,7 +46,7 @@ def test_inference_reads_no_file():
 def test_the_public_api():
     released = {"InputError", "MicmacError", "Result", "SolverError", "load_result", "run"}
     released |= {"Observation", "Simulation", "analyse", "simulate"}
-    assert set(micmac.__all__) == released | {"Bandpowers", "read_bandpowers"}
+    assert set(micmac.__all__) == released | {"Bandpowers", "read_bandpowers", "forecast"}
     assert (PACKAGE / "py.typed").exists()
 
 

@@ -154,7 +154,7 @@ class Case(Settings):
     ignore: Annotated[
         tuple[Literal["beam", "knee", "bandpass"], ...], BeforeValidator(as_list)
     ] = ()
-    method: Method = "pixel"
+    method: Method | Literal["forecast"] = "pixel"
     quick: bool = False
 
     @property
@@ -218,6 +218,8 @@ class Case(Settings):
 
     @property
     def footprint_settings(self) -> FootprintSettings:
+        if self.method == "forecast":  # it makes no maps, so their frame and pixels do not matter
+            return FootprintSettings(mask=self.mask, nside=self.nside)
         return FootprintSettings(mask=self.mask, nside=self.delivered_nside, frame=self.frame)
 
     @property
@@ -240,8 +242,34 @@ class Case(Settings):
             raise ValueError("fixed_time needs the `sky_fraction` that the time is spread over")
         full_sky = self.sky_fraction == 1 if self.sky_fraction else self.mask.builtin == "full"
         even_full_sky = full_sky and not self.uneven_noise
-        self.require_method(self.method, even_full_sky=even_full_sky)
+        if self.method == "forecast":
+            self._require_forecast()
+        else:
+            self.require_method(self.method, even_full_sky=even_full_sky)
         return self
+
+    def _require_forecast(self) -> None:
+        for key, reason in _NEEDS_MAPS.items():
+            if (getattr(self, key) or None) != (Case.model_fields[key].default or None):
+                raise ValueError(f"{key}: a forecast {reason}; leave it out, or use a chain")
+        if self.r == "prior":
+            raise ValueError("r: a forecast draws nothing, so give a number in place of `prior`")
+        if "r" not in self.amplitudes:
+            raise ValueError("amplitudes: a forecast is of r, so they have to include it")
+
+
+# The keys that a forecast cannot honour, with the reasons; and those that only a chain has use for.
+_NEEDS_MAPS = {
+    **dict.fromkeys(
+        ["patches", "element_patches", "adaptive", "patch_significance", "mixing_from_pixel"],
+        "has one mixing matrix for the whole sky",
+    ),
+    "bands": "is of r, and not of free band powers",
+    "draw_scatter": "draws nothing",
+    "ignore": "takes the instrument as known",
+}
+CHAIN_KEYS = ("sampler", "quick", "seed", "fitter")
+NOT_FORECAST = (*_NEEDS_MAPS, *CHAIN_KEYS)
 
 
 # What `quick: true` sets. docs/ensembles.md has its cost in accuracy.

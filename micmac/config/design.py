@@ -15,7 +15,7 @@ def _whole_frequencies(values: Any) -> Any:
     """A key with dots, such as `move.93.5`, arrives split at its decimal point."""
     if not isinstance(values, Mapping):
         return values
-    joined = {}
+    joined: dict[Any, Any] = {}
     for key, value in values.items():
         split = isinstance(value, Mapping) and all(str(part).isdigit() for part in value)
         joined |= {f"{key}.{part}": v for part, v in value.items()} if split else {key: value}

@@ -309,16 +309,22 @@ def without_brightest(observation: Observation, share: float) -> Observation:
         return observation
     observed = observation.mask
     power = (observation.maps[-1] ** 2).sum(axis=0) - 2 * observation.variance[-1]
-    fwhm = max(_BRIGHTNESS_FWHM, 3 * hp.nside2resol(observation.nside))
+    kept = faintest(power, observed, share)
+    return within(
+        observation, kept, f"mask_brightest: dropped {observed.sum() - kept.sum()} pixels."
+    )
+
+
+def faintest(power: Array, observed: Array, share: float) -> Array:
+    """The mask (npix,) without the `share` of its pixels where a smoothed power is highest."""
+    fwhm = max(_BRIGHTNESS_FWHM, 3 * hp.nside2resol(hp.npix2nside(observed.size)))
     total, weight = (hp.smoothing(np.where(observed, m, 0.0), fwhm, iter=0) for m in (power, 1))
     brightness = total[observed] / weight[observed]
     kept = observed.copy()
     kept[observed] = brightness <= np.quantile(brightness, 1 - share)
     if kept.sum() < MIN_PIXELS:
         raise InputError(f"mask_brightest: {share:g} leaves only {kept.sum()} pixels")
-    return within(
-        observation, kept, f"mask_brightest: dropped {observed.sum() - kept.sum()} pixels."
-    )
+    return kept
 
 
 def transfer_function(observation: Observation, lmin: int, lmax: int) -> Array:

@@ -9,10 +9,32 @@ def report(summary: Summary, folder: Path | None = None) -> str:
     """The amplitudes with their intervals, convergence, fit, warnings and where the files are."""
     lines = [f"{key}: {value}" for key, value in summary["labels"].items()]
     for name, a in summary.get("amplitudes", {}).items():
+        mixed = f"   ESS {a['ess']:.0f}, R-hat {_rhat(a['rhat'])}" if "ess" in a else ""
         lines.append(
             f"{name} = {a['mean']:.3g} +/- {a['sd']:.2g}   90% interval [{a['q05']:.3g}, "
-            f"{a['q95']:.3g}]   ESS {a['ess']:.0f}, R-hat {_rhat(a['rhat'])}"
+            f"{a['q95']:.3g}]{mixed}"
         )
+    lines += _forecast_lines(summary) if "forecast" in summary else _chain_lines(summary)
+    if folder:
+        lines += [f"results: {folder}", f"plots: {folder / 'plots'}"]
+    return "\n".join(lines)
+
+
+def _forecast_lines(summary: Summary) -> list[str]:
+    forecast, fit = summary["forecast"], summary["fit"]
+    bias = round(forecast["bias"] / forecast["sigma"], 2) * forecast["sigma"] + 0.0
+    return [
+        f"forecast for r = {forecast['r_true']:g} on {summary['sky_fraction']:.0%} of the sky: "
+        f"sigma {forecast['sigma']:.3g}, bias {bias:.2g}, 95% limit {forecast['limit_95']:.3g}",
+        f"expected chi2 {fit['chi2']:.0f} for {fit['dof']:.0f} degrees of freedom; "
+        f"chance of a poor fit {fit['chance_of_poor_fit']:.1%}",
+        *summary["notes"],
+        *(f"WARNING: {warning}" for warning in summary["warnings"]),
+    ]
+
+
+def _chain_lines(summary: Summary) -> list[str]:
+    lines = []
     if "cross_spectra" in summary and summary["r"]:
         lines.append(_best_fit_line(summary))
     if laws := summary.get("parametric", {}).get("foregrounds"):
@@ -33,15 +55,13 @@ def report(summary: Summary, folder: Path | None = None) -> str:
         parts.append(f"{sampler['solver_steps_mean']:.0f} CG steps a draw")
     if start := summary.get("start"):
         parts.append(f"started from the {start['fitter'].replace('fgbuster', 'FGBuster')} fit")
-    lines += [
+    return [
+        *lines,
         ", ".join(parts),
         _fit_line(summary["fit"]),
         *(f"WARNING: {warning}" for warning in summary["warnings"]),
         f"converged: {'yes' if summary['converged'] else 'NO'}",
     ]
-    if folder:
-        lines += [f"results: {folder}", f"plots: {folder / 'plots'}"]
-    return "\n".join(lines)
 
 
 def _best_fit_line(summary: Summary) -> str:

@@ -23,7 +23,7 @@ def looseness(mixing: Mixing, mean: Array, sd: Array, noise: Array) -> Array:
     return np.sqrt(error / (error + size)).max(axis=0)
 
 
-def sed_warnings(loose: Array, pivots: Array) -> list[str]:
+def sed_warnings(loose: Array, pivots: Array, *, sampled: bool = True) -> list[str]:
     """For a flat prior on the elements. `pivots` are in GHz."""
     if not np.any(loose > LOOSEST):
         return []
@@ -31,7 +31,8 @@ def sed_warnings(loose: Array, pivots: Array) -> list[str]:
     cure = "Set `sed_prior`, such as 0.1, or fit fewer `foregrounds`."
     if len(pivots) > 2:
         cure = "Fit two `foregrounds`, to which `sed_prior` can apply."
+    effect = "the chains mix slowly" if sampled else "its forecast is rough"
     return [
         f"UNCONSTRAINED SEDs: the data do not settle the SED of the foreground at {named} GHz, so "
-        f"r is looser than it need be, and the chains mix slowly. {cure}"
+        f"r is looser than it need be, and {effect}. {cure}"
     ]

@@ -153,17 +153,24 @@ def _statistics(draws: Draws) -> dict[str, float]:
 
 
 def _mixing(frequencies: Array, mixing: Mixing, elements: Array, mixed: Mixed) -> MixingRecord:
+    moments = elements.mean(axis=(0, 1)), elements.std(axis=(0, 1), ddof=1)
+    record = mixing_record(frequencies, mixing, *moments)
+    if mixing.size and mixed.ess.size:
+        record["ess_min"], record["rhat_max"] = float(mixed.ess.min()), float(mixed.rhat.max())
+    return record
+
+
+def mixing_record(frequencies: Array, mixing: Mixing, mean: Array, sd: Array) -> MixingRecord:
     """Indexed [region][free channel][pivot]. With one patch map, the regions are its patches."""
     form = mixing.form
-    mean = mixing.matrices(elements.mean(axis=(0, 1)))
-    sd = mixing.matrices(elements.std(axis=(0, 1), ddof=1)) - mixing.constant
+    mean, sd = mixing.matrices(mean), mixing.matrices(sd) - mixing.constant
     free = np.s_[:, form.free_channels, 1 : 1 + len(form.pivots)]
     labels = np.full(mean.shape, -1)
     labels[:, form.rows, form.columns] = mixing.labels
     shared = mixing.size and np.all(mixing.labels == mixing.labels[:, :1])
     return {
-        "ess_min": float(mixed.ess.min()) if mixing.size and mixed.ess.size else None,
-        "rhat_max": float(mixed.rhat.max()) if mixing.size and mixed.ess.size else None,
+        "ess_min": None,
+        "rhat_max": None,
         "channels": frequencies[form.free_channels].tolist(),
         "pivots": frequencies[form.pivots].tolist(),
         "patches": (mixing.labels[:, 0] if shared else labels[free]).tolist(),

@@ -1,11 +1,12 @@
 """The config, from its layers: the stock files, the user's files, then the command line."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from micmac.config.analysis import Response
 from micmac.config.base import validate
+from micmac.config.design import ALL
 from micmac.config.project import Overrides, ProjectConfig
 from micmac.io.records import read_channels
 from micmac.io.text import locate, read_yaml
@@ -39,6 +40,24 @@ def undotted(settings: Overrides) -> Overrides:
             value = {inner: value}
         result = merged(result, {first: value})
     return result
+
+
+def with_scales_by_name(layers: Sequence[Overrides]) -> list[Overrides]:
+    """Where any layer scales one channel, a plain `depth_scale` is spelt as its key `all`.
+
+    The two then multiply, where otherwise the later would replace the earlier.
+    """
+    by_channel = any(
+        str(key).startswith("depth_scale.") or (key == "depth_scale" and isinstance(value, Mapping))
+        for layer in layers
+        for key, value in layer.items()
+    )
+
+    def spelt(key: str, value: object) -> str:
+        plain = key == "depth_scale" and not isinstance(value, Mapping)
+        return f"{key}.{ALL}" if by_channel and plain else key
+
+    return [{spelt(key, value): value for key, value in layer.items()} for layer in layers]
 
 
 def _with_nulls(value: Any) -> Any:
@@ -120,13 +139,13 @@ def _load(files: list[Path], overrides: Overrides) -> ProjectConfig:
         values[section] = {name: entry for name, entry in entries.items() if entry is not None}
     for name, entry in _mappings(values).get("experiments", {}).items():
         if isinstance(entry, str):
-            values["experiments"][name] = _read_experiment(locate(entry))
+            values["experiments"][name] = read_experiment(locate(entry))
     config = validate(ProjectConfig, values, "config")
     folders = {key: str(locate(getattr(config, key))) for key in ("results", "data")}
     return config.model_copy(update=folders)
 
 
-def _read_experiment(path: Path) -> dict[str, list[Any]]:
+def read_experiment(path: Path) -> dict[str, list[Any]]:
     """Files that it names are found from the working folder, as those in the config are."""
     channels, notes = read_channels(
         path, ("frequency", "depth"), Response.model_fields, strict=False

@@ -32,6 +32,7 @@ FILES = (SUMMARY, CHAINS, *(f"{name}.fits" for name in _MAPS))
 # A result on bandpowers has these in place of the maps and their plots.
 CMB_BANDPOWERS = "cmb_bandpowers.fits"
 BANDPOWER_PLOTS = ("posterior", "traces", "cross_spectra", "seds", "cmb_bandpowers")
+FORECAST_PLOTS = ("posterior", "budget")  # a forecast has no files but the summary and the chains
 
 
 class Extent(NamedTuple):
@@ -44,7 +45,7 @@ class Extent(NamedTuple):
 
 
 def _maps_of(summary: Summary) -> dict[str, tuple[tuple[str, ...], str]]:
-    if "cross_spectra" in summary:
+    if "cross_spectra" in summary or "forecast" in summary:
         return {}
     if "sed_scatter" not in summary:
         return _MAPS
@@ -108,7 +109,13 @@ def _adopt_unlisted(folder: Path) -> None:
 
 
 def require_room(
-    folder: Path, *, plots: bool, patched: bool, scatter: bool, bandpowers: bool = False
+    folder: Path,
+    *,
+    plots: bool,
+    patched: bool,
+    scatter: bool,
+    bandpowers: bool = False,
+    forecast: bool = False,
 ) -> None:
     """Find any file of the user's that is in the way, before there is anything to write."""
     _adopt_unlisted(folder)
@@ -116,6 +123,8 @@ def require_room(
     names = [*(PLOTS if patched else PLOTS[:-1]), *[SCATTER] * scatter]
     if bandpowers:
         files, names = [SUMMARY, CHAINS, CMB_BANDPOWERS], [*BANDPOWER_PLOTS]
+    if forecast:
+        files, names = [SUMMARY, CHAINS], [*FORECAST_PLOTS]
     require_free(folder, files)
     if plots:
         require_free(

@@ -88,17 +88,21 @@ _Loader.add_implicit_resolver(
 
 
 def read_yaml(path: Path, *, may_be_empty: bool = False) -> dict[str, Any]:
-    text = re.sub(r"[ \t]+$", "", read_text(path), flags=re.MULTILINE)
+    values = parse_yaml(re.sub(r"[ \t]+$", "", read_text(path), flags=re.MULTILINE), path)
+    if values is None and may_be_empty:
+        return {}
+    if not isinstance(values, dict):
+        raise InputError(f"{path}: expected lines of `key: value`")
+    return values
+
+
+def parse_yaml(text: str, path: object) -> Any:
+    """`path` names the text's source."""
     try:
-        values = yaml.load(text, _Loader)
+        return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         hint = " (use spaces, not tabs)" if "\\t" in str(error.problem) else ""
         raise InputError(f"{path}{line}: not valid YAML: {error.problem}{hint}") from None
     except (yaml.YAMLError, ValueError) as error:
         raise InputError(f"{path}: not valid YAML: {str(error).splitlines()[0]}") from None
-    if values is None and may_be_empty:
-        return {}
-    if not isinstance(values, dict):
-        raise InputError(f"{path}: expected lines of `key: value`")
-    return values

@@ -3,11 +3,10 @@
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import healpy as hp
 
-from micmac.arrays import Array
 from micmac.config.analysis import SpectraFiles
 from micmac.config.case import Case, FootprintSettings, ForegroundSettings
 from micmac.io.fits import write_healpix
@@ -16,16 +15,9 @@ from micmac.io.theory_files import read_theory, write_theory
 from micmac.provenance import package_version
 from micmac.simulation.footprints import make_footprint
 from micmac.simulation.foregrounds import describe_templates, foreground_maps
-from micmac.simulation.simulate import THEORY_LMAX, Simulation, simulate_case, simulation_theory
+from micmac.simulation.ingredients import THEORY_LMAX, Ingredients, simulation_theory
+from micmac.simulation.simulate import Simulation, simulate_case
 from micmac.sky.cmb import Theory
-
-
-class Ingredients(NamedTuple):
-    """What `simulate_case` takes, after the case."""
-
-    theory: Theory
-    foregrounds: Array
-    footprint: Array
 
 
 def write_spectra(path: Path) -> None:

@@ -8,7 +8,6 @@ from typing import NamedTuple, TypedDict
 from pydantic import BaseModel
 
 from micmac.arrays import digest
-from micmac.config.analysis import BandpassFile
 from micmac.config.baseline import departures, whole
 from micmac.config.case import Case, Download, FootprintSettings, ForegroundSettings
 from micmac.config.project import Overrides, ProjectConfig, Release, Series, Survey
@@ -22,7 +21,7 @@ from micmac.jobs.surveys import Point, PointFiles, realisations, survey_points
 from micmac.records import Json
 from micmac.simulation.cases import resolve
 from micmac.simulation.footprints import local_mask_file
-from micmac.simulation.foregrounds import local_templates
+from micmac.simulation.foregrounds import foreground_files
 
 SURVEY_KINDS = {"sweeps": "sweep", "ensembles": "ensemble", "studies": "study"}  # folder: target
 _MANY_CORES = 8
@@ -139,12 +138,7 @@ class Project:
         }
 
     def template_files(self, key: str) -> list[str]:
-        settings = self.foregrounds[key]
-        presets = settings.sky.presets if settings.templates == "pysm" else ()
-        bands = [
-            locate(band.file) for band in settings.bandpasses if isinstance(band, BandpassFile)
-        ]
-        return _literal(*(path for preset in presets for path in local_templates(preset)), *bands)
+        return _literal(*foreground_files(self.foregrounds[key]))
 
     def mask_file(self, key: str) -> list[str]:
         """The mask's file in the data folder, or else its download; none if it is built in."""

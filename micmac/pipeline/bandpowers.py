@@ -26,14 +26,14 @@ from micmac.likelihood.released import windowed
 from micmac.likelihood.windowed import Windowed
 from micmac.model.bandpower_problem import BandpowerProblem
 from micmac.pipeline.checkpoints import Checkpoints, fingerprint
-from micmac.pipeline.labelling import label_chains
+from micmac.pipeline.labelling import label_chains, start_record
 from micmac.pipeline.nuts_chains import divergence_warnings, run_nuts, target_at
 from micmac.progress import log
 from micmac.provenance import maker
-from micmac.records import InputRecord, Json, StartRecord, Summary
+from micmac.records import InputRecord, Json, Summary
 from micmac.result import Result
 from micmac.sky.power_laws import PowerLaws
-from micmac.sky.seds import PARAMETERS, parametric_seds
+from micmac.sky.seds import PARAMETERS
 
 
 def analyse_bandpowers(
@@ -138,7 +138,7 @@ def _assemble(
         "fit": fit,
         "method": method,
         method: details,
-        "start": _start_record(problem, found.spectral_parameters),
+        "start": start_record(problem.form, problem.bands, found.spectral_parameters),
         "cmb_bandpowers": cleaned,
         "cross_spectra": spectra,
         "frame": None,
@@ -177,11 +177,3 @@ def _effective_size(found: Found, target: Target) -> float:
     size = found.likelihood.sky.size
     precision = prior_terms(found.likelihood.sky, found.maximum.point)[1]
     return float((1 - precision * (target.whitening[:size] ** 2).sum(axis=1)).clip(0).sum())
-
-
-def _start_record(problem: BandpowerProblem, laws: Array) -> StartRecord:
-    form, mixing = problem.form, None
-    if len(form.pivots) <= 2:
-        seds = form.in_pivot_basis(parametric_seds(problem.bands, laws, form.pivots))
-        mixing = [seds[form.free_channels, : len(form.pivots)].tolist()]
-    return {"fitter": "built-in", "spectral_parameters": [laws.tolist()], "mixing": mixing}

@@ -1,4 +1,4 @@
-"""Draws as the labelled chains of a result."""
+"""Draws as the labelled chains of a result, and the record of where they began."""
 
 from collections.abc import Sequence
 
@@ -6,9 +6,12 @@ import numpy as np
 import xarray as xr
 
 from micmac.arrays import Array
+from micmac.data.band import Bandpasses
 from micmac.inference.gibbs.chain import Draws
-from micmac.sky.mixing import Mixing
+from micmac.records import StartRecord
+from micmac.sky.mixing import Mixing, MixingForm
 from micmac.sky.scatter import SedScatter
+from micmac.sky.seds import parametric_seds
 
 
 def label_chains(
@@ -52,3 +55,12 @@ def label_chains(
     return xr.DataTree.from_dict(
         {"posterior": posterior, "sample_stats": xr.Dataset(statistics, index)}
     )
+
+
+def start_record(form: MixingForm, bands: Bandpasses, laws: Array) -> StartRecord:
+    """For the built-in fit of beta_d, T_d and beta_s to the whole sky."""
+    mixing = None
+    if len(form.pivots) <= 2:
+        seds = form.in_pivot_basis(parametric_seds(bands, laws, form.pivots))
+        mixing = [seds[form.free_channels, : len(form.pivots)].tolist()]
+    return {"fitter": "built-in", "spectral_parameters": [laws.tolist()], "mixing": mixing}

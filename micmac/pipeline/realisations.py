@@ -61,6 +61,7 @@ def _evaluate(simulation: Simulation, problem: Problem, folder: Path) -> Stored:
     """A row of the survey's table, and the B modes of the residuals."""
     started, case, observed = time.perf_counter(), simulation.case, problem.observation.mask
     record = input_record(problem, case.settings, {})
+    assert case.method != "forecast"  # which simulates nothing
     result = analyse_problem(problem, case.method, record, folder, cores=1)
     row = _row(simulation, result) | {"seconds": time.perf_counter() - started}
     residuals, lmax = (

@@ -16,6 +16,7 @@ from micmac.errors import InputError
 from micmac.io.ledger import replacing
 from micmac.io.storage import atomic_path
 from micmac.plots.bandpowers import cleaned_bandpowers, cross_spectra
+from micmac.plots.forecasts import error_budget, expected_posterior
 from micmac.plots.maps import cleaned_maps, element_maps, input_maps
 from micmac.plots.posteriors import (
     amplitude_histogram,
@@ -62,6 +63,11 @@ def _residuals(result: "Result") -> Figure:
 
 def _drawings(result: "Result", style: PlotStyle) -> dict[str, Callable[[], Figure]]:
     """Each figure that this result has, not yet drawn."""
+    if "forecast" in result.summary:
+        return {
+            "posterior": lambda: expected_posterior(result.summary),
+            "budget": lambda: error_budget(result.summary),
+        }
     drawings = {
         "posterior": lambda: _posterior(result, style),
         "traces": lambda: traces(result),

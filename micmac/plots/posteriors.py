@@ -225,7 +225,7 @@ def getdist_samples(result: "Result") -> Any:
 
     posterior, config = result.posterior, result.summary["config"]
     amplitudes = [str(name) for name in posterior.data_vars if posterior[name].ndim == 2]
-    elements = element_symbols(result)
+    elements = element_symbols(result) if "mixing" in posterior else []
     if len(set(elements)) < len(elements):
         elements = [
             f"{s}({patch})" for s, patch in zip(elements, posterior["patch"].values, strict=True)
@@ -233,7 +233,7 @@ def getdist_samples(result: "Result") -> Any:
     scatter = posterior["scatter_parameter"].values.tolist() if "sed_scatter" in posterior else []
     derived = "foregrounds" in result.summary.get("parametric", {})  # and perhaps constant
     elements = [] if derived else elements
-    groups = [*amplitudes, *["mixing"] * (not derived), *["sed_scatter"] * bool(scatter)]
+    groups = [*amplitudes, *["mixing"] * bool(elements), *["sed_scatter"] * bool(scatter)]
     values = np.dstack([posterior[name].values for name in groups])
     ranges = dict.fromkeys(result.summary.get("amplitudes", ()), (0, None))
     ranges |= result.summary.get("parametric", {}).get("limits", {})

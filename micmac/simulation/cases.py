@@ -1,22 +1,22 @@
 """From settings, with the config's names in them, to a validated case."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.base import validate
-from micmac.config.case import Case, Experiment, Sky
+from micmac.config.case import CHAIN_KEYS, Case, Experiment, Sky
 from micmac.config.design import ChannelChanges
 from micmac.config.project import Overrides, ProjectConfig
 from micmac.errors import InputError
-from micmac.io.layers import merged, stock_definitions, undotted
+from micmac.io.layers import merged, stock_definitions, undotted, with_scales_by_name
 from micmac.io.text import locate, require_file
 from micmac.model.problem import check_layout
 from micmac.simulation import harder, synthetic
-from micmac.simulation.designs import changed_experiment, depth_scales, with_scales_by_name
+from micmac.simulation.designs import changed_experiment, depth_scales
 from micmac.simulation.foregrounds import TOY_CO, pysm_presets
 from micmac.sky.mixing import channels_at
 
@@ -32,13 +32,15 @@ def resolve(config: ProjectConfig, *layers: Overrides, source: str) -> Case:
         case = _look_up(config, values)
         if config.small:
             case = _look_up(config, _shrunk(config, case, values))
+        if case.method == "forecast":
+            case = _without_chains(case, layers)
         _check(case)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     return case
 
 
-def case_of_keywords(keywords: Overrides) -> Case:
+def case_of_keywords(keywords: Overrides, source: str = "simulate") -> Case:
     """With the stock experiments, skies and masks."""
 
     def listed(value: Any) -> Any:
@@ -50,7 +52,7 @@ def case_of_keywords(keywords: Overrides) -> Case:
             value.tolist() if type(value) is np.ndarray or isinstance(value, np.generic) else value
         )
 
-    return resolve(stock_definitions(), listed(keywords), source="simulate")
+    return resolve(stock_definitions(), listed(keywords), source=source)
 
 
 def _look_up(config: ProjectConfig, values: Overrides) -> Case:
@@ -92,6 +94,13 @@ def _shrunk(config: ProjectConfig, case: Case, values: Overrides) -> Overrides:
         values |= {"map_nside": None, "template_nside": None, "uneven_noise": False}
     values["mask"] = case.mask.stand_in or values["mask"]
     return values
+
+
+def _without_chains(case: Case, layers: Sequence[Overrides]) -> Case:
+    """The config's `defaults` are meant for chains. Only a case's own keys are refused."""
+    for key in (key for layer in layers for key in undotted(layer) if key in CHAIN_KEYS):
+        raise InputError(f"{key}: a forecast has no chain and draws nothing; leave this key out")
+    return case.model_copy(update={key: Case.model_fields[key].default for key in CHAIN_KEYS})
 
 
 def _check(case: Case) -> None:

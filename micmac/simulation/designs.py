@@ -1,7 +1,5 @@
 """What a designer varies: the channels, their depths, and the area that is surveyed."""
 
-from collections.abc import Mapping, Sequence
-
 import numpy as np
 
 from micmac.arrays import Array
@@ -13,24 +11,6 @@ from micmac.config.project import Overrides
 from micmac.errors import InputError
 from micmac.simulation.footprints import resized
 from micmac.sky.mixing import channels_at
-
-
-def with_scales_by_name(layers: Sequence[Overrides]) -> list[Overrides]:
-    """Where any layer scales one channel, a plain `depth_scale` is spelt as its key `all`.
-
-    The two then multiply, where otherwise the later would replace the earlier.
-    """
-    by_channel = any(
-        str(key).startswith("depth_scale.") or (key == "depth_scale" and isinstance(value, Mapping))
-        for layer in layers
-        for key, value in layer.items()
-    )
-
-    def spelt(key: str, value: object) -> str:
-        plain = key == "depth_scale" and not isinstance(value, Mapping)
-        return f"{key}.{ALL}" if by_channel and plain else key
-
-    return [{spelt(key, value): value for key, value in layer.items()} for layer in layers]
 
 
 def _named_scales(case: Case) -> dict[str, float]:

@@ -19,11 +19,13 @@ from astropy.utils import data as astropy_data
 from numba.extending import is_jitted
 
 from micmac.arrays import Array
+from micmac.config.analysis import BandpassFile
 from micmac.config.case import ForegroundSettings, Sky, Templates
 from micmac.data.band import Band
 from micmac.data.units import rj_to_cmb
 from micmac.errors import InputError
 from micmac.io.bandpasses import band_for
+from micmac.io.text import locate
 from micmac.progress import Progress
 from micmac.records import Json
 from micmac.simulation import harder, synthetic
@@ -58,6 +60,13 @@ def local_templates(preset: str) -> list[Path]:
     folder, preset = os.environ.get("PYSM_LOCAL_DATA"), harder.ORIGINALS.get(preset, preset)
     found = patterns(pysm_presets().get(preset, {})) if folder else ()
     return sorted({path for pattern in found for path in Path(folder or "").glob(pattern)})
+
+
+def foreground_files(settings: ForegroundSettings) -> list[Path]:
+    """The user's files that the maps are made from."""
+    presets = settings.sky.presets if settings.templates == "pysm" else ()
+    bands = [locate(band.file) for band in settings.bandpasses if isinstance(band, BandpassFile)]
+    return [*(path for preset in presets for path in local_templates(preset)), *bands]
 
 
 def _seeds(count: int, *key: object) -> list[int]:

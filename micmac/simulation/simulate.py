@@ -11,29 +11,25 @@ from threadpoolctl import threadpool_limits
 
 from micmac.arrays import Array
 from micmac.config.analysis import MapConventions
-from micmac.config.base import MAX_NSIDE
 from micmac.config.case import Case
 from micmac.data.beam import gaussian_beam, pixel_window
 from micmac.data.channels import pixel_variance
 from micmac.data.observation import Observation, changed, observation_of
 from micmac.io.bandpasses import band_for
 from micmac.io.text import locate
-from micmac.io.theory_files import as_written
 from micmac.progress import reporting
-from micmac.simulation.cases import case_of_keywords, kept_channels
+from micmac.simulation.cases import kept_channels
 from micmac.simulation.designs import depth_scales, surveyed
 from micmac.simulation.drawn_scatter import drawn_scatter
-from micmac.simulation.footprints import footprint_of_array, footprint_on_disk
-from micmac.simulation.foregrounds import describe_templates, foreground_maps
+from micmac.simulation.foregrounds import describe_templates
+from micmac.simulation.ingredients import case_and_ingredients
 from micmac.simulation.instrument import detector, foreground_modes, noise_maps
 from micmac.simulation.saving import write_maps
 from micmac.simulation.synthetic import gaussian_coefficients
 from micmac.sky.cmb import Theory
-from micmac.sky.planck import planck_theory
 from micmac.sphere.regrid import average_stokes
 from micmac.sphere.transforms import Harmonics
 
-THEORY_LMAX = 3 * MAX_NSIDE - 1
 _R, _CMB, _NOISE, _SCATTER = 10, 11, 12, 13  # random streams; the sampler's are below ten
 _OVERSAMPLING = 4  # of nside, to average the CMB over each pixel
 
@@ -75,11 +71,6 @@ class Simulation:
             It is made if need be. A file there that micmac did not write is never replaced.
         """
         write_simulation(self, locate(folder))
-
-
-def simulation_theory() -> Theory:
-    """To the digits of the workflow's file, so that a notebook draws the same sky."""
-    return as_written(planck_theory(THEORY_LMAX))
 
 
 def simulate(
@@ -140,7 +131,6 @@ def simulate(
     InputError
         If a setting cannot be used, or a template or mask cannot be had.
     """
-    is_map = not isinstance(mask, str | Mapping)
     named = {
         "experiment": experiment,
         "sky": sky,
@@ -149,14 +139,11 @@ def simulate(
         "r": r,
         "seed": seed,
     }
-    case = case_of_keywords(named | settings | {"mask": "full" if is_map else mask})
     with reporting(progress), threadpool_limits(1):
-        if is_map:
-            footprint = footprint_of_array(mask, case.delivered_nside)
-        else:
-            footprint = footprint_on_disk(case.footprint_settings, locate(data), download=download)
-        foregrounds = foreground_maps(case.foreground_settings, download=download)
-        return simulate_case(case, simulation_theory(), foregrounds, footprint)
+        case, ingredients = case_and_ingredients(
+            named | settings, mask, data, download=download, source="simulate"
+        )
+        return simulate_case(case, *ingredients)
 
 
 def _stream(case: Case, *key: int) -> np.random.Generator:

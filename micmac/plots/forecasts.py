@@ -1,0 +1,53 @@
+"""A forecast's posterior, and its error budget against ell."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from micmac.plots.power import d_ell
+from micmac.plots.style import D_ELL, TRUTH, colour, grid, label_multipoles
+from micmac.records import Summary
+
+_TERMS = {
+    "noise": "noise",
+    "lensing": "lensing",
+    "systematic": "foreground residual, systematic",
+    "statistical": "foreground residual, statistical",
+    "modelled": "the residual as SED scatter models it",
+}
+_FAINTEST = 1e-4  # of the noise and the lensing together: a term below this is not drawn
+
+
+def expected_posterior(summary: Summary) -> Figure:
+    forecast = summary["forecast"]
+    figure, ((axes,),) = grid(1, 1)
+    r, density = forecast["posterior"]["r"], forecast["posterior"]["density"]
+    axes.fill_between(r, density, color=colour(0), alpha=0.25, linewidth=0)
+    axes.plot(r, density, color=colour(0), label=rf"expected; $\sigma$ = {forecast['sigma']:.2g}")
+    axes.axvline(forecast["r_true"], **TRUTH, label="input")
+    limit = forecast["limit_95"]
+    axes.axvline(limit, color="0.3", linestyle=":", label=f"95% limit, {limit:.2g}")
+    axes.set(xlabel="$r$", ylabel="posterior density", ylim=(0, 1.35 * max(density)))
+    axes.legend(loc="upper right", frameon=True, edgecolor="none")
+    if not summary["fit"]["good"]:
+        figure.suptitle("POOR FIT", color="red")
+    return figure
+
+
+def error_budget(summary: Summary) -> Figure:
+    """What the cleaned map's B modes hold; below, which multipoles tell of r."""
+    forecast = summary["forecast"]
+    budget = {key: np.array(values) for key, values in forecast["budget"].items()}
+    figure, ((top,), (bottom,)) = grid(2, 1, (5.8, 2.9), sharex=True, height_ratios=[2.6, 1])
+    ell, floor = budget["ell"], _FAINTEST * (budget["noise"] + budget["lensing"])
+    for index, (key, label) in enumerate(_TERMS.items()):
+        if (budget[key] > floor).any():
+            values = d_ell(ell, np.where(budget[key] > floor, budget[key], np.nan))
+            top.plot(ell, values, "--" if key == "modelled" else "-", c=colour(index), label=label)
+    tensor, sigma = d_ell(ell, budget["tensor"]), forecast["sigma"]
+    top.plot(ell, sigma * tensor, "k:", label=rf"primordial, for $r = \sigma$ = {sigma:.2g}")
+    top.set(xscale="log" if ell[0] < 10 else "linear", yscale="log", ylabel=f"$BB$:  {D_ELL}")
+    figure.legend(loc="outside upper center", ncols=2)
+    bottom.plot(ell, np.cumsum(budget["information"]), color="black", marker=".")
+    bottom.set(ylim=(0, 1.05), ylabel="information on $r$,\ncumulative")
+    label_multipoles(bottom)
+    return figure

@@ -1,0 +1,59 @@
+"""What a simulation or a forecast starts from, outside the workflow."""
+
+from collections.abc import Mapping
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from micmac.arrays import Array
+from micmac.config.base import MAX_NSIDE
+from micmac.config.case import Case, ForegroundSettings
+from micmac.config.project import Overrides
+from micmac.io.storage import content_stamp
+from micmac.io.text import locate
+from micmac.io.theory_files import as_written
+from micmac.simulation.cases import case_of_keywords
+from micmac.simulation.footprints import footprint_of_array, footprint_on_disk
+from micmac.simulation.foregrounds import foreground_files, foreground_maps
+from micmac.sky.cmb import Theory
+from micmac.sky.planck import planck_theory
+
+THEORY_LMAX = 3 * MAX_NSIDE - 1
+
+
+class Ingredients(NamedTuple):
+    """What `simulate_case` takes, after the case."""
+
+    theory: Theory
+    foregrounds: Array
+    footprint: Array
+
+
+def simulation_theory() -> Theory:
+    """To the digits of the workflow's file, so that a notebook draws the same sky."""
+    return as_written(planck_theory(THEORY_LMAX))
+
+
+@lru_cache(maxsize=4)
+def _kept_foregrounds(settings: ForegroundSettings, stamps: object, download: bool) -> Array:
+    """`stamps` change when a file behind the maps does."""
+    return foreground_maps(settings, download=download)
+
+
+def case_and_ingredients(
+    keywords: Overrides, mask: Any, data: str | Path, *, download: bool, source: str
+) -> tuple[Case, Ingredients]:
+    """`mask` is a name, a mask's keys or a map. A forecast's sky is kept for the next one."""
+    is_map = not isinstance(mask, str | Mapping)
+    case = case_of_keywords(keywords | {"mask": "full" if is_map else mask}, source)
+    if is_map:
+        footprint = footprint_of_array(mask, case.footprint_settings.nside)
+    else:
+        footprint = footprint_on_disk(case.footprint_settings, locate(data), download=download)
+    settings = case.foreground_settings
+    if case.method == "forecast":
+        stamps = tuple(map(content_stamp, foreground_files(settings)))
+        foregrounds = _kept_foregrounds(settings, stamps, download)
+    else:
+        foregrounds = foreground_maps(settings, download=download)
+    return case, Ingredients(simulation_theory(), foregrounds, footprint)
