@@ -13,6 +13,7 @@ from micmac.inference.quadrature import REACH, Spread, about_mode, adapted, grid
 from micmac.inference.r_grid import Grid, Marginal, coordinate_of
 from micmac.likelihood.expected import expected_likelihood
 from micmac.likelihood.integrated import Expansion, expand, integrate_elements, lowest_r
+from micmac.likelihood.projected import Projected
 from micmac.model.forecast_problem import ForecastProblem
 from micmac.sky.free_seds import free_seds
 from micmac.sky.model import Parameters, SkyModel
@@ -23,6 +24,7 @@ from micmac.sky.seds import parametric_seds
 AT_ONCE = 128  # points: their matrices then fit in the processor's cache
 _MOST_PASSES = 40
 _SETTLED = 1e-3  # chi-square: what a further step of the elements would gain
+_FIRST_SD = 0.1  # a guess, for each coordinate
 _INSIDE = 2.0  # sd: how far the nodes reach into the prior, at least
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
@@ -87,13 +89,23 @@ def _parametric_fit(problem: ForecastProblem) -> Array:
     return fit_spectral_parameters(problem.power.bands, sample, known, guided=True).parameters
 
 
+def _with_positive_power(problem: ForecastProblem, sky: SkyModel, centre: Parameters) -> Parameters:
+    """A step of the elements changes the cleaned noise, which may then not hold up a negative r."""
+    data = expected_likelihood(problem, sky, centre).data
+    assert isinstance(data, Projected)
+    noise = data.separation(sky, centre.foregrounds, centre.scatter).cmb_variance
+    if (data.fiducial_cmb + noise > 0).all():
+        return centre
+    return centre._replace(amplitudes=centre.amplitudes.clip(0))
+
+
 def fit_expected(problem: ForecastProblem) -> Fitted:
     """From the parametric SEDs, in passes: expand, find the mode, and move the elements to it."""
     form, bands, laws = problem.form, problem.power.bands, _parametric_fit(problem)
     seds = free_seds(form, sed_prior(problem.mixing, bands, laws[None], problem.settings.sed_prior))
     guide = guide_for_forecast(problem, laws) if problem.settings.sed_scatter else None
     elements = form.slots_of(parametric_seds(bands, laws, form.pivots))
-    cmb, scatter = problem.amplitudes, None
+    cmb, scatter, spread = problem.amplitudes, None, None
     amplitudes = cmb.constrain(cmb.start)[0]
     for _ in range(_MOST_PASSES):
         if guide:
@@ -101,17 +113,21 @@ def fit_expected(problem: ForecastProblem) -> Fitted:
         fields = scatter.fields if scatter else ScatterFields.none(len(form.constant), problem.ells)
         sky = SkyModel(seds, cmb, fields)
         centre = Parameters(elements, amplitudes, scatter.parameters if scatter else np.zeros(0))
+        centre = _with_positive_power(problem, sky, centre)
         expansion = expand(expected_likelihood(problem, sky, centre), centre, problem.cmb)
         r_low = lowest_r(expansion, centre)
-        spread = about_mode(partial(_actions, expansion, r_low), _point_of(sky, r_low, centre))
+        point = _point_of(sky, r_low, centre)
+        root = spread.root if spread else _FIRST_SD * np.eye(len(point))
+        spread = about_mode(partial(_actions, expansion, r_low), Spread(point, root))
         mode = parameters_at(sky, r_low, spread.centre[None])
         _, (step,), (covariance,) = integrate_elements(expansion, *mode)
-        moved = np.linalg.solve(spread.root, spread.centre - _point_of(sky, r_low, centre))
+        moved = np.linalg.solve(spread.root, spread.centre - point)
         gain = step @ np.linalg.solve(covariance, step) + moved @ moved
         elements, amplitudes = elements + step, mode[0][0]
         scatter = scatter and scatter.centred_at(mode[1][0])
         if gain < _SETTLED:
             break
+    assert spread is not None
     return Fitted(
         expansion, centre, covariance, scatter, laws, r_low, spread, bool(gain < _SETTLED)
     )

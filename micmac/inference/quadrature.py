@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special, stats
 
 from micmac.arrays import Array
-from micmac.inference.solvers import descend, inverse_root
+from micmac.inference.solvers import inverse_root
 
 # From points (n_points, n_coordinates) to -2 ln p at each.
 Actions = Callable[[Array], Array]
@@ -24,8 +24,10 @@ REACH = 4.5  # of the nodes, in sd either side of the mean
 POINTS = 256  # at each node
 _DEGREES = 7  # of freedom: tails that are wide enough for a logarithm whose amplitude may vanish
 _ROUNDS = 4  # of moving the points to the posterior's mean and covariance
-_STEP = 1e-3  # of a finite difference, in a coordinate of order one
-_LONGEST = 2.0  # Newton step in such a coordinate
+_STEP = 0.03  # of a finite difference, in sd
+_LONGEST, _WIDEST = 2.0, 3.0  # Newton step and sd, in coordinates that are often logarithms
+_LENGTHS = 0.5 ** np.arange(12)  # of a step, that are tried
+_MOST_STEPS, _TOLERANCE = 60, 1e-4  # the search ends once a step gains less action than this
 
 
 class Spread(NamedTuple):
@@ -35,40 +37,42 @@ class Spread(NamedTuple):
     root: Array
 
 
-def _derivatives(actions: Actions, point: Array) -> tuple[float, Array, Array]:
-    """The value, gradient and Hessian, by central differences in one call."""
+def _derivatives(actions: Actions, point: Array, root: Array) -> tuple[float, Array, Array]:
+    """The value, gradient and Hessian along the columns of `root`, by central differences."""
     size, (rows, columns) = len(point), np.triu_indices(len(point), 1)
-    steps = _STEP * np.eye(size)
+    steps = _STEP * root.T
     steps = np.vstack([steps, steps[rows] + steps[columns]])
     values = actions(point + np.vstack([np.zeros(size), steps, -steps]))
     up, down = values[1:].reshape(2, -1)
     along = (up + down - 2 * values[0]) / _STEP**2
     hessian = np.diag(along[:size])
-    hessian[rows, columns] = hessian[columns, rows] = (
-        along[size:] - along[rows] - along[columns]
-    ) / 2
+    mixed = (along[size:] - along[rows] - along[columns]) / 2
+    hessian[rows, columns] = hessian[columns, rows] = mixed
     return float(values[0]), (up - down)[:size] / (2 * _STEP), hessian
 
 
-def about_mode(actions: Actions, start: Array) -> Spread:
-    """The mode, and the curvature there, in coordinates of order one."""
-    roots = {}
+def about_mode(actions: Actions, start: Spread) -> Spread:
+    """The mode and the curvature there, by Newton's method, in coordinates of order one.
 
-    def action(point: Array) -> tuple[float, Array]:
-        value, gradient, hessian = _derivatives(actions, point)
+    The differences are taken along the last curvature's own axes, so that rounding spares a wide
+    direction. Each step is tried at many lengths in one call.
+    """
+    point, root = start
+    for _ in range(_MOST_STEPS):
+        with np.errstate(invalid="ignore"):
+            value, gradient, hessian = _derivatives(actions, point, root)
         if not np.isfinite(hessian).all():
-            return np.inf, gradient
-        roots[point.tobytes()] = inverse_root(hessian / 2)
-        return value, gradient
-
-    def newton_step(point: Array, gradient: Array) -> Array:
-        root = roots[point.tobytes()]
-        step = root @ (root.T @ gradient) / 2
-        return step / max(1.0, np.abs(step).max() / _LONGEST)
-
-    with np.errstate(all="ignore"):
-        mode = descend(action, start, newton_step, max_steps=60, tolerance=1e-3).point
-    return Spread(mode, _triangular(roots[mode.tobytes()]))
+            break
+        change = inverse_root(hessian / 2)
+        step = root @ change @ (change.T @ gradient) / 2
+        axes, widths, _ = np.linalg.svd(root @ change)
+        root = axes * widths.clip(max=_WIDEST)
+        trials = point - _LENGTHS[:, None] * step / max(1.0, np.abs(step).max() / _LONGEST)
+        values = actions(trials)
+        point = trials[values.argmin()] if values.min() < value else point
+        if value - values.min() < _TOLERANCE:
+            break
+    return Spread(point, _triangular(root))
 
 
 def _triangular(root: Array) -> Array:
@@ -95,16 +99,17 @@ def weights_of(actions: Array) -> Array:
 def adapted(actions: Actions, spread: Spread) -> Spread:
     """Moved, round by round, to the posterior's own mean and covariance.
 
-    The last spread counts as one more point for each coordinate, in case few are effective.
+    That takes as many effective points as the covariance has entries. With fewer, a round goes
+    only a little of the way, since noise in it would make the answer jump from design to design.
     """
     size = len(spread.centre)
     standard, density = student_points(min(4 * POINTS, 4 ** (size + 2)), size)
     for _ in range(_ROUNDS):
         weights = weights_of(actions(spread.centre + standard @ spread.root.T) - density)
-        mean, kept = weights @ standard, size / (size + 1 / (weights @ weights))
+        mean, kept = weights @ standard, 1 / (1 + (weights @ weights * size**2 / 2) ** -2)
         covariance = (weights * (standard - mean).T) @ (standard - mean)
         root = np.linalg.cholesky((1 - kept) * covariance + kept * np.eye(size))
-        spread = Spread(spread.centre + spread.root @ mean, spread.root @ root)
+        spread = Spread(spread.centre + (1 - kept) * spread.root @ mean, spread.root @ root)
     return spread
 
 

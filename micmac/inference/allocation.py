@@ -1,0 +1,107 @@
+"""The shares of a fixed budget, among the channels, that make the error on r least.
+
+A channel's noise power goes as one over its share. The error is sigma(r), or the root of
+bias^2 + sigma^2; over several skies it is their root mean square.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from micmac.arrays import Array
+from micmac.inference.forecast import Fitted, fit_expected, integrate
+from micmac.inference.forecast_gradient import noise_gradient
+from micmac.inference.r_grid import Grid, Marginal, marginal_of_r
+from micmac.model.forecast_problem import ForecastProblem
+
+MOST_STEPS = 80
+_TOLERANCE = 1e-6  # of the error: the gain of a step at which the search ends
+
+
+class Solved(NamedTuple):
+    problem: ForecastProblem
+    fitted: Fitted
+    grid: Grid
+
+
+@dataclass(frozen=True)
+class Objective:
+    """ln of the error on r, as a function of the shares (n_channels,)."""
+
+    problems: Sequence[ForecastProblem]  # one for each sky, at the shares `start`
+    start: Array
+    r_true: float | None  # None to leave the bias out
+    last: dict[bytes, list[Solved]] = field(default_factory=dict)
+
+    def at(self, shares: Array) -> list[ForecastProblem]:
+        return [replace(p, noise_scale=p.noise_scale * self.start / shares) for p in self.problems]
+
+    def _solved(self, shares: Array) -> list[Solved]:
+        """Kept, since the gradient is asked for after the value."""
+        if shares.tobytes() not in self.last:
+            fits = [(problem, fit_expected(problem)) for problem in self.at(shares)]
+            self.last.clear()
+            self.last[shares.tobytes()] = [Solved(*fit, integrate(*fit)) for fit in fits]
+        return self.last[shares.tobytes()]
+
+    def _squared(self, marginal: Marginal) -> float:
+        return marginal.sd**2 + (0 if self.r_true is None else (marginal.peak - self.r_true) ** 2)
+
+    def __call__(self, shares: Array) -> float:
+        squares = [self._squared(marginal_of_r(one.grid)) for one in self._solved(shares)]
+        return float(np.log(np.mean(squares)) / 2)
+
+    def gradient(self, shares: Array) -> Array:
+        by_noise = [noise_gradient(*one, self._squared) for one in self._solved(shares)]
+        return -np.mean(by_noise, axis=0) / shares / (2 * np.exp(2 * self(shares)))
+
+
+def nearest_allowed(shares: Array, lower: Array, upper: Array) -> Array:
+    """In proportion to `shares` but for the bounds, and summing to one."""
+
+    def scaled(log_factor: float) -> Array:
+        return np.clip(shares * np.exp(log_factor), lower, upper)
+
+    reach = np.log(upper.max() / shares.min()), np.log(lower.min() / shares.max())
+    if scaled(reach[0]).sum() <= 1 or scaled(reach[1]).sum() >= 1:  # the bounds leave one choice
+        return upper if scaled(reach[0]).sum() <= 1 else lower
+    return scaled(optimize.brentq(lambda x: scaled(x).sum() - 1, *reach))
+
+
+def best_shares(
+    objective: Objective, lower: Array, upper: Array, on_step: Callable[[], None]
+) -> Array:
+    """By sequential quadratic programming, from the objective's `start`."""
+    found = optimize.minimize(
+        objective,
+        nearest_allowed(objective.start, lower, upper),
+        jac=objective.gradient,
+        method="SLSQP",
+        bounds=optimize.Bounds(lower, upper),
+        constraints=optimize.LinearConstraint(np.ones(len(lower)), 1, 1),
+        callback=lambda _: on_step(),
+        options={"maxiter": MOST_STEPS, "ftol": _TOLERANCE},
+    )
+    return nearest_allowed(found.x.clip(lower, upper), lower, upper)
+
+
+def gain_left(gradient: Array, shares: Array, lower: Array, upper: Array) -> float:
+    """The fall in ln error, to first order, from the best change of up to half of each share.
+
+    A share that is small may also gain half of an even one.
+    """
+    ceiling = shares + np.maximum(shares, 1 / len(shares)) / 2
+    bounds = np.column_stack([np.maximum(lower, shares / 2), np.minimum(upper, ceiling)])
+    best = optimize.linprog(
+        gradient, A_eq=[np.ones(len(shares))], b_eq=[shares.sum()], bounds=bounds
+    )
+    return float(gradient @ shares - best.fun)
+
+
+def with_share_times(shares: Array, channel: int, factor: float) -> Array:
+    """With one share multiplied, and then all scaled back to the budget."""
+    changed = shares * np.where(np.arange(len(shares)) == channel, factor, 1)
+    return changed / changed.sum()

@@ -1,0 +1,80 @@
+"""How a forecast changes with the noise in each channel.
+
+A function f of the posterior of r depends on the design through the action at the nodes. At one
+node that is -2 ln of a sum over fixed points, so with their weights w
+
+    df = sum over the nodes of (df / d action) sum over the points of w dA
+
+JAX differentiates A, the action at a point.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.inference.forecast import AT_ONCE, Fitted, actions_at
+from micmac.inference.r_grid import Grid, Marginal, marginal_of_r
+from micmac.inference.solvers import central_differences
+from micmac.likelihood.bandpower import BandpowerLikelihood
+from micmac.likelihood.compiled import compiled, on_device
+from micmac.likelihood.expected import expected_likelihood
+from micmac.likelihood.integrated import expand
+from micmac.likelihood.projected import Projected
+from micmac.model.forecast_problem import ForecastProblem
+from micmac.sky.model import Parameters
+
+_NEGLIGIBLE = 1e-6  # of the sum: a point's share in the gradient that is not worked out
+
+
+def _with_noise(likelihood: BandpowerLikelihood, factors: Any) -> BandpowerLikelihood:
+    """With each channel's noise power multiplied, in the model and in the expected data."""
+    data = likelihood.data
+    assert isinstance(data, Projected)
+    added = data.modes[..., None] * (factors - 1) / data.inverse_noise
+    power = data.roots @ data.roots.mT + added[..., None] * jnp.eye(len(factors))
+    data = data._replace(
+        roots=jnp.linalg.cholesky(power), inverse_noise=data.inverse_noise / factors
+    )
+    return likelihood._replace(data=data)
+
+
+@compiled
+def _gradient(
+    likelihood: BandpowerLikelihood,
+    centre: Parameters,
+    cmb: Any,
+    r_low: Any,
+    points: Any,
+    shares: Any,
+) -> Any:
+    def weighted(factors: Any) -> Any:
+        expansion = expand(_with_noise(likelihood, factors), centre, cmb)
+        return shares @ actions_at(expansion, r_low, points)
+
+    return jax.grad(weighted)(jnp.ones(len(likelihood.sky.scatter.vectors)))
+
+
+def noise_gradient(
+    problem: ForecastProblem, fitted: Fitted, grid: Grid, function: Callable[[Marginal], float]
+) -> Array:
+    """The derivative of `function` in the logarithm of each channel's noise power."""
+
+    def of_actions(actions: Array) -> Any:
+        return function(marginal_of_r(grid._replace(actions=actions)))
+
+    shares = (central_differences(of_actions, grid.actions)[0][:, None] * grid.weights).ravel()
+    used = np.flatnonzero(np.abs(shares) > _NEGLIGIBLE * np.abs(shares).sum())
+    padding = (0, -len(used) % AT_ONCE)  # so that all the groups share one compilation
+    points = np.concatenate(grid.points)[np.pad(used, padding, mode="edge")]
+    likelihood = on_device(expected_likelihood(problem, fitted.expansion.sky, fitted.centre))
+    groups = zip(
+        points.reshape(-1, AT_ONCE, points.shape[1]),
+        np.pad(shares[used], padding).reshape(-1, AT_ONCE),
+        strict=True,
+    )
+    fixed = fitted.centre, problem.cmb, grid.r_low
+    return np.sum([_gradient(likelihood, *fixed, *group) for group in groups], axis=0)
