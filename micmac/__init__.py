@@ -17,8 +17,10 @@ from micmac.errors import InputError, MicmacError, SolverError
 if TYPE_CHECKING:
     from micmac.data.bandpowers import Bandpowers
     from micmac.data.observation import Observation
+    from micmac.design import Design
     from micmac.io.bandpower_files import read_bandpowers
     from micmac.pipeline.forecast import forecast
+    from micmac.pipeline.optimise import optimise
     from micmac.pipeline.run import analyse, run
     from micmac.result import Result, load_result
     from micmac.simulation.simulate import Simulation, simulate
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 __all__ = [
     "Bandpowers",
+    "Design",
     "InputError",
     "MicmacError",
     "Observation",
@@ -35,6 +38,7 @@ __all__ = [
     "analyse",
     "forecast",
     "load_result",
+    "optimise",
     "read_bandpowers",
     "run",
     "simulate",
@@ -43,12 +47,14 @@ __all__ = [
 # Imported on first use, so that `micmac --help` stays quick.
 _HOMES = {
     "Bandpowers": "data.bandpowers",
+    "Design": "design",
     "Observation": "data.observation",
     "Result": "result",
     "Simulation": "simulation.simulate",
     "analyse": "pipeline.run",
     "forecast": "pipeline.forecast",
     "load_result": "result",
+    "optimise": "pipeline.optimise",
     "read_bandpowers": "io.bandpower_files",
     "run": "pipeline.run",
     "simulate": "simulation.simulate",

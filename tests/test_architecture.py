@@ -15,7 +15,7 @@ PACKAGE = Path(micmac.__file__).parent
 LAYERS = [
     *("errors", "arrays", "records", "provenance", "progress", "config", "sphere", "data", "sky"),
     *("model", "likelihood", "io", "inference", "simulation", "diagnostics", "plots", "result"),
-    *("pipeline", "peers", "jobs", "scaffold", "cli", "cobaya"),
+    *("design", "pipeline", "peers", "jobs", "scaffold", "cli", "cobaya"),
 ]
 
 
@@ -46,7 +46,8 @@ def test_inference_reads_no_file():
 def test_the_public_api():
     released = {"InputError", "MicmacError", "Result", "SolverError", "load_result", "run"}
     released |= {"Observation", "Simulation", "analyse", "simulate"}
-    assert set(micmac.__all__) == released | {"Bandpowers", "read_bandpowers", "forecast"}
+    added = {"Bandpowers", "read_bandpowers", "forecast", "optimise", "Design"}
+    assert set(micmac.__all__) == released | added
     assert (PACKAGE / "py.typed").exists()
 
 

@@ -17,7 +17,6 @@ from micmac.diagnostics.ensemble import runaway_warnings
 from micmac.diagnostics.sed_scatter import scatter_warnings
 from micmac.diagnostics.seds import looseness, sed_warnings
 from micmac.diagnostics.summary import QUANTILES, describe, mixing_record
-from micmac.errors import InputError
 from micmac.inference.forecast import Fitted, even_draws, fit_expected, integrate
 from micmac.inference.moments import choose_scatter, guide_for_forecast
 from micmac.inference.r_grid import Marginal, marginal_of_r
@@ -27,7 +26,7 @@ from micmac.model.forecast_problem import ForecastProblem
 from micmac.pipeline.labelling import start_record
 from micmac.progress import reporting
 from micmac.provenance import maker, revised
-from micmac.records import ForecastRecord, Json, Summary
+from micmac.records import ForecastRecord, Summary
 from micmac.result import Result
 from micmac.simulation.expected import forecast_problem
 from micmac.simulation.foregrounds import describe_templates
@@ -95,22 +94,18 @@ def forecast(
     """
     named = {"experiment": experiment, "sky": sky, "templates": templates, "nside": nside, "r": r}
     with reporting(progress), threadpool_limits(1):
-        return forecast_case(*forecast_inputs(named | settings, mask, data, download))
-
-
-def forecast_inputs(
-    keywords: Json, mask: Any, data: str | Path, download: bool
-) -> tuple[Case, Ingredients]:
-    if keywords.setdefault("method", "forecast") != "forecast":
-        raise InputError(
-            f"forecast: `method: {keywords['method']}` needs maps; use `simulate` and `analyse`"
+        inputs = case_and_ingredients(
+            named | settings, mask, data, download=download, forecast=True
         )
-    return case_and_ingredients(keywords, mask, data, download=download, source="forecast")
+        return forecast_case(*inputs)
 
 
 def forecast_case(case: Case, ingredients: Ingredients) -> Result:
+    return forecast_result(case, ingredients, forecast_problem(case, *ingredients))
+
+
+def forecast_result(case: Case, ingredients: Ingredients, problem: ForecastProblem) -> Result:
     """The one path to a forecast."""
-    problem = forecast_problem(case, *ingredients)
     fitted = fit_expected(problem)
     grid = integrate(problem, fitted)
     marginal, sky = marginal_of_r(grid), fitted.expansion.sky

@@ -40,19 +40,26 @@ def resolve(config: ProjectConfig, *layers: Overrides, source: str) -> Case:
     return case
 
 
-def case_of_keywords(keywords: Overrides, source: str = "simulate") -> Case:
+def resolve_forecast(config: ProjectConfig, *layers: Overrides, source: str) -> Case:
+    """As `resolve`, for a case that can have no other method."""
+    for method in {layer.get("method", "forecast") for layer in layers} - {"forecast"}:
+        raise InputError(f"{source}: `method: {method}` needs maps, and this makes a forecast")
+    return resolve(config, *layers, {"method": "forecast"}, source=source)
+
+
+def plain_values(value: Any) -> Any:
+    """With lists and numbers in place of NumPy's, at any depth."""
+    if isinstance(value, Mapping):
+        return {key: plain_values(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain_values(item) for item in value]
+    return value.tolist() if type(value) is np.ndarray or isinstance(value, np.generic) else value
+
+
+def case_of_keywords(keywords: Overrides, *, forecast: bool = False) -> Case:
     """With the stock experiments, skies and masks."""
-
-    def listed(value: Any) -> Any:
-        if isinstance(value, Mapping):
-            return {key: listed(item) for key, item in value.items()}
-        if isinstance(value, list | tuple):
-            return [listed(item) for item in value]
-        return (
-            value.tolist() if type(value) is np.ndarray or isinstance(value, np.generic) else value
-        )
-
-    return resolve(stock_definitions(), listed(keywords), source=source)
+    resolver, source = (resolve_forecast, "forecast") if forecast else (resolve, "simulate")
+    return resolver(stock_definitions(), plain_values(keywords), source=source)
 
 
 def _look_up(config: ProjectConfig, values: Overrides) -> Case:

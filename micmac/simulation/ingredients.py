@@ -41,17 +41,17 @@ def _kept_foregrounds(settings: ForegroundSettings, stamps: object, download: bo
 
 
 def case_and_ingredients(
-    keywords: Overrides, mask: Any, data: str | Path, *, download: bool, source: str
+    keywords: Overrides, mask: Any, data: str | Path, *, download: bool, forecast: bool = False
 ) -> tuple[Case, Ingredients]:
     """`mask` is a name, a mask's keys or a map. A forecast's sky is kept for the next one."""
     is_map = not isinstance(mask, str | Mapping)
-    case = case_of_keywords(keywords | {"mask": "full" if is_map else mask}, source)
+    case = case_of_keywords(keywords | {"mask": "full" if is_map else mask}, forecast=forecast)
     if is_map:
         footprint = footprint_of_array(mask, case.footprint_settings.nside)
     else:
         footprint = footprint_on_disk(case.footprint_settings, locate(data), download=download)
     settings = case.foreground_settings
-    if case.method == "forecast":
+    if forecast:
         stamps = tuple(map(content_stamp, foreground_files(settings)))
         foregrounds = _kept_foregrounds(settings, stamps, download)
     else:

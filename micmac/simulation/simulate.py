@@ -140,9 +140,7 @@ def simulate(
         "seed": seed,
     }
     with reporting(progress), threadpool_limits(1):
-        case, ingredients = case_and_ingredients(
-            named | settings, mask, data, download=download, source="simulate"
-        )
+        case, ingredients = case_and_ingredients(named | settings, mask, data, download=download)
         return simulate_case(case, *ingredients)
 
 

@@ -1,0 +1,198 @@
+"""The best design for a budget, from end to end."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
+
+from micmac.arrays import Array
+from micmac.config.base import validate
+from micmac.config.baseline import departures
+from micmac.config.case import Case
+from micmac.config.design import Budget
+from micmac.design import Design
+from micmac.errors import InputError
+from micmac.inference.allocation import (
+    MOST_STEPS,
+    Objective,
+    best_shares,
+    gain_left,
+    with_share_times,
+)
+from micmac.pipeline.forecast import forecast_result
+from micmac.progress import Progress, reporting
+from micmac.provenance import maker
+from micmac.records import Json
+from micmac.simulation.budgets import LEAST_SHARE, shares_of
+from micmac.simulation.cases import kept_channels, plain_values
+from micmac.simulation.designs import depth_scales
+from micmac.simulation.expected import forecast_problem
+from micmac.simulation.ingredients import Ingredients, case_and_ingredients
+
+_SETTLED = 0.005  # of the error: the most that may be left to gain
+_UNUSED = 10 * LEAST_SHARE
+
+
+def optimise(
+    experiment: str | Mapping[str, Any],
+    *,
+    sky: str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] = "d0s0",
+    objective: str = "sigma",
+    allocation: ArrayLike | Mapping[float, float] | None = None,
+    sensitivity: ArrayLike | Mapping[float, float] | None = None,
+    budget: float | None = None,
+    bounds: Sequence[float | None] | Mapping[float | str, Sequence[float | None]] | None = None,
+    mask: str | Mapping[str, Any] | ArrayLike = "full",
+    data: str | Path = "data",
+    download: bool = True,
+    progress: bool = True,
+    **settings: Any,
+) -> Design:
+    """Share a budget of detectors or time among the channels, to make the error on r least.
+
+    A channel's depth is its sensitivity over the square root of its allocation.
+
+    Parameters
+    ----------
+    experiment : str or dict
+        As for `forecast`. Its own depths are where the search starts, and what it is measured by.
+    sky : str, dict or a list of them
+        Over several skies, the error is the root mean square of theirs.
+    objective : {"sigma", "total"}
+        The error: sigma(r), or the root of bias^2 + sigma^2.
+    allocation : float, list or dict by frequency, optional
+        The detectors or time that give each channel its own depth, in any unit. By default all
+        the channels are taken to cost the same.
+    sensitivity : float, list or dict by frequency, optional
+        In place of that: the depth that one unit gives, in uK_CMB arcmin.
+    budget : float, optional
+        The total to share. By default it is what the experiment's own depths take.
+    bounds : pair, or dict of pairs by frequency, optional
+        The least and the most that a channel may have, in that unit; None for no limit. The key
+        "all" holds for the channels that are not named.
+    mask : str, dict or array_like, shape (12 nside^2,)
+        As for `forecast`, and so are the rest.
+    data : str or Path
+    download : bool
+    progress : bool
+    **settings
+        Such as ``templates="synthetic"``, ``r=0.002`` or ``sed_scatter=True``.
+
+    Returns
+    -------
+    Design
+
+    Raises
+    ------
+    InputError
+        If a setting cannot be used, or the bounds do not allow the budget.
+    """
+    given: Json = {"objective": objective, "allocation": allocation, "sensitivity": sensitivity}
+    given |= {"budget": budget, "bounds": {} if bounds is None else bounds}
+    limits = validate(Budget, plain_values(given), "optimise")
+    skies = [sky] if isinstance(sky, str | Mapping) else list(sky)
+    if not skies:
+        raise InputError("optimise: `sky` is an empty list")
+    with reporting(progress), threadpool_limits(1):
+        keywords = ({"experiment": experiment, "sky": one} | settings for one in skies)
+        inputs = [
+            case_and_ingredients(one, mask, data, download=download, forecast=True)
+            for one in keywords
+        ]
+        return optimise_cases(inputs, limits)
+
+
+def optimise_cases(inputs: Sequence[tuple[Case, Ingredients]], budget: Budget) -> Design:
+    """For cases that differ in their sky alone."""
+    case = inputs[0][0]
+    total, start, lower, upper, noise_scale = shares_of(case, budget)
+    problems = [forecast_problem(one, *ingredients) for one, ingredients in inputs]
+    problems = [replace(p, noise_scale=p.noise_scale * noise_scale) for p in problems]
+    objective = Objective(problems, start, float(case.r) if budget.objective == "total" else None)
+    before, first_slopes = objective(start), objective.gradient(start)
+    with Progress("steps of the search, at most", MOST_STEPS) as progress:
+        best = best_shares(objective, lower, upper, progress.advance)
+    after, slopes = objective(best), objective.gradient(best)
+
+    channels = kept_channels(case)
+    scales = np.array(depth_scales(case))[channels] * np.sqrt(noise_scale)
+    depths = np.array(case.experiment.depths)[channels] * scales
+    table = {
+        "frequency": problems[0].power.frequencies,
+        "start": total * start,
+        "best": total * best,
+        "start_depth": depths,
+        "depth": depths * np.sqrt(start / best),
+        "depth_scale": scales * np.sqrt(start / best),
+        "start_worth": -first_slopes,
+        "worth": -slopes,
+        **_flatness(objective, best, after),
+    }
+    results = [
+        [forecast_result(*one, problem) for one, problem in zip(inputs, at, strict=True)]
+        for at in map(objective.at, (start, best))
+    ]
+    left = gain_left(slopes, best, lower, upper)
+    warnings = [
+        f"{r.summary['labels']['sky']}: {w}" for r in results[1] for w in r.summary["warnings"]
+    ]
+    summary = {
+        "objective": budget.objective,
+        "budget": total,
+        "start": float(np.exp(before)),
+        "best": float(np.exp(after)),
+        "gain": float(-np.expm1(after - before)),
+        "gain_left": left,
+        "converged": left < _SETTLED,
+        "skies": [_of_sky(a.summary, b.summary) for a, b in zip(*results, strict=True)],
+        "warnings": _warnings(case, best, left) + warnings,
+        "notes": _notes(budget),
+        "labels": {"templates": results[0][0].summary["labels"]["templates"]},
+        "config": budget.model_dump(mode="json") | {"cases": [departures(c) for c, _ in inputs]},
+        **maker(),
+    }
+    return Design(summary, pd.DataFrame(table))
+
+
+def _flatness(objective: Objective, best: Array, lowest: float) -> dict[str, list[float]]:
+    """The error's rise when each share is halved or doubled, whatever its bounds."""
+    rises: dict[str, list[float]] = {"halved": [], "doubled": []}
+    with Progress("about the optimum", len(best)) as progress:
+        for channel in range(len(best)):
+            for name, factor in ("halved", 0.5), ("doubled", 2.0):
+                changed = objective(with_share_times(best, channel, factor))
+                rises[name].append(float(np.expm1(changed - lowest)))
+            progress.advance()
+    return rises
+
+
+def _of_sky(start: Any, best: Any) -> Json:
+    def figures(summary: Any) -> Json:
+        return {key: summary["forecast"][key] for key in ("bias", "sigma", "limit_95")}
+
+    return {"sky": start["labels"]["sky"], "start": figures(start), "best": figures(best)}
+
+
+def _notes(budget: Budget) -> list[str]:
+    note = (
+        "With no `allocation` or `sensitivity`, each channel's own depth is taken to cost one unit."
+    )
+    return [note] * (budget.allocation is None and budget.sensitivity is None)
+
+
+def _warnings(case: Case, best: Array, left: float) -> list[str]:
+    warnings = []
+    if left >= _SETTLED:
+        warnings.append(f"NOT CONVERGED: the gradient says that up to {left:.1%} is left to gain.")
+    used = np.count_nonzero(best > _UNUSED)
+    if used <= 1 + case.n_foregrounds + len(case.known_components):
+        warnings.append(
+            f"NO SPARE CHANNEL: {used} channels take the whole budget, so nothing would show that "
+            "the model fails. Set `bounds`, or take a sky whose SEDs vary, with `sed_scatter`."
+        )
+    return warnings
