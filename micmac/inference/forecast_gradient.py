@@ -68,12 +68,14 @@ def noise_gradient(
 
     shares = (central_differences(of_actions, grid.actions)[0][:, None] * grid.weights).ravel()
     used = np.flatnonzero(np.abs(shares) > _NEGLIGIBLE * np.abs(shares).sum())
+    # Most of dA is the same at every point, so the shares have to sum to nothing exactly.
+    shares = shares[used] - shares[used].sum() * np.abs(shares[used]) / np.abs(shares[used]).sum()
     padding = (0, -len(used) % AT_ONCE)  # so that all the groups share one compilation
     points = np.concatenate(grid.points)[np.pad(used, padding, mode="edge")]
     likelihood = on_device(expected_likelihood(problem, fitted.expansion.sky, fitted.centre))
     groups = zip(
         points.reshape(-1, AT_ONCE, points.shape[1]),
-        np.pad(shares[used], padding).reshape(-1, AT_ONCE),
+        np.pad(shares, padding).reshape(-1, AT_ONCE),
         strict=True,
     )
     fixed = fitted.centre, problem.cmb, grid.r_low

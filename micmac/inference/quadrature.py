@@ -2,7 +2,7 @@
 
 The first coordinate goes on a grid. At each of its nodes the others are integrated by importance
 sampling, on Sobol points that are spread as a Student t. Every node has the same points, so their
-errors nearly cancel in the shape of the marginal. Nothing is random, and the answer changes
+errors nearly cancel in the shape of the marginal. The points are fixed, so the answer changes
 smoothly with the posterior.
 """
 
@@ -21,8 +21,8 @@ Actions = Callable[[Array], Array]
 
 NODES = 17
 REACH = 4.5  # of the nodes, in sd either side of the mean
-POINTS = 256  # at each node
-_DEGREES = 7  # of freedom: tails that are wide enough for a logarithm whose amplitude may vanish
+POINTS = 512  # at each node
+_DEGREES = 4  # of freedom: tails that are wide enough for a logarithm whose amplitude may vanish
 _ROUNDS = 4  # of moving the points to the posterior's mean and covariance
 _STEP = 0.03  # of a finite difference, in sd
 _LONGEST, _WIDEST = 2.0, 3.0  # Newton step and sd, in coordinates that are often logarithms
@@ -85,10 +85,9 @@ def student_points(count: int, size: int) -> tuple[Array, Array]:
     """Points (count, size), and -2 ln of their density but for a constant."""
     if not size:
         return np.zeros((1, 0)), np.zeros(1)
-    uniform = stats.qmc.Sobol(size + 1, scramble=False).random(count) + 0.5 / count
-    radius = np.sqrt(_DEGREES / stats.chi2.ppf(uniform[:, -1:], _DEGREES))
-    points = special.ndtri(uniform[:, :-1]) * radius
-    return points, (_DEGREES + size) * np.log1p((points**2).sum(axis=1) / _DEGREES)
+    # Plain Sobol points begin on the diagonals, some of them far out in every coordinate.
+    points = stats.t.ppf(stats.qmc.Sobol(size, scramble=True, rng=0).random(count), _DEGREES)
+    return points, (_DEGREES + 1) * np.log1p(points**2 / _DEGREES).sum(axis=1)
 
 
 def weights_of(actions: Array) -> Array:
@@ -103,7 +102,7 @@ def adapted(actions: Actions, spread: Spread) -> Spread:
     only a little of the way, since noise in it would make the answer jump from design to design.
     """
     size = len(spread.centre)
-    standard, density = student_points(min(4 * POINTS, 4 ** (size + 2)), size)
+    standard, density = student_points(min(2 * POINTS, 4 ** (size + 2)), size)
     for _ in range(_ROUNDS):
         weights = weights_of(actions(spread.centre + standard @ spread.root.T) - density)
         mean, kept = weights @ standard, 1 / (1 + (weights @ weights * size**2 / 2) ** -2)
@@ -119,6 +118,6 @@ def grid_of(spread: Spread, low: float, high: float) -> tuple[Array, Array]:
     With them comes -2 ln of the density of the points at a node, (n_points,).
     """
     (centre, root), size = spread, len(spread.centre) - 1
-    standard, density = student_points(min(POINTS, 4 ** (size + 1)), size)
+    standard, density = student_points(min(POINTS, 4 ** (size + 2)), size)
     along = (np.linspace(low, high, NODES) - centre[0]) / root[0, 0]
     return centre + along[:, None, None] * root[:, 0] + standard @ root[:, 1:].T, density

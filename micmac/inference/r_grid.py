@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline
+from scipy.special import logsumexp
 
 from micmac.arrays import Array
 
@@ -22,7 +23,7 @@ class Grid(NamedTuple):
 
     points: Array  # (n_nodes, n_points, n_coordinates)
     weights: Array  # (n_nodes, n_points): they sum to one at each node
-    actions: Array  # (n_nodes,): -2 ln of the likelihood of r, whose lowest is near zero
+    actions: Array  # (n_nodes,): -2 ln of the likelihood of r, but for a constant
     r_low: float
     limits: tuple[float, float]  # of r's prior
 
@@ -57,8 +58,8 @@ class Marginal(NamedTuple):
 
 
 def marginal_of_r(grid: Grid) -> Marginal:
-    nodes = grid.nodes
-    spline = CubicSpline(nodes, np.log1p(np.minimum(grid.actions, _HIGHEST) / _COMPRESSED))
+    nodes, actions = grid.nodes, grid.actions + 2 * logsumexp(-grid.actions / 2)
+    spline = CubicSpline(nodes, np.log1p(np.minimum(actions, _HIGHEST) / _COMPRESSED))
     turns = np.array([*spline.derivative().roots(extrapolate=False), nodes[0], nodes[-1]])
     low, high = coordinate_of(grid.limits, grid.r_low).clip(nodes[0], nodes[-1])
     fine = np.linspace(low, high, _FINE)
