@@ -250,10 +250,13 @@ class Case(Settings):
 
     def _require_forecast(self) -> None:
         for key, reason in _NEEDS_MAPS.items():
-            if (getattr(self, key) or None) != (Case.model_fields[key].default or None):
+            value = self.patches or 0 if key == "patches" else getattr(self, key)
+            if value != Case.model_fields[key].default:
                 raise ValueError(f"{key}: a forecast {reason}; leave it out, or use a chain")
         if self.r == "prior":
             raise ValueError("r: a forecast draws nothing, so give a number in place of `prior`")
+        if self.r > (self.r_max or self.r):
+            raise ValueError(f"r: {self.r:g} is outside the prior, which ends at r_max")
         if "r" not in self.amplitudes:
             raise ValueError("amplitudes: a forecast is of r, so they have to include it")
 

@@ -77,16 +77,19 @@ def error_budget(problem: ForecastProblem, fitted: Fitted) -> BudgetRecord:
     return {key: values.tolist() for key, values in record.items()}  # type: ignore[return-value]
 
 
-def expected_fit(problem: ForecastProblem, fitted: Fitted) -> ExpectedFitRecord:
+def expected_fit(problem: ForecastProblem, fitted: Fitted, r: float) -> ExpectedFitRecord:
     """The chi2 of the cross-spectra that are free of foregrounds, as a run on bandpowers has it.
 
     With R and its fixed part F in units of the model, a bin's expected chi2 is
 
         nu |R - 1|^2 / 2 + [(tr R)^2 + |R|^2 - (tr F)^2 - |F|^2] / 2
 
-    The first term is the misfit, and the second is from the CMB and the noise.
+    The first term is the misfit, and the second is from the CMB and the noise. `r` is the best fit.
     """
     sky, centre = fitted.expansion.sky, fitted.centre
+    centre = centre._replace(
+        amplitudes=np.where(np.array(sky.cmb.names) == "r", r, centre.amplitudes)
+    )
     noise = problem.noise[..., None] * np.eye(problem.noise.shape[-1])
     model = np.tensordot(problem.binning, sky.covariance(centre)) + noise
     scale = 1 / np.sqrt(problem.noise.min(axis=(0, 1)))[:, None]
@@ -132,6 +135,18 @@ def scatter_record(problem: ForecastProblem, fitted: Fitted, draws: Array) -> Js
         "beta_rms": {name: describe(values) for name, values in rms.items()},
         "residual_as_r": {"mean": as_r(bins, cleaning.modelled, cleaning.variance)},
     }
+
+
+def faintness_warnings(problem: ForecastProblem) -> list[str]:
+    """The integral over the elements takes the foregrounds' maps as well measured."""
+    weights = problem.modes * problem.faintest
+    ratio = np.vdot(weights, problem.faintest) / max(weights.sum(), 1e-300)
+    if ratio > 1 or problem.settings.sed_prior or not problem.mixing.size:
+        return []
+    return [
+        f"FAINT FOREGROUND: one has only {ratio:.2g} times the noise's power, in the modes that "
+        "fix its SED. This forecast is then rough: check it with a chain, or set `sed_prior`."
+    ]
 
 
 def forecast_warnings(

@@ -12,12 +12,14 @@ import numpy as np
 from scipy import optimize
 
 from micmac.arrays import Array
+from micmac.errors import MicmacError
 from micmac.inference.forecast import Fitted, fit_expected, integrate
 from micmac.inference.forecast_gradient import noise_gradient
 from micmac.inference.r_grid import Grid, Marginal, marginal_of_r
 from micmac.model.forecast_problem import ForecastProblem
 
 MOST_STEPS = 80
+_FAR_WORSE = 5.0  # in ln of the error
 _TOLERANCE = 1e-6  # of the error: the gain of a step at which the search ends
 
 
@@ -75,9 +77,19 @@ def best_shares(
     objective: Objective, lower: Array, upper: Array, on_step: Callable[[], None]
 ) -> Array:
     """By sequential quadratic programming, from the objective's `start`."""
+    first = nearest_allowed(objective.start, lower, upper)
+    refused = objective(first) + _FAR_WORSE
+
+    def tried(shares: Array) -> float:
+        """A step may go so far that a foreground is lost in the noise. It is then shortened."""
+        try:
+            return objective(shares)
+        except MicmacError:
+            return refused
+
     found = optimize.minimize(
-        objective,
-        nearest_allowed(objective.start, lower, upper),
+        tried,
+        first,
         jac=objective.gradient,
         method="SLSQP",
         bounds=optimize.Bounds(lower, upper),

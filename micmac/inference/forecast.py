@@ -7,8 +7,9 @@ import numpy as np
 from scipy import special
 
 from micmac.arrays import Array, namespace
+from micmac.errors import SolverError
 from micmac.inference.moments import choose_scatter, guide_for_forecast
-from micmac.inference.parametric import Sample, fit_spectral_parameters
+from micmac.inference.parametric import Sample, fit_spectral_parameters, strongest_seds
 from micmac.inference.quadrature import REACH, Spread, about_mode, adapted, grid_of, weights_of
 from micmac.inference.r_grid import Grid, Marginal, coordinate_of
 from micmac.likelihood.expected import expected_likelihood
@@ -19,13 +20,13 @@ from micmac.sky.free_seds import free_seds
 from micmac.sky.model import Parameters, SkyModel
 from micmac.sky.scatter import ScatterFields, SedScatter
 from micmac.sky.sed_prior import sed_prior
-from micmac.sky.seds import parametric_seds
 
 AT_ONCE = 128  # points: their matrices then fit in the processor's cache
 _MOST_PASSES = 40
 _SETTLED = 1e-3  # chi-square: what a further step of the elements would gain
 _FIRST_SD = 0.1  # a guess, for each coordinate
 _INSIDE = 2.0  # sd: how far the nodes reach into the prior, at least
+_NO_FIT = "the forecast found no fit to these foregrounds; try fewer `foregrounds`, or `sed_prior`"
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
@@ -89,6 +90,12 @@ def _parametric_fit(problem: ForecastProblem) -> Array:
     return fit_spectral_parameters(problem.power.bands, sample, known, guided=True).parameters
 
 
+def _first_elements(problem: ForecastProblem, laws: Array) -> Array:
+    power, noise = np.tensordot(problem.modes, problem.foregrounds), problem.noise.min(axis=(0, 1))
+    seds = strongest_seds(problem.power.bands, problem.form, laws, power, 1 / np.sqrt(noise))
+    return problem.form.slots_of(seds)
+
+
 def _with_positive_power(problem: ForecastProblem, sky: SkyModel, centre: Parameters) -> Parameters:
     """A step of the elements changes the cleaned noise, which may then not hold up a negative r."""
     data = expected_likelihood(problem, sky, centre).data
@@ -101,10 +108,11 @@ def _with_positive_power(problem: ForecastProblem, sky: SkyModel, centre: Parame
 
 def fit_expected(problem: ForecastProblem) -> Fitted:
     """From the parametric SEDs, in passes: expand, find the mode, and move the elements to it."""
+    problem.require_enough_data()
     form, bands, laws = problem.form, problem.power.bands, _parametric_fit(problem)
     seds = free_seds(form, sed_prior(problem.mixing, bands, laws[None], problem.settings.sed_prior))
     guide = guide_for_forecast(problem, laws) if problem.settings.sed_scatter else None
-    elements = form.slots_of(parametric_seds(bands, laws, form.pivots))
+    elements = _first_elements(problem, laws)
     cmb, scatter, spread = problem.amplitudes, None, None
     amplitudes = cmb.constrain(cmb.start)[0]
     for _ in range(_MOST_PASSES):
@@ -152,6 +160,8 @@ def integrate(problem: ForecastProblem, fitted: Fitted) -> Grid:
     points, density = grid_of(spread, low, high)
     found = actions(np.concatenate(points)).reshape(points.shape[:2]) - density
     marginal = -2 * special.logsumexp(-found / 2, axis=1) + 2 * points[:, 0, 0]
+    if not np.isfinite(marginal).any() or not low < high:
+        raise SolverError(_NO_FIT)
     return Grid(points, weights_of(found), marginal - marginal.min(), r_low, limits)
 
 

@@ -88,10 +88,17 @@ def starting_seds(
     With two or more, the first two are the fitted synchrotron and dust. The rest are the strongest
     directions left in the data, once a CMB of `cmb_variance` (uK^2 a pixel) is taken off.
     """
-    n_parametric = 2 * (len(form.pivots) >= 2)
-    seds = synchrotron_and_dust(bands, parameters)[:, :n_parametric]
     whitening = np.sqrt(np.average(cells.inverse_noise, axis=0, weights=cells.n_pixels))
     scatter = (cells.root @ cells.root.mT).sum(axis=0) - 2 * cells.hits.sum() * cmb_variance
+    return strongest_seds(bands, form, parameters, scatter, whitening)
+
+
+def strongest_seds(
+    bands: Bandpasses, form: MixingForm, parameters: Array, scatter: Array, whitening: Array
+) -> Array:
+    """Those SEDs, from the foregrounds' sum of d d^T and each channel's inverse noise rms."""
+    n_parametric = 2 * (len(form.pivots) >= 2)
+    seds = synchrotron_and_dust(bands, parameters)[:, :n_parametric]
     explained = np.linalg.qr(whitening[:, None] * np.hstack([seds, form.known_seds]))[0]
     projector = (np.eye(len(seds)) - explained @ explained.T) * whitening
     directions = np.linalg.eigh(projector @ scatter @ projector.T)[1][:, ::-1]

@@ -29,6 +29,9 @@ from micmac.sky.free_seds import FreeSeds
 from micmac.sky.mixing import MAX_ELEMENT
 from micmac.sky.model import Parameters, SkyModel
 
+# Of P's diagonal, which is added to it: rounding must not give an absent foreground negative power.
+_FAINTEST = 1e-11
+
 
 class Expansion(NamedTuple):
     """About one mixing matrix. The leading axis n runs over the bins, with E and B in each.
@@ -114,7 +117,9 @@ def expand(likelihood: BandpowerLikelihood, centre: Parameters, cmb: Array) -> E
     of_cmb = estimator @ seen[..., :1]
     random = estimator @ estimator.mT + cmb * of_cmb * of_cmb.mT
     own = seds.columns - 1
-    foregrounds = (templates @ templates.mT - modes[:, None, None] * random)[:, own][:, :, own]
+    foregrounds = templates @ templates.mT - modes[:, None, None] * random
+    foregrounds += _FAINTEST * xp.eye(first) * (templates**2).sum(axis=-1, keepdims=True)
+    foregrounds = foregrounds[:, own][:, :, own]
     projected, by_element = basis.mT @ roots, (whitening * basis)[:, seds.rows].mT
     slopes = by_element[:, :, None] * (projected @ templates.mT)[:, None, :, own]
     curvatures = by_element[:, :, None, :, None] * by_element[:, None, :, None, :]

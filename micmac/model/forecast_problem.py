@@ -9,11 +9,14 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.config.settings import Settings
 from micmac.data.band import Bandpasses
+from micmac.errors import InputError
 from micmac.sky.amplitudes import FreeAmplitudes, binned_amplitudes
 from micmac.sky.cmb import Theory
 from micmac.sky.mixing import Mixing, MixingForm, mixing_form
 
 _WIDEST_BIN, _BIN_SHARE = 12, 0.2  # a bin is this share of its first multipole wide, up to a limit
+_LEAST_MODES = 10  # beyond those that the SEDs use up; with 6, r would have no finite sd
+_DETECTED = 3.0  # sigma
 
 
 class Coverage(NamedTuple):
@@ -119,3 +122,31 @@ class ForecastProblem:
     @cached_property
     def amplitudes(self) -> FreeAmplitudes:
         return binned_amplitudes(self.theory, self.settings, self.ells, self.binning)
+
+    @cached_property
+    def faintest(self) -> Array:
+        """The power of the last foreground that is fitted, over the rest's, (n_bins, 2).
+
+        It is an eigenvalue of the foregrounds' power, in units of the noise's and the CMB's.
+        """
+        rest = self.noise[..., None] * np.eye(self.noise.shape[-1]) + self.cmb[..., None, None]
+        whitening = np.linalg.inv(np.linalg.cholesky(rest))
+        values = np.linalg.eigvalsh(whitening @ self.foregrounds @ whitening.mT)
+        return values[..., -self.settings.n_foregrounds].clip(0)
+
+    def require_enough_data(self) -> None:
+        """Raise InputError unless there are modes to measure r, and foregrounds to give SEDs."""
+        count, settings = self.settings.n_foregrounds, self.settings
+        if (modes := self.modes[:, 1].sum()) < count + _LEAST_MODES:
+            raise InputError(
+                f"the mask leaves only {modes:.1f} B modes from lmin to lmax, and a forecast needs "
+                f"{count + _LEAST_MODES}; raise `lmax`, or take more sky"
+            )
+        significance = np.sqrt(np.vdot(self.modes, self.faintest**2) / 2)
+        if significance < _DETECTED and self.mixing.size and not settings.sed_prior:
+            raise InputError(
+                f"foregrounds: the model fits {count}, and the faintest is only {significance:.1f} "
+                "sigma above the noise on this sky, so its SED has no forecast. Fit fewer"
+                + ", or set `sed_prior`"
+                * (count <= 2)
+            )

@@ -113,7 +113,8 @@ def forecast_result(case: Case, ingredients: Ingredients, problem: ForecastProbl
     described = {name: describe(v) for name, v in zip(sky.cmb.names, amplitudes.T, strict=True)}
     described["r"] = r = _describe(marginal)
 
-    fit, budget = checks.expected_fit(problem, fitted), checks.error_budget(problem, fitted)
+    fit = checks.expected_fit(problem, fitted, max(marginal.peak, grid.limits[0]))
+    budget = checks.error_budget(problem, fitted)
     record: ForecastRecord = {
         "r_true": float(case.r),
         "bias": marginal.peak - float(case.r),
@@ -124,6 +125,7 @@ def forecast_result(case: Case, ingredients: Ingredients, problem: ForecastProbl
         "posterior": _plotted(marginal),
     }
     warnings = checks.forecast_warnings(record["bias"], r["sd"], fit, case.sed_scatter)
+    warnings += checks.faintness_warnings(problem)
     warnings += runaway_warnings(r["q50"], good_fit=fit["good"])
     if fitted.scatter:
         record["sed_scatter"] = checks.scatter_record(problem, fitted, scatter)
