@@ -8,6 +8,7 @@ import pandas as pd
 from micmac.arrays import Array
 
 RANK_BINS = 10
+_LIMITS = {"min": 0, "q16": 0.16, "median": 0.5, "q84": 0.84, "max": 1}  # quantiles
 RUNAWAY_R = 1.0  # tensors as strong as the scalars
 
 
@@ -25,20 +26,30 @@ def runaway_warnings(r_median: float, *, good_fit: bool) -> list[str]:
 
 
 def trust_statistics(realisations: pd.DataFrame) -> dict[str, Any]:
-    """How many realisations are not results, from rows with r_q50, r_ess and the verdicts."""
+    """How many realisations are not results, from rows with r_q50 and the verdicts."""
     runaways = int(ran_away(realisations.r_q50, realisations.good_fit).sum())
     poor_fits = int((~realisations.good_fit).sum())
+    unconverged = int((~realisations.converged).sum())
+    worst_first = {"runaway": runaways, "poor fit": poor_fits, "unconverged": unconverged}
     return {
-        "status": "runaway" if runaways else "poor fit" if poor_fits else "ok",
+        "status": next((status for status, count in worst_first.items() if count), "ok"),
         "runaways": runaways,
         "poor_fits": poor_fits,
-        "unconverged": int((~realisations.converged).sum()),
-        "stuck": int((realisations.r_ess == 0).sum()),
+        "unconverged": unconverged,
+        "stuck": int(np.sum(realisations.get("r_ess", np.nan) == 0)),
     }
 
 
 def rank_counts(ranks: Array) -> Array:
     return np.histogram(ranks, RANK_BINS, (0, 1))[0]
+
+
+def forecast_statistics(row: dict[str, Any]) -> dict[str, float]:
+    """The columns of `ensemble_statistics`, for a forecast. It has no realisations to spread."""
+    spreads = ["scatter", "rank_p_value", *(f"limit_{name}" for name in _LIMITS)]
+    spreads += [f"coverage_{level}{end}" for level in (68, 95) for end in ("", "_error")]
+    values = {"realisations": 0, "bias": row["bias"], "bias_error": np.nan, "sigma": row["r_sd"]}
+    return values | dict.fromkeys(spreads, np.nan) | {"limit_median": row["r_q95"]}
 
 
 def ensemble_statistics(realisations: pd.DataFrame) -> dict[str, float]:
@@ -62,6 +73,6 @@ def ensemble_statistics(realisations: pd.DataFrame) -> dict[str, float]:
         values[f"coverage_{level}"] = share
         values[f"coverage_{level}_error"] = np.sqrt(level / 100 * (1 - level / 100) / count)
     values["rank_p_value"] = stats.kstest(rank, "uniform").pvalue
-    for name, quantile in {"min": 0, "q16": 0.16, "median": 0.5, "q84": 0.84, "max": 1}.items():
+    for name, quantile in _LIMITS.items():
         values[f"limit_{name}"] = realisations.r_q95.quantile(quantile)
     return values

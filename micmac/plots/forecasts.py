@@ -1,10 +1,11 @@
-"""A forecast's posterior, and its error budget against ell."""
+"""A forecast's posterior and its error budget; and forecasts beside pixel ensembles."""
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from micmac.plots.power import d_ell
-from micmac.plots.style import D_ELL, TRUTH, colour, grid, label_multipoles
+from micmac.plots.style import D_ELL, TRUTH, colour, grid, label_multipoles, plain
 from micmac.records import Summary
 
 _TERMS = {
@@ -50,4 +51,25 @@ def error_budget(summary: Summary) -> Figure:
     bottom.plot(ell, np.cumsum(budget["information"]), color="black", marker=".")
     bottom.set(ylim=(0, 1.05), ylabel="information on $r$,\ncumulative")
     label_multipoles(bottom)
+    return figure
+
+
+def beside_ensembles(table: pd.DataFrame, sigma_within: float) -> Figure:
+    """Each forecast against its pixel ensemble. The grey is what counts as agreement."""
+    figure, ((bias, sigma),) = grid(1, 2, (4.6, 1.2 + 0.27 * len(table)), sharey=True)
+    y, unit = np.arange(len(table)), table.pixel_sigma
+    bias.barh(y, 2 * table.allowed / unit, left=-table.allowed / unit, color="0.88", height=0.7)
+    sigma.axvspan(1 - sigma_within, 1 + sigma_within, color="0.88")
+    shown = {
+        bias: ((table.bias - table.pixel_bias) / unit, table.bias_agrees),
+        sigma: (table.sigma_ratio, table.sigma_agrees),
+    }
+    for centre, (panel, (values, agrees)) in enumerate(shown.items()):
+        panel.axvline(centre, color="0.4", linewidth=0.8)
+        panel.scatter(values, y, c=np.where(agrees, colour(0), TRUTH["color"]), zorder=3)
+        panel.use_sticky_edges = False
+    bias.set_xlabel(r"bias: (forecast $-$ pixel) / $\sigma(r)$")
+    bias.set_yticks(y, list(map(plain, table.label)))
+    bias.invert_yaxis()
+    sigma.set_xlabel(r"$\sigma(r)$: forecast / pixel")
     return figure

@@ -1,7 +1,6 @@
-"""Plots of a sweep or an ensemble."""
+"""The plots of a sweep or an ensemble, and those along one axis."""
 
 import re
-import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -10,31 +9,30 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from pandas.api.types import is_any_real_numeric_dtype
-from scipy import stats
+from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
-from micmac.diagnostics.ensemble import RANK_BINS, rank_counts
-from micmac.plots.power import d_ell
-from micmac.plots.style import (
-    COLOURS,
-    D_ELL,
-    TRUTH,
-    add_footer,
-    colour,
-    grid,
-    label_multipoles,
-    plain,
-    save,
+from micmac.plots.ensembles import limits_figure, ranks_figure, residuals_figure
+from micmac.plots.heat_maps import heat_map_axes, heat_maps
+from micmac.plots.points import (
+    CHANGES,
+    MARKS,
+    VALUES,
+    describe,
+    grouped,
+    is_numeric,
+    mark_handles,
+    marked,
+    shown,
+    tick_label,
 )
+from micmac.plots.style import COLOURS, TRUTH, add_footer, colour, grid, plain, save
 
 _ENSEMBLE = 10  # realisations, from which their distribution is worth a plot
 _MAX_PANELS = 12
+_MAX_ROWS = 4
 _LEVEL_LABELS = 4  # the most that fit side by side
-_MARKS: dict[str, dict[str, Any]] = {
-    "poor fit": {"marker": "o", "markersize": 6, "markerfacecolor": "white"},
-    "runaway": {"marker": "x", "markersize": 7},
-}
-_LINES = ("-", "--", ":", "-.")
+_LINES, _MARKERS = ("-", "--", ":", "-."), "o^vD"
+_DODGE = 0.4  # of a category's width, over which its points are spread
 
 
 def plot_survey(
@@ -52,166 +50,135 @@ def plot_survey(
         follows = "patches" if against == "n_patches" else axis  # so it draws no line of its own
         others = [name for name in varied if name not in (axis, follows)]
         figures["along_" + re.sub(r"\W", "_", axis)] = _along(statistics, axis, others)
-    if statistics.realisations.min() >= _ENSEMBLE:
-        shown = statistics.head(_MAX_PANELS)
-        titles = {row["point"]: _title(row, varied) for row in shown.to_dict("records")}
-        figures["ranks"] = _ranks(table, titles)
-        figures["limits"] = _limits(table, titles, paper_limit)
-        figures["residuals"] = _residuals(residuals, titles)
+    if pair := heat_map_axes(statistics, varied):
+        figures["heat_map"] = heat_maps(statistics, pair, [a for a in varied if a not in pair])
+    ensembles = statistics[statistics.realisations > 0]  # the rest are forecasts
+    if ensembles.realisations.min() >= _ENSEMBLE:
+        rows = ensembles.head(_MAX_PANELS).to_dict("records")
+        titles = {row["point"]: _title(row, varied) for row in rows}
+        figures["ranks"] = ranks_figure(table, titles)
+        figures["limits"] = limits_figure(table, titles, paper_limit)
+        figures["residuals"] = residuals_figure(residuals, titles)
     labels = [{"templates": name} for name in table.templates.unique()]
     for name, figure in figures.items():
         save(add_footer(figure, labels), folder / f"{name}.png")
 
 
-def _describe(row: Any, keys: list[str]) -> str:
-    def text(key: str) -> str:
-        value = row[key]
-        shown = f"{value:g}" if isinstance(value, float) else str(value)
-        return shown if key in ("label", "sky", "experiment", "method") else f"{key} = {shown}"
-
-    return plain(", ".join(text(key) for key in keys if pd.notna(row[key])))
-
-
 def _title(row: Any, keys: list[str]) -> str:
-    count = row["runaways"] or row["poor_fits"]
+    count = row["runaways"] or row["poor_fits"] or row["unconverged"]
     mark = f" ({row['status'].upper()}: {count} of {row['realisations']})" if count else ""
-    return _describe(row, keys) + mark
-
-
-def _tick_label(value: object) -> str:
-    return plain(textwrap.fill(str(value), 14, break_long_words=False))
+    return describe(row, keys) + mark
 
 
 def _along(statistics: pd.DataFrame, axis: str, others: list[str]) -> Figure:
-    """Bias and sigma(r), one line for each value of the other axes.
+    """Bias, sigma(r) and the limit, with one series for each value of the other axes.
 
-    A lone realisation's error bar is its sigma(r); an ensemble's is the error of its mean. A poor
-    fit is hollow. A runaway has no value to show, and is a cross above the panel.
+    If there are more series than colours, the first other axis gets a row for each of its values.
     """
-    figure, ((bias, sigma),) = grid(1, 2, (5.2, 3.8))
-    numeric = is_any_real_numeric_dtype(statistics[axis]) and statistics[axis].notna().all()
-    lines = statistics.groupby(
-        [_describe(row, others) for row in statistics.to_dict("records")], sort=False
-    )
-    handles = []
-    for index, (label, rows) in enumerate(lines):
-        rows = rows.sort_values(axis) if numeric else rows
-        x = rows[axis] if numeric else rows[axis].fillna("default").map(_tick_label)
-        look: dict[str, Any] = {"color": colour(index), "marker": "o", "markersize": 4}
-        look["linestyle"] = _LINES[index // len(COLOURS) % len(_LINES)]
-        _draw_line(bias, sigma, x, rows, look)
-        handles.append(Line2D([], [], label=label, **look))
-    handles = handles if others else []
-    handles += [
-        Line2D([], [], color="0.25", linestyle="", label=status, **_MARKS[status])
-        for status in _MARKS
-        if (statistics.status == status).any()
-    ]
-    _scale_axes(bias, sigma, statistics[statistics.status != "runaway"])
-    for panel, name in (bias, r"bias: mean $r$ $-$ input"), (sigma, r"$\sigma(r)$"):
-        panel.set(xlabel=plain(axis.replace("n_patches", "number of patches")), ylabel=name)
-        if numeric and 0 < 10 * statistics[axis].min() < statistics[axis].max():
-            panel.set_xscale("log")
-        if not numeric:
-            panel.margins(x=0.15)
-        if not numeric and statistics[axis].nunique() > _LEVEL_LABELS:
-            panel.tick_params(axis="x", labelrotation=90)
-    if handles:
+    crowded = len(grouped(statistics, others)) > len(COLOURS) and len(others) > 1
+    by_row = others[:1] if crowded and len(grouped(statistics, others[:1])) <= _MAX_ROWS else []
+    others = others[len(by_row) :]
+    kinds = [{k: v for k, v in kind.items() if k in statistics} for kind in (VALUES, CHANGES)]
+    rows = [(*g, kind) for g in grouped(statistics, by_row).items() for kind in kinds if kind]
+    figure, axes = grid(len(rows), len(kinds[0]), (4.6, 3.6))
+    looks = {name: _look(index) for index, name in enumerate(grouped(statistics, others))}
+    levels = None if is_numeric(statistics[axis]) else _levels(statistics[axis]).unique().tolist()
+    for panels, (title, points, quantities) in zip(axes, rows, strict=True):
+        for panel, (column, name) in zip(panels, quantities.items(), strict=True):
+            for label, series in grouped(points, others).items():
+                shift = _DODGE * ((list(looks).index(label) + 0.5) / len(looks) - 0.5)
+                x = (
+                    series[axis]
+                    if levels is None
+                    else _levels(series[axis]).map(levels.index) + shift
+                )
+                joined = levels is None and x.is_unique
+                _draw_series(panel, x, series, column, looks[label] | _unless(joined))
+            _scale_y(panel, column, points[points.status != "runaway"])
+            _label_x(panel, statistics[axis], levels)
+            panel.set(ylabel=name)
+            panel.set_title(title, pad=14)
+    unjoined = _unless(levels is None)
+    handles = [Line2D([], [], label=k, **look | unjoined) for k, look in looks.items() if others]
+    if handles := handles + mark_handles(statistics) + _bar_handles(statistics):
         figure.legend(handles=handles, loc="outside right upper")
     return figure
 
 
-def _draw_line(
-    bias: Axes, sigma: Axes, x: pd.Series, rows: pd.DataFrame, look: dict[str, Any]
-) -> None:
-    runaway, poor = rows.status == "runaway", rows.status == "poor fit"
-    y, error, width = (
-        c.mask(runaway) for c in (rows.bias, rows.bias_error.fillna(rows.sigma), rows.sigma)
-    )
-    bias.errorbar(x, y, error, capsize=2, **look)
-    sigma.plot(x, width, **look)
-    marked: dict[str, Any] = look | {"linestyle": "", "zorder": 3}
-    for panel, values in (bias, y), (sigma, width):
-        if poor.any():
-            panel.plot(x[poor], values[poor], **marked | _MARKS["poor fit"])
-        if runaway.any():
-            above: dict[str, Any] = {"transform": panel.get_xaxis_transform(), "clip_on": False}
-            panel.plot(x[runaway], [1.03] * runaway.sum(), **marked | _MARKS["runaway"] | above)
+def _levels(values: pd.Series) -> pd.Series:
+    return values.fillna("default").map(tick_label)
 
 
-def _scale_axes(bias: Axes, sigma: Axes, statistics: pd.DataFrame) -> None:
-    if statistics.empty:
-        return
-    bias.axhline(0, **TRUTH)
-    if statistics.bias.abs().max() > 10 * statistics.sigma.min():
-        bias.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(statistics.sigma.min())))
-        bias.set_ylim(
-            min(bias.dataLim.ymin, 0) - statistics.sigma.min(), 2 * abs(bias.dataLim.ymax)
-        )
-    if statistics.sigma.max() > 5 * statistics.sigma.min():
-        sigma.set_yscale("log")
-    else:
-        sigma.set_ylim(0, 1.1 * statistics.sigma.max())
+def _look(index: int) -> dict[str, Any]:
+    turn = index // len(COLOURS) % len(_LINES)
+    shape = {"marker": _MARKERS[turn], "markersize": 4, "linestyle": _LINES[turn]}
+    return {"color": colour(index)} | shape
 
 
-def _panels(titles: dict[int, str], height: float = 3.0) -> tuple[Figure, dict[int, Any]]:
-    columns = min(len(titles), 2 if len(titles) <= 4 else 3)
-    figure, axes = grid(-(-len(titles) // columns), columns, (4.8, height))
-    for panel in axes.flat[len(titles) :]:
-        panel.set_axis_off()
-    for panel, title in zip(axes.flat, titles.values(), strict=False):
-        panel.set_title(title)
-    return figure, dict(zip(titles, axes.flat, strict=False))
+def _unless(joined: bool) -> dict[str, Any]:
+    """A line joins only points that differ in one number."""
+    return {} if joined else {"linestyle": "none"}
 
 
-def _ranks(table: pd.DataFrame, titles: dict[int, str]) -> Figure:
-    figure, panels = _panels(titles)
-    for point, panel in panels.items():
-        ranks = table.loc[table.point == point, "rank"].to_numpy()
-        panel.stairs(
-            rank_counts(ranks),
-            np.linspace(0, 1, RANK_BINS + 1),
-            fill=True,
-            color=colour(0),
-            alpha=0.75,
-        )
-        band = stats.binom.interval(0.95, len(ranks), 1 / RANK_BINS)
-        panel.axhspan(*band, color="0.85", zorder=0, label="95% of uniform ranks")
-        panel.set(xlim=(0, 1), xlabel="share of draws below the input $r$", ylabel="realisations")
-        panel.margins(y=0.18)
-    next(iter(panels.values())).legend(loc="upper center")
-    return figure
+def _error_bars(rows: pd.DataFrame) -> pd.Series:
+    """The error of an ensemble's mean, or a lone realisation's sigma. A forecast has none."""
+    return rows.bias_error.fillna(rows.sigma.where(rows.get("realisations", rows.sigma) > 0))
 
 
-def _limits(table: pd.DataFrame, titles: dict[int, str], paper_limit: float | None) -> Figure:
-    figure, panels = _panels(titles, 3.4)
-    for point, panel in panels.items():
-        limits = np.sort(table.loc[table.point == point, "r_q95"])
-        panel.ecdf(limits, color=colour(0), label=f"{len(limits)} realisations")
-        if paper_limit:
-            panel.axvline(paper_limit, **TRUTH, label="the paper's")
-        panel.set(xlabel="95% upper limit on $r$", ylabel="share with a lower limit")
-        panel.legend(loc="lower right")
-    return figure
-
-
-def _residuals(residuals: pd.DataFrame, titles: dict[int, str]) -> Figure:
-    """A systematic residual under its own noise scatters about zero, so its size is drawn."""
-    figure, panels = _panels(titles, 3.6)
-    names = {
-        "total": "total",
-        "statistical": "foreground, statistical",
-        "systematic": "foreground, systematic (absolute)",
+def _bar_handles(statistics: pd.DataFrame) -> list[Line2D]:
+    has_bar = _error_bars(statistics).notna()
+    meanings = {
+        "error of the mean\nover realisations": statistics.bias_error.notna(),
+        r"$\pm\sigma(r)$ of" "\none realisation": has_bar & statistics.bias_error.isna(),
     }
-    top = 2 * d_ell(residuals.ell, residuals.total).max()
-    shared_range = (1e-7 * top, top)
-    for point, panel in panels.items():
-        rows = residuals[residuals.point == point]
-        for index, (column, name) in enumerate(names.items()):
-            panel.loglog(
-                rows.ell, d_ell(rows.ell, rows[column].abs()), color=colour(index), label=name
-            )
-        panel.set(ylabel=f"$BB$:  {D_ELL}", ylim=shared_range)
-        label_multipoles(panel)
-    next(iter(panels.values())).legend()
-    return figure
+    look: dict[str, Any] = {"color": "0.25", "linestyle": "", "marker": "|", "markersize": 14}
+    return [Line2D([], [], label=f"bar: {k}", **look) for k, at in meanings.items() if at.any()]
+
+
+def _draw_series(
+    panel: Axes, x: pd.Series, rows: pd.DataFrame, column: str, look: dict[str, Any]
+) -> None:
+    """A runaway is a cross above the panel."""
+    x = x.sort_values()
+    rows = rows.loc[x.index]
+    y = shown(rows, column)
+    panel.errorbar(x, y, _error_bars(rows) if column == "bias" else None, capsize=2, **look)
+    for mark, marker in MARKS.items():
+        at = marked(rows, mark)
+        over: dict[str, Any] = look | marker | {"linestyle": "", "zorder": 3}
+        if at.any() and mark == "runaway":
+            above: dict[str, Any] = {"transform": panel.get_xaxis_transform(), "clip_on": False}
+            panel.plot(x[at], [1.03] * at.sum(), **over | above)
+        elif at.any():
+            panel.plot(x[at], y[at], **over)
+
+
+def _label_x(panel: Axes, values: pd.Series, levels: list[str] | None) -> None:
+    panel.set_xlabel(plain(str(values.name).replace("n_patches", "number of patches")))
+    if levels is not None:
+        panel.set_xticks(range(len(levels)), levels, rotation=90 * (len(levels) > _LEVEL_LABELS))
+        panel.set_xlim(-0.5, len(levels) - 0.5)
+    elif 0 < 10 * values.min() < values.max():
+        panel.set_xscale("log")
+        panel.xaxis.set(
+            major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter()
+        )
+
+
+def _scale_y(panel: Axes, column: str, rows: pd.DataFrame) -> None:
+    if rows.empty:
+        return
+    values, least = shown(rows, column), rows.sigma.min()
+    if column in ("sigma", "limit_median"):
+        if 0 < 5 * values.min() < values.max():
+            panel.set_yscale("log")
+        else:
+            panel.set_ylim(min(0, 1.1 * values.min()), 1.1 * values.max())
+        return
+    panel.axhline(0, **TRUTH)
+    if column.startswith("bias") and values.abs().max() > 10 * least:
+        panel.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(least)))
+        panel.set_ylim(2 * min(panel.dataLim.ymin, 0) - least, 2 * abs(panel.dataLim.ymax))
+    elif column.startswith("bias"):  # so that rounding does not look like a trend
+        low, high = panel.get_ylim()
+        panel.set_ylim(min(low, -least / 10), max(high, least / 10))

@@ -116,14 +116,16 @@ def test_a_chain_that_never_moved_is_counted_and_named(tmp_path, caplog):
 def test_a_runaway_is_marked_and_not_drawn_as_a_result():
     points = []
     for depth, r, good in (1, 0.001, True), (2, 0.03, False), (3, 40.0, False), (4, 2.0, True):
-        rows = pd.DataFrame({"r_q50": [r], "r_ess": 9, "good_fit": good, "converged": False})
+        rows = pd.DataFrame({"r_q50": [r], "r_ess": 9, "good_fit": good, "converged": depth > 1})
         values = {"depth": depth, "bias": r, "bias_error": np.nan, "sigma": r / 2}
         points.append(values | trust_statistics(rows))
     statistics = pd.DataFrame(points)
-    assert statistics.status.tolist() == ["ok", "poor fit", "runaway", "ok"]
+    assert statistics.status.tolist() == ["unconverged", "poor fit", "runaway", "ok"]
     figure = _along(statistics, "depth", [])
     assert figure.axes[0].dataLim.ymax < 40
-    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["poor fit", "runaway"]
+    *marks, bar = (text.get_text() for text in figure.legends[0].get_texts())
+    assert marks == ["unconverged", "poor fit", "runaway"]
+    assert "one realisation" in bar
 
 
 @pytest.mark.parametrize("first", [False, None])

@@ -1,0 +1,75 @@
+"""An ensemble's ranks, limits and residuals, with a panel for each point."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy import stats
+
+from micmac.diagnostics.ensemble import RANK_BINS, rank_counts
+from micmac.plots.power import d_ell
+from micmac.plots.style import D_ELL, TRUTH, colour, grid, label_multipoles
+
+
+def _panels(titles: dict[int, str], height: float = 3.0) -> tuple[Figure, dict[int, Any]]:
+    columns = min(len(titles), 2 if len(titles) <= 4 else 3)
+    figure, axes = grid(-(-len(titles) // columns), columns, (4.8, height))
+    for panel in axes.flat[len(titles) :]:
+        panel.set_axis_off()
+    for panel, title in zip(axes.flat, titles.values(), strict=False):
+        panel.set_title(title)
+    return figure, dict(zip(titles, axes.flat, strict=False))
+
+
+def ranks_figure(table: pd.DataFrame, titles: dict[int, str]) -> Figure:
+    figure, panels = _panels(titles)
+    for point, panel in panels.items():
+        ranks = table.loc[table.point == point, "rank"].to_numpy()
+        panel.stairs(
+            rank_counts(ranks),
+            np.linspace(0, 1, RANK_BINS + 1),
+            fill=True,
+            color=colour(0),
+            alpha=0.75,
+        )
+        band = stats.binom.interval(0.95, len(ranks), 1 / RANK_BINS)
+        panel.axhspan(*band, color="0.85", zorder=0, label="95% of uniform ranks")
+        panel.set(xlim=(0, 1), xlabel="share of draws below the input $r$", ylabel="realisations")
+        panel.margins(y=0.18)
+    next(iter(panels.values())).legend(loc="upper center")
+    return figure
+
+
+def limits_figure(table: pd.DataFrame, titles: dict[int, str], paper_limit: float | None) -> Figure:
+    figure, panels = _panels(titles, 3.4)
+    for point, panel in panels.items():
+        limits = np.sort(table.loc[table.point == point, "r_q95"])
+        panel.ecdf(limits, color=colour(0), label=f"{len(limits)} realisations")
+        if paper_limit:
+            panel.axvline(paper_limit, **TRUTH, label="the paper's")
+        panel.set(xlabel="95% upper limit on $r$", ylabel="share with a lower limit")
+        panel.legend(loc="lower right")
+    return figure
+
+
+def residuals_figure(residuals: pd.DataFrame, titles: dict[int, str]) -> Figure:
+    """A systematic residual under its own noise scatters about zero, so its size is drawn."""
+    figure, panels = _panels(titles, 3.6)
+    names = {
+        "total": "total",
+        "statistical": "foreground, statistical",
+        "systematic": "foreground, systematic (absolute)",
+    }
+    top = 2 * d_ell(residuals.ell, residuals.total).max()
+    shared_range = (1e-7 * top, top)
+    for point, panel in panels.items():
+        rows = residuals[residuals.point == point]
+        for index, (column, name) in enumerate(names.items()):
+            panel.loglog(
+                rows.ell, d_ell(rows.ell, rows[column].abs()), color=colour(index), label=name
+            )
+        panel.set(ylabel=f"$BB$:  {D_ELL}", ylim=shared_range)
+        label_multipoles(panel)
+    next(iter(panels.values())).legend()
+    return figure
