@@ -6,7 +6,7 @@ from pathlib import Path
 from micmac.jobs import staleness
 from micmac.jobs.peers import compared_files
 from micmac.jobs.project import as_param
-from micmac.jobs.resources import analysis_needs, case_needs, map_memory, release_needs
+from micmac.jobs.resources import analysis_needs, case_needs, forecast_memory, map_memory, release_needs
 from micmac.jobs.session import explain_failure, hold_results, open_project
 
 project = open_project(Path(workflow.basedir) / "config", config)
@@ -43,6 +43,7 @@ include: "workflow/rules/ingredients.smk"
 include: "workflow/rules/runs.smk"
 include: "workflow/rules/figures.smk"
 include: "workflow/rules/surveys.smk"
+include: "workflow/rules/forecasts.smk"
 include: "workflow/rules/peers.smk"
 include: "workflow/rules/releases.smk"
 

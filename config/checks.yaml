@@ -58,3 +58,43 @@ studies:
 skies:
   d1s1_patched_raw: {presets: [d1, s1], average: parameters, average_nside: 1, band_limit: false}
   d1s1_scalings: {presets: [d1, s1], average: scalings, average_nside: 1}
+
+# What the pixel method gave, for `snakemake forecast_check` to set forecasts beside.
+forecast_check:
+  - {label: "d0s0, r = 0.002", case: &satellite {experiment: litebird, mask: planck, r: 0.002},
+     bias: 0.20e-3, error: 0.11e-3, sigma: 0.50e-3, source: study_scatter_cost}
+  - {label: "d0s0, r = 0.002, scatter", case: &scatter {<<: *satellite, sed_scatter: true},
+     bias: -0.05e-3, error: 0.12e-3, sigma: 0.52e-3, source: study_scatter_skies}
+  - {label: "d1s1, r = 0.002, scatter", case: {<<: *scatter, sky: d1s1},
+     bias: 0.59e-3, error: 0.14e-3, sigma: 0.89e-3, source: study_scatter_d1s1}
+  - {label: "d7s1, r = 0.002, scatter", case: {<<: *scatter, sky: d7s1},
+     bias: -0.37e-3, error: 0.19e-3, sigma: 0.72e-3, source: study_scatter_skies}
+  - {label: "d1s3, r = 0.002, scatter", case: {<<: *scatter, sky: d1s3},
+     bias: 0.38e-3, error: 0.22e-3, sigma: 0.82e-3, source: study_scatter_skies}
+  - {label: "layered, r = 0.002, scatter", case: {<<: *scatter, sky: layered},
+     bias: 0.31e-3, error: 0.27e-3, sigma: 1.07e-3, source: study_scatter_skies}
+  - {label: "d1s1, r = 0.002, scatter, beams",
+     case: {<<: *scatter, sky: d1s1, experiment: litebird_beams, pixel_window: true},
+     bias: 0.13e-3, error: 0.51e-3, sigma: 0.89e-3, source: study_scatter_beams}
+  - {label: "d0s0, r = 0", case: {<<: *satellite, r: 0}, at_edge: true,
+     bias: 0.27e-3, error: 0.03e-3, sigma: 0.29e-3, source: ensemble_limits}
+  # These two are of one realisation, whose error is its sigma.
+  - {label: "d1s1, r = 0", case: {<<: *satellite, r: 0, sky: d1s1}, good_fit: false,
+     bias: 25.3e-3, error: 1.0e-3, sigma: 1.0e-3, source: study_variability}
+  - {label: "d7s1, r = 0", case: {<<: *satellite, r: 0, sky: d7s1}, good_fit: false,
+     bias: 21.5e-3, error: 0.9e-3, sigma: 0.9e-3, source: study_variability}
+  - {label: "d1s1, r = 0, scatter", case: {<<: *scatter, r: 0, sky: d1s1, r_prior: non_negative},
+     at_edge: true, bias: 0.91e-3, error: 0.10e-3, sigma: 0.57e-3, source: study_scatter_limits}
+  - label: "SO, d0s0, r = 0"
+    case: &so
+      {experiment: so_sat_goal_optimistic, mask: so_sat_whole, uneven_noise: true, min_hits: 0.2,
+       pixel_window: true, nside: 128, template_nside: 64, lmin: 30, lmax: 256,
+       amplitudes: [r, A_lens]}
+    bias: 0.7e-3
+    error: 0.6e-3
+    sigma: 1.9e-3
+    source: study_so_challenge
+  - {label: "SO, d1s1, r = 0", case: {<<: *so, sky: d1s1},
+     bias: 3.1e-3, error: 0.6e-3, sigma: 2.0e-3, source: study_so_challenge}
+  - {label: "SO, d1s1, r = 0, scatter", case: {<<: *so, sky: d1s1, sed_scatter: true},
+     bias: 2.0e-3, error: 0.8e-3, sigma: 2.3e-3, source: study_so_challenge}

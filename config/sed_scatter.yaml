@@ -28,7 +28,7 @@ studies:
     realisations: 5
     base: {<<: *satellite, sky: d1s1, experiment: litebird_beams, beam: 0, pixel_window: true}
 
-  # The d1s1 points of `sweep_forecast`, at each experiment's own depths.
+  # The d1s1 points of `study_forecast_chains`, at each experiment's own depths.
   scatter_forecast:
     base: {mask: planck, nside: 32, lmax: 64, quick: true, sky: d1s1, sed_scatter: true}
     grid: {experiment: [litebird, pico, so_sat]}

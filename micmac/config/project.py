@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 from micmac.config.bandpowers import BandpowerSettings
 from micmac.config.base import Count, Name, Nside, Number, Positive, Strict, validate
 from micmac.config.case import Download, Experiment, Mask, Sky
+from micmac.config.design import Budget
 from micmac.config.settings import Method
 
 Overrides = dict[str, Any]  # keys of a Case; `sampler.draws` reaches inside
@@ -22,6 +23,31 @@ class Survey(Strict):
     realisations: Annotated[Count, Field(le=10_000)] = 1
     against: str | None = None  # a column to plot against, in place of each axis
     paper_limit: Positive | None = None  # a 95% limit to place among an ensemble's
+    baseline: str | Annotated[Overrides, Field(min_length=1)] | None = None  # a label, or values
+
+
+class DesignSearch(Budget):
+    """A budget to share among the channels of the case `base`, on each of some `skies`."""
+
+    base: Overrides
+    skies: tuple[str, ...] = ()  # by default, the case's own
+
+    @property
+    def limits(self) -> Budget:
+        return Budget(**{key: getattr(self, key) for key in Budget.model_fields})
+
+
+class PixelResult(Strict):
+    """What the pixel method gave for a case, to set a forecast beside."""
+
+    label: str
+    case: Overrides
+    bias: Number  # the average posterior mean, less the input r
+    error: Positive  # of that
+    sigma: Positive  # the average posterior sd
+    good_fit: bool = True
+    at_edge: bool = False  # whether the prior's edge lifts that mean
+    source: str = ""
 
 
 class Series(Strict):
@@ -138,3 +164,5 @@ class ProjectConfig(Strict):
     ensembles: dict[Name, Survey] = Field(default_factory=dict)
     studies: dict[Name, Survey] = Field(default_factory=dict)
     peers: Peers | None = None
+    designs: dict[Name, DesignSearch] = Field(default_factory=dict)
+    forecast_check: list[PixelResult] = Field(default_factory=list)

@@ -18,7 +18,10 @@ STOCK = (
     *("checks", "releases", "config"),
 )
 _SURVEYS = ("sweeps", "ensembles", "studies")
-_NAMED = ("experiments", "skies", "masks", "runs", "analyses", "releases", "figures", *_SURVEYS)
+_NAMED = (
+    *("experiments", "skies", "masks", "runs", "analyses", "releases", "figures", "designs"),
+    *_SURVEYS,
+)
 _NULL = ("null", "Null", "NULL", "None")
 
 
@@ -78,7 +81,7 @@ def _mappings(values: Any, *keys: str) -> Overrides:
 def _in_one_spelling(layer: Overrides) -> Overrides:
     """So that a later layer wins whether or not it writes a key with dots."""
     changes = {k: undotted(v) for k, v in _mappings(layer, "defaults", "small_settings").items()}
-    for section, entries in _mappings(layer, "runs", *_SURVEYS).items():
+    for section, entries in _mappings(layer, "runs", "designs", *_SURVEYS).items():
         changes[section] = dict(entries)
         for name, entry in _mappings(entries).items():
             bases = {key: undotted(base) for key, base in _mappings(entry, "base").items()}

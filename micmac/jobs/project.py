@@ -1,6 +1,7 @@
 """The project as the rules see it: which files each job needs, and which settings."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple, TypedDict
@@ -16,10 +17,13 @@ from micmac.errors import InputError
 from micmac.io.analysis_file import read_analysis
 from micmac.io.layers import load_config
 from micmac.io.text import locate
+from micmac.jobs.batches import forecast_batches
+from micmac.jobs.points import Point, baselines, realisations, survey_points
 from micmac.jobs.releases import ReleaseFiles, release_files
-from micmac.jobs.surveys import Point, PointFiles, realisations, survey_points
+from micmac.jobs.surveys import PointFiles
 from micmac.records import Json
-from micmac.simulation.cases import resolve
+from micmac.simulation.budgets import shares_of
+from micmac.simulation.cases import resolve, resolve_forecast
 from micmac.simulation.footprints import local_mask_file
 from micmac.simulation.foregrounds import foreground_files
 
@@ -31,6 +35,12 @@ class Planned(NamedTuple):
     survey: Survey
     points: list[Point]
     realisations: int
+    baselines: list[int]  # for each point, if the survey names one
+
+    @classmethod
+    def of(cls, config: ProjectConfig, survey: Survey, source: str) -> "Planned":
+        points = survey_points(config, survey, source)
+        return cls(survey, points, realisations(config, survey), baselines(survey, points, source))
 
 
 class IngredientFiles(TypedDict):
@@ -70,6 +80,17 @@ def _point_key(case: Case) -> str:
     return digest({"case": settings | names} | definitions)
 
 
+def _design_cases(config: ProjectConfig, name: str) -> list[Case]:
+    search, source = config.designs[name], f"designs: {name}"
+    skies = [{"sky": sky} for sky in search.skies] or [{}]
+    cases = [resolve_forecast(config, search.base, sky, source=source) for sky in skies]
+    try:
+        shares_of(cases[0], search)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    return cases
+
+
 @dataclass(frozen=True)
 class Project:
     """Shared stages and survey points are named by a hash of their settings, and so made once."""
@@ -77,9 +98,11 @@ class Project:
     config: ProjectConfig
     runs: dict[str, Case]
     surveys: dict[tuple[str, str], Planned]  # by kind and name
-    foregrounds: dict[str, ForegroundSettings] = field(default_factory=dict)  # these three by hash
+    designs: dict[str, list[Case]]  # a case for each sky
+    foregrounds: dict[str, ForegroundSettings] = field(default_factory=dict)  # these four by hash
     footprints: dict[str, FootprintSettings] = field(default_factory=dict)
     points: dict[str, Case] = field(default_factory=dict)
+    batches: dict[str, dict[str, Case]] = field(default_factory=dict)  # of forecasts, by point
 
     @classmethod
     def load(cls, folder: Path, overrides: Overrides) -> "Project":
@@ -90,19 +113,19 @@ class Project:
             name: resolve(config, run, source=f"runs: {name}") for name, run in config.runs.items()
         }
         surveys = {
-            (kind, name): Planned(
-                survey,
-                survey_points(config, survey, f"{kind}: {name}"),
-                realisations(config, survey),
-            )
+            (kind, name): Planned.of(config, survey, f"{kind}: {name}")
             for kind in SURVEY_KINDS
             for name, survey in getattr(config, kind).items()
         }
-        project = cls(config, runs, surveys)
+        designs = {name: _design_cases(config, name) for name in config.designs}
+        project = cls(config, runs, surveys, designs)
         cases = [point.case for planned in surveys.values() for point in planned.points]
         project.points.update({_point_key(c): c.model_copy(update={"seed": 0}) for c in cases})
-        for case in (*runs.values(), *cases):
+        for case in (*runs.values(), *cases, *(c for skies in designs.values() for c in skies)):
             project.ingredients(case)
+        for planned in surveys.values():
+            project._batched(planned.points)
+        project.check_points()
         project._check_series()
         for name in config.analyses:
             project.analysis_files(name)
@@ -185,16 +208,67 @@ class Project:
             for first in range(case.seed, end, size)
         ]
 
+    def forecast(self, run: str) -> Case:
+        if run not in self.runs or self.runs[run].method != "forecast":
+            raise InputError(f"the config has no run named {run!r} with `method: forecast`")
+        return self.runs[run]
+
+    def with_files(self, case: Case) -> Json:
+        return {"case": as_param(case), "files": self.ingredients(case)}
+
+    def files_of(self, cases: Iterable[Case]) -> list[str]:
+        """The ingredients of them all."""
+        found = [self.ingredients(case) for case in cases]
+        shared = [file for f in found for file in (f["spectra"], f["foregrounds"], f["footprint"])]
+        return list(dict.fromkeys(shared + [file for f in found for file in f["user_files"]]))
+
+    def batch_points(self, key: str) -> dict[str, Json]:
+        return {point: self.with_files(case) for point, case in self.batches[key].items()}
+
+    def _batched(self, points: list[Point]) -> dict[str, str]:
+        """The file of each forecast among them, by its key."""
+        cases = {_point_key(p.case): p.case for p in points if p.case.method == "forecast"}
+        batches = {digest(list(batch)): batch for batch in forecast_batches(cases)}
+        self.batches.update(batches)
+        return {p: f"{self.results}/forecasts/{key}.npz" for key in batches for p in batches[key]}
+
+    def _layout(self, points: list[Point], count: int) -> list[PointFiles]:
+        forecasts, layout = self._batched(points), []
+        for point in points:
+            files: PointFiles = {"name": point.name, "axes": point.axes, "batches": []}
+            if point.case.method == "forecast":
+                files["forecast"] = _point_key(point.case)
+                files["batches"] = [forecasts[files["forecast"]]]
+            else:
+                files["batches"] = self._batches(point.case, count)
+            layout.append(files)
+        return layout
+
+    def check_points(self) -> list[Point]:
+        config, source = self.config, "forecast_check"
+        points = [
+            Point({"label": one.label}, resolve_forecast(config, one.case, source=source))
+            for one in config.forecast_check
+        ]
+        self.files_of(point.case for point in points)
+        self._batched(points)
+        return points
+
+    def check_layout(self) -> list[PointFiles]:
+        if not self.config.forecast_check:
+            raise InputError("the config has nothing under `forecast_check`")
+        return self._layout(self.check_points(), 1)
+
     def survey_batches(self, kind: str, name: str) -> list[str]:
-        return [file for point in self.survey_layout(kind, name) for file in point["batches"]]
+        layout = self.survey_layout(kind, name)
+        return list(dict.fromkeys(file for point in layout for file in point["batches"]))
 
     def survey_layout(self, kind: str, name: str, most: int | None = None) -> list[PointFiles]:
-        _, points, count = self.surveys[kind, name]
-        count = min(count, most or count)
-        return [
-            {"name": point.name, "axes": point.axes, "batches": self._batches(point.case, count)}
-            for point in points
-        ]
+        _, points, count, compared = self.surveys[kind, name]
+        layout = self._layout(points, min(count, most or count))
+        for files, baseline in zip(layout, compared, strict=False):
+            files["baseline"] = points[baseline].name
+        return layout
 
     def peers_layout(self) -> list[PointFiles]:
         peers = self.config.peers
@@ -203,7 +277,7 @@ class Project:
         return self.survey_layout("studies", peers.study, peers.realisations)
 
     def survey_axes(self, kind: str, name: str) -> SurveyAxes:
-        survey, points, _ = self.surveys[kind, name]
+        survey, points, *_ = self.surveys[kind, name]
         axes = list(dict.fromkeys(key for point in points for key in point.axes))
         if all("label" in point.axes for point in points):  # it stands for the rest of its row
             axes = list(dict.fromkeys(["label", *survey.grid]))
@@ -236,8 +310,11 @@ class Project:
         names = [name for name, figure in self.config.figures.items() if figure.group == group]
         return [f"{self.results}/figures/{name}.png" for name in names]
 
+    def design_targets(self, name: str | None = None) -> list[str]:
+        return [f"{self.results}/designs/{n}/design.png" for n in self.designs if name in (None, n)]
+
     def named_targets(self) -> dict[str, list[str]]:
-        """A target for each run, analysis, release, figure and survey."""
+        """A target for each run, analysis, release, figure, design and survey."""
         targets = {f"run_{name}": self.run_targets(name) for name in self.runs}
         targets |= {
             f"analysis_{n}": [f"{self.results}/analyses/{n}/summary.json"]
@@ -248,6 +325,7 @@ class Project:
             f"release_{n}": [f"{self.results}/releases/{n}/limits.png"]
             for n in self.config.releases
         }
+        targets |= {f"design_{name}": self.design_targets(name) for name in self.designs}
         if self.config.peers:
             targets["study_peers"] = [f"{self.results}/peers/peers.png"]
         return targets | {

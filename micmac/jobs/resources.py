@@ -1,5 +1,6 @@
 """Cores, memory and time for a job, scaled to its problem. Estimates err high."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from micmac.config.bandpowers import BandpowerAnalysis, BandpowerSettings
@@ -46,6 +47,12 @@ def case_needs(case: Case, cores: int = 1, repeats: int = 1) -> Needs:
     sampling = needs(case.settings, case.nside, count, cores, repeats, stacked=case.is_delivered)
     simulating = 2 * map_memory(case.delivered_nside, count) * case.is_delivered
     return sampling._replace(mem_mb=max(sampling.mem_mb, simulating))
+
+
+def forecast_memory(cases: Iterable[Case]) -> int:
+    """MB. The maps of the last few skies are kept."""
+    sizes = ((max(c.nside, c.template_nside or 0), len(c.experiment.frequencies)) for c in cases)
+    return 500 + max(map_memory(nside, 4 * count) for nside, count in sizes)
 
 
 def bandpower_needs(sampler: SamplerSettings, cores: int) -> Needs:

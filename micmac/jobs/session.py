@@ -41,13 +41,17 @@ def hold_results(project: "Project") -> None:
 
 def explain_failure(project: "Project") -> None:
     """Name each point that was tried and is missing, and tabulate the rest of its survey."""
-    from micmac.jobs.surveys import survey_tables
+    from micmac.jobs.surveys import stored_forecasts, survey_tables
 
     for kind, name in project.surveys:
         finished, lines = [], []
-        for point in project.survey_layout(kind, name):
+        layout = project.survey_layout(kind, name)
+        forecasts = stored_forecasts(layout)
+        for point in layout:
             missing = [Path(file) for file in point["batches"] if not Path(file).exists()]
-            if not missing:
+            if error := forecasts.get(point.get("forecast", ""), {}).get("error"):
+                lines.append(f"FAILED at {point['name']}: {error}")
+            elif not missing:
                 finished.append(point)
             elif logs := [m.with_suffix(".log") for m in missing if m.with_suffix(".log").exists()]:
                 lines.append(f"FAILED at {point['name']}; see {logs[0]}")

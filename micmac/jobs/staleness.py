@@ -4,7 +4,7 @@ Snakemake goes by a file's time, so a user's files are stamped by content too: a
 place of one counts as a change.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -61,6 +61,12 @@ def of_inference(method: str) -> Stamp:
 
 def of_point(case: Case) -> Stamp:
     return of_simulation(case) | of_inference(case.method)
+
+
+def of_forecasts(cases: Collection[Case]) -> Stamp:
+    settings = {"settings": digest([departures(case) for case in cases])}
+    files = dict.fromkeys(locate(file) for case in cases for file in case.input_files)
+    return revised("reading", "scatter", "forecast") | settings | _contents(files)
 
 
 def of_peer(case: Case, peer: str) -> Stamp:

@@ -1,43 +1,35 @@
-"""A sweep, ensemble or study: its points, and the tables of their realisations."""
+"""The tables of a sweep, an ensemble or a study, from the files of its points."""
 
 import json
-from itertools import product
+from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 import pandas as pd
 
-from micmac.config.case import Case
-from micmac.config.design import ChannelChanges
-from micmac.config.project import Overrides, ProjectConfig, Survey
-from micmac.diagnostics.ensemble import ensemble_statistics, ran_away, trust_statistics
+from micmac.config.project import Overrides
+from micmac.diagnostics.ensemble import (
+    ensemble_statistics,
+    forecast_statistics,
+    ran_away,
+    trust_statistics,
+)
 from micmac.errors import InputError
-from micmac.io.records import read_points
-from micmac.io.storage import read_stacked
-from micmac.io.text import locate
+from micmac.io.storage import read_arrays, read_stacked
 from micmac.progress import log
-from micmac.simulation.cases import resolve
+from micmac.records import Json
 from micmac.simulation.truth import split_residuals
 
-MAX_POINTS = 10_000
-_SMALL_REALISATIONS = 3
 _STUCK = "At %s, r never moved in a chain of %d realisations. They spoil that point's statistics."
-
-
-class Point(NamedTuple):
-    axes: Overrides  # what sets it apart within its survey
-    case: Case
-
-    @property
-    def name(self) -> str:
-        return ", ".join(f"{key}={value}" for key, value in self.axes.items()) or "the only point"
 
 
 class PointFiles(TypedDict):
     name: str
     axes: Overrides
     batches: list[str]
+    forecast: NotRequired[str]  # its key in the one batch, which it shares with others
+    baseline: NotRequired[str]  # the name of the point that it is compared with
 
 
 class Tables(NamedTuple):
@@ -46,52 +38,72 @@ class Tables(NamedTuple):
     residuals: pd.DataFrame  # a row for each point and multipole
 
 
-def survey_points(config: ProjectConfig, survey: Survey, source: str) -> list[Point]:
-    rows = list(survey.points)
-    if survey.table:
-        known = {*Case.model_fields, *ChannelChanges.model_fields, "label"} - {"names"}
-        tabled, notes = read_points(locate(survey.table), known)
-        rows += tabled
-        for note in notes:
-            log.warning(note)
-    rows = rows or [{}]
-    if len(rows) * np.prod([len(values) for values in survey.grid.values()]) > MAX_POINTS:
-        raise InputError(f"{source}: more than {MAX_POINTS} points")
-    grid = [
-        dict(zip(survey.grid, values, strict=True)) for values in product(*survey.grid.values())
-    ]
-    axes = [row | cell for row in rows for cell in grid]
-    return [Point(a, resolve(config, survey.base, a, source=f"{source}, point {a}")) for a in axes]
-
-
-def realisations(config: ProjectConfig, survey: Survey) -> int:
-    return min(survey.realisations, _SMALL_REALISATIONS) if config.small else survey.realisations
-
-
 def _cell(value: Any) -> Any:
     return json.dumps(value) if isinstance(value, list | dict) else value
 
 
+def stored_forecasts(layout: list[PointFiles]) -> dict[str, Json]:
+    """By key: a `row` and a `budget`, or an `error`. Those whose job has not run are left out."""
+    read = cache(read_arrays)
+    return {
+        point["forecast"]: json.loads(str(read(batch)[point["forecast"]]))
+        for point in layout
+        if "forecast" in point and (batch := Path(point["batches"][0])).exists()
+    }
+
+
+def _of_chains(point: PointFiles) -> tuple[list[Json], Json]:
+    """The rows of its realisations, and the spectra of their residuals."""
+    values = read_stacked(map(Path, point["batches"]))
+    systematic, statistical = split_residuals(values["foreground"].astype(float))
+    return [json.loads(row) for row in values["row"]], {
+        "ell": 2 + np.arange(len(systematic)),
+        "systematic": systematic,
+        "statistical": statistical,
+        "total": values["total"].mean(axis=0),
+    }
+
+
+def _of_forecast(point: PointFiles, stored: Json) -> tuple[list[Json], Json]:
+    if "error" in stored:
+        raise InputError(f"at {point['name']}: {stored['error']}")
+    budget = stored["budget"]
+    total = np.sum([budget[key] for key in ("noise", "systematic", "statistical")], axis=0)
+    spectra = {key: budget[key] for key in ("ell", "systematic", "statistical")}
+    return [stored["row"]], spectra | {"total": total}
+
+
+def _changes(own: Json, baseline: Json) -> Json:
+    """The bias's is a difference, and the other two are fractions."""
+    return {
+        "baseline": baseline["point"],
+        "bias_change": own["bias"] - baseline["bias"],
+        "sigma_change": own["sigma"] / baseline["sigma"] - 1,
+        "limit_change": own["limit_median"] / baseline["limit_median"] - 1,
+    }
+
+
 def survey_tables(layout: list[PointFiles]) -> Tables:
-    tables, statistics, spectra = [], [], []
+    tables, spectra, forecasts = [], [], stored_forecasts(layout)
+    statistics: list[tuple[PointFiles, Json]] = []
     for index, point in enumerate(layout):
-        values = read_stacked(map(Path, point["batches"]))
+        key = point.get("forecast")
+        records, residuals = _of_forecast(point, forecasts[key]) if key else _of_chains(point)
         axes = {"point": index} | {key: _cell(value) for key, value in point["axes"].items()}
-        rows = pd.DataFrame([axes | json.loads(row) for row in values["row"]])
+        rows = pd.DataFrame([axes | record for record in records])
         common = axes | {"templates": rows.templates[0]}
-        if "rank" in rows:
+        if "r_q50" in rows:
             rows["runaway"] = ran_away(rows.r_q50, rows.good_fit)
-            patches = {"n_patches": rows.n_patches.mean()}
-            statistics.append(common | patches | ensemble_statistics(rows) | trust_statistics(rows))
-            if stuck := statistics[-1]["stuck"]:
-                log.warning(_STUCK, point["name"], stuck)
-        systematic, statistical = split_residuals(values["foreground"].astype(float))
-        residuals = {
-            "ell": 2 + np.arange(len(systematic)),
-            "systematic": systematic,
-            "statistical": statistical,
-            "total": values["total"].mean(axis=0),
-        }
+            of_r = forecast_statistics(records[0]) if key else ensemble_statistics(rows)
+            trust = trust_statistics(rows)
+            statistics.append((point, common | {"n_patches": rows.n_patches.mean()} | of_r | trust))
+            if trust["stuck"]:
+                log.warning(_STUCK, point["name"], trust["stuck"])
         tables.append(rows)
         spectra.append(pd.DataFrame(common | residuals))
-    return Tables(pd.concat(tables), pd.DataFrame(statistics), pd.concat(spectra))
+    named = {point["name"]: row for point, row in statistics}
+    compared = [
+        row | _changes(row, named[point["baseline"]]) if point.get("baseline") in named else row
+        for point, row in statistics
+    ]
+    return Tables(pd.concat(tables), pd.DataFrame(compared), pd.concat(spectra))

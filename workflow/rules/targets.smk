@@ -27,6 +27,18 @@ rule extensions:
         project.survey_targets("studies"),
 
 
+rule forecast_check:
+    """Forecasts beside the pixel method's documented ensembles, which are not run again."""
+    input:
+        "<results>/forecast_check/check.png",
+
+
+rule optimise:
+    """The best design for each budget in `designs`."""
+    input:
+        project.design_targets(),
+
+
 rule bicep_keck:
     """The limit on r from BICEP/Keck's 2015 release, against the width of the SED prior."""
     input:

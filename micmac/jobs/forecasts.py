@@ -1,0 +1,76 @@
+"""A survey's forecasts. They take a second each, so many share one job and one process."""
+
+import json
+import time
+from collections.abc import Mapping
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.config.case import Case
+from micmac.errors import MicmacError
+from micmac.io.storage import DamagedFileError, locked, read_arrays, write_arrays
+from micmac.jobs.ingredients import read_ingredients
+from micmac.pipeline.forecast import fingerprint_of, forecast_case
+from micmac.progress import log
+from micmac.records import Json, Summary
+from micmac.simulation.ingredients import Ingredients
+
+
+def forecast_row(summary: Summary) -> Json:
+    """The columns that a chain's row has, where they mean something, and a forecast's own."""
+    forecast = summary["forecast"]
+    row: Json = {}
+    for name, described in summary["amplitudes"].items():
+        row |= {f"{name}_{key}": value for key, value in described.items()}
+    if scatter := forecast.get("sed_scatter"):
+        row |= {f"{name}_beta_rms": rms["mean"] for name, rms in scatter["beta_rms"].items()}
+        row["residual_as_r"] = scatter["residual_as_r"]["mean"]
+    return {
+        "r_true": forecast["r_true"],
+        **row,
+        "bias": forecast["bias"],
+        "converged": summary["converged"],
+        "n_patches": 1,
+        "chi2_per_dof": forecast["fit"]["chi2_per_dof"],
+        "good_fit": forecast["fit"]["good"],
+        "chance_of_poor_fit": forecast["fit"]["chance_of_poor_fit"],
+        "cmb_noise_uk_arcmin": summary["cmb_noise_uk_arcmin"],
+        "warnings": " ".join(summary["warnings"]),
+        "templates": summary["labels"]["templates"],
+    }
+
+
+def _evaluate(case: Case, ingredients: Ingredients, folder: Path) -> str:
+    """Its row and its error budget, as JSON. It is kept in `folder`, for any other batch."""
+    saved = folder / f"forecast_{fingerprint_of(case, ingredients)}.npz"
+    with locked(folder, wait=True):  # another survey's job may share this point
+        try:
+            return str(read_arrays(saved)["point"])
+        except (FileNotFoundError, DamagedFileError):
+            started = time.perf_counter()
+            summary = forecast_case(case, ingredients).summary
+            row = forecast_row(summary) | {"seconds": time.perf_counter() - started}
+            point = json.dumps({"row": row, "budget": summary["forecast"]["budget"]})
+            write_arrays(saved, {"point": point})
+            return point
+
+
+def evaluate_forecasts(points: Mapping[str, Json], folder: Path) -> dict[str, Array]:
+    """For each key, a `case` and its `files`. A point that fails gets its `error` and no row."""
+
+    @lru_cache(maxsize=2)
+    def ingredients_in(files: str) -> Ingredients:
+        return read_ingredients(json.loads(files))
+
+    found = {}
+    for key, point in points.items():
+        try:
+            ingredients = ingredients_in(json.dumps(point["files"]))
+            found[key] = _evaluate(Case(**point["case"]), ingredients, folder / key)
+        except MicmacError as error:
+            log.warning("%s: %s", key, error)
+            found[key] = json.dumps({"error": str(error)})
+    return {key: np.array(point) for key, point in found.items()}

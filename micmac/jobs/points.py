@@ -1,0 +1,93 @@
+"""The points of a sweep, an ensemble or a study, and the baseline that each is compared with."""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from micmac.config.case import CHAIN_KEYS, Case
+from micmac.config.design import ChannelChanges
+from micmac.config.project import Overrides, ProjectConfig, Survey
+from micmac.errors import InputError
+from micmac.io.records import read_points
+from micmac.io.text import locate
+from micmac.progress import log
+from micmac.simulation.cases import resolve
+
+MAX_POINTS = 10_000
+_SMALL_REALISATIONS = 3
+
+
+class Point(NamedTuple):
+    axes: Overrides  # what sets it apart within its survey
+    case: Case
+
+    @property
+    def name(self) -> str:
+        return ", ".join(f"{key}={value}" for key, value in self.axes.items()) or "the only point"
+
+
+def _axes(survey: Survey, source: str) -> list[Overrides]:
+    rows = list(survey.points)
+    if survey.table:
+        known = {*Case.model_fields, *ChannelChanges.model_fields, "label"} - {"names"}
+        tabled, notes = read_points(locate(survey.table), known)
+        rows += tabled
+        for note in notes:
+            log.warning(note)
+    rows = rows or [{}]
+    if len(rows) * np.prod([len(values) for values in survey.grid.values()]) > MAX_POINTS:
+        raise InputError(f"{source}: more than {MAX_POINTS} points")
+    grid = [
+        dict(zip(survey.grid, values, strict=True)) for values in product(*survey.grid.values())
+    ]
+    return [row | cell for row in rows for cell in grid]
+
+
+def survey_points(config: ProjectConfig, survey: Survey, source: str) -> list[Point]:
+    """Where chains and forecasts stand side by side, the keys of chains are for the chains."""
+    axes = _axes(survey, source)
+    forecasts = [(config.defaults | survey.base | a).get("method") == "forecast" for a in axes]
+    if all(forecasts) and survey.realisations > 1:
+        raise InputError(f"{source}: realisations: a forecast draws nothing, so it is made once")
+
+    def point(own: Overrides, is_forecast: bool) -> Point:
+        spared = CHAIN_KEYS if is_forecast and not all(forecasts) else ()
+        layers = (
+            {key: value for key, value in layer.items() if str(key).split(".")[0] not in spared}
+            for layer in (survey.base, own)
+        )
+        return Point(own, resolve(config, *layers, source=f"{source}, point {own}"))
+
+    return list(map(point, axes, forecasts))
+
+
+def realisations(config: ProjectConfig, survey: Survey) -> int:
+    return min(survey.realisations, _SMALL_REALISATIONS) if config.small else survey.realisations
+
+
+def baselines(survey: Survey, points: Sequence[Point], source: str) -> list[int]:
+    """For each point, the one that has the baseline's values, and its own on the other axes."""
+    named = survey.baseline
+    if named is None:
+        return []
+    if isinstance(named, str):
+        labelled = any("label" in point.axes for point in points)
+        named = {"label" if labelled else "experiment": named}
+
+    def agreeing(indices: Sequence[int], values: Overrides) -> list[int]:
+        return [i for i in indices if all(points[i].axes.get(k) == v for k, v in values.items())]
+
+    candidates, found = agreeing(range(len(points)), named), []
+    for point in points:
+        own = {key: value for key, value in point.axes.items() if key not in named}
+        alike = agreeing(candidates, {key: own[key] for key in own.keys() & survey.grid.keys()})
+        alike = alike if len(alike) == 1 else agreeing(alike, own)
+        if len(alike) != 1:
+            raise InputError(
+                f"{source}: baseline: {len(alike)} points have {named} and are otherwise like the "
+                f"point {point.name}; there has to be one"
+            )
+        found += alike
+    return found

@@ -1,0 +1,86 @@
+rule forecast_run:
+    """A run whose method is `forecast`: its posterior, with no maps and no chain."""
+    input:
+        unpack(lambda w: project.ingredients(project.forecast(w.run))),
+    output:
+        summary="<results>/runs/{run}/forecast/summary.json",
+        chains="<results>/runs/{run}/forecast/chains.nc",
+        plots=report(
+            update(directory("<results>/runs/{run}/forecast/plots")),
+            patterns=["{plot}.png"],
+            subcategory="{run}",
+            caption="../report/run.rst",
+            category="Runs",
+        ),
+    log:
+        "<results>/logs/{run}/forecast.log",
+    params:
+        made_by=lambda w: staleness.of_forecasts([project.forecast(w.run)]),
+        case=lambda w: as_param(project.forecast(w.run)),
+        style=STYLE,
+    resources:
+        mem_mb=lambda w: forecast_memory([project.forecast(w.run)]),
+        runtime=30,
+    script:
+        "../scripts/forecast_run.py"
+
+
+rule forecast_points:
+    """Forecasts for some points of a survey, in one process."""
+    input:
+        lambda w: project.files_of(project.batches[w.key].values()),
+    output:
+        batch="<results>/forecasts/{key}.npz",
+    log:
+        "<results>/forecasts/{key}.log",
+    params:
+        made_by=lambda w: staleness.of_forecasts(project.batches[w.key].values()),
+        points=lambda w: project.batch_points(w.key),
+        folder=f"{project.results}/points",
+    resources:
+        mem_mb=lambda w: forecast_memory(project.batches[w.key].values()),
+        runtime=120,
+    script:
+        "../scripts/forecast_points.py"
+
+
+rule compare_forecasts:
+    """Forecasts beside the pixel ensembles that the config records."""
+    input:
+        lambda w: [point["batches"][0] for point in project.check_layout()],
+    output:
+        table="<results>/forecast_check/table.csv",
+        figure=report("<results>/forecast_check/check.png", category="Validation"),
+    log:
+        "<results>/logs/forecast_check.log",
+    params:
+        layout=lambda w: project.check_layout(),
+        ensembles=[one.model_dump() for one in project.config.forecast_check],
+        style=STYLE,
+    resources:
+        mem_mb=2000,
+        runtime=15,
+    script:
+        "../scripts/compare_forecasts.py"
+
+
+rule optimise_design:
+    """The best sharing of a budget among an experiment's channels."""
+    input:
+        lambda w: project.files_of(project.designs[w.name]),
+    output:
+        summary="<results>/designs/{name}/design.json",
+        channels="<results>/designs/{name}/channels.csv",
+        figure=report("<results>/designs/{name}/design.png", category="Designs"),
+    log:
+        "<results>/logs/designs/{name}.log",
+    params:
+        made_by=lambda w: staleness.of_forecasts(project.designs[w.name]),
+        points=lambda w: list(map(project.with_files, project.designs[w.name])),
+        budget=lambda w: as_param(project.config.designs[w.name].limits),
+        style=STYLE,
+    resources:
+        mem_mb=lambda w: 2000 + forecast_memory(project.designs[w.name]),
+        runtime=240,
+    script:
+        "../scripts/optimise_design.py"

@@ -1,0 +1,16 @@
+"""The table and the figure of forecasts beside pixel ensembles."""
+
+from pathlib import Path
+
+from micmac.config.project import PixelResult, PlotStyle
+from micmac.jobs.forecast_check import write_check
+from micmac.jobs.session import job
+
+with job(snakemake):
+    write_check(
+        snakemake.params.layout,
+        [PixelResult(**one) for one in snakemake.params.ensembles],
+        Path(snakemake.output.table),
+        Path(snakemake.output.figure),
+        PlotStyle(**snakemake.params.style),
+    )

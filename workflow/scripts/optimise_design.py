@@ -1,0 +1,18 @@
+"""The best design for one budget."""
+
+from pathlib import Path
+
+from micmac.config.case import Case
+from micmac.config.design import Budget
+from micmac.config.project import PlotStyle
+from micmac.design import write_design
+from micmac.jobs.ingredients import read_ingredients
+from micmac.jobs.session import job
+from micmac.pipeline.optimise import optimise_cases
+from micmac.progress import log
+
+with job(snakemake):
+    inputs = [(Case(**p["case"]), read_ingredients(p["files"])) for p in snakemake.params.points]
+    design = optimise_cases(inputs, Budget(**snakemake.params.budget))
+    write_design(design, Path(snakemake.output.summary).parent, PlotStyle(**snakemake.params.style))
+    log.info(design)
