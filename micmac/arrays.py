@@ -18,6 +18,19 @@ def namespace(*arrays: Any) -> Any:
     return next((module for module in found if module is not np), np)
 
 
+def each_matrix(function: Callable[..., Any], *stacks: Any) -> Any:
+    """A function of linear algebra, on stacks (n, ., .). JAX is given the matrices one at a time.
+
+    Given a large stack, jaxlib 0.10 shares it among its threads and waits for them. Two such calls
+    at once on two cores wait for each other for ever.
+    """
+    if namespace(*stacks) is np:
+        return function(*stacks)
+    import jax
+
+    return jax.lax.map(lambda matrices: function(*matrices), stacks)
+
+
 Owner = TypeVar("Owner")
 Value = TypeVar("Value")
 Method = Callable[[Owner, Any], Value]

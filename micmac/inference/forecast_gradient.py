@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from micmac.arrays import Array
+from micmac.arrays import Array, each_matrix
 from micmac.inference.forecast import AT_ONCE, Fitted, actions_at
 from micmac.inference.r_grid import Grid, Marginal, marginal_of_r
 from micmac.inference.solvers import central_differences
@@ -36,10 +36,12 @@ def _with_noise(likelihood: BandpowerLikelihood, factors: Any) -> BandpowerLikel
     assert isinstance(data, Projected)
     added = data.modes[..., None] * (factors - 1) / data.inverse_noise
     power = data.roots @ data.roots.mT + added[..., None] * jnp.eye(len(factors))
-    data = data._replace(
-        roots=jnp.linalg.cholesky(power), inverse_noise=data.inverse_noise / factors
+    roots = each_matrix(jnp.linalg.cholesky, power.reshape(-1, *power.shape[2:])).reshape(
+        power.shape
     )
-    return likelihood._replace(data=data)
+    return likelihood._replace(
+        data=data._replace(roots=roots, inverse_noise=data.inverse_noise / factors)
+    )
 
 
 @compiled

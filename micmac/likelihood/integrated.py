@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from micmac.arrays import Array, namespace
+from micmac.arrays import Array, each_matrix, namespace
 from micmac.likelihood.bandpower import BandpowerLikelihood
 from micmac.likelihood.projected import Projected
 from micmac.sky.free_seds import FreeSeds
@@ -102,7 +102,7 @@ def expand(likelihood: BandpowerLikelihood, centre: Parameters, cmb: Array) -> E
     mixing = seds.matrix(centre.foregrounds)
     columns = whitening * xp.hstack([mixing[:, 1:], mixing[:, :1], sky.scatter.vectors])
     first, size = n_components - 1, min(columns.shape[-1], n_channels) - n_components + 1
-    orthonormal, triangle = xp.linalg.qr(columns[..., : first + size])
+    orthonormal, triangle = each_matrix(xp.linalg.qr, columns[..., : first + size])
     basis, seen = orthonormal[..., first:], columns[..., first:]
     fields, outside = basis.mT @ seen, xp.eye(n_channels) - orthonormal @ orthonormal.mT
 
@@ -110,7 +110,9 @@ def expand(likelihood: BandpowerLikelihood, centre: Parameters, cmb: Array) -> E
     inverse = _inverse(fields, *powers)[0][..., 0]
     scattered = seen[..., 1:] @ powers[1][..., 0]
     signal = scattered @ scattered.mT + powers[0][..., None] * seen[..., :1] * seen[..., :1].mT
-    estimator = xp.linalg.solve(triangle[:, :first, :first], orthonormal[..., :first].mT)
+    estimator = each_matrix(
+        xp.linalg.solve, triangle[:, :first, :first], orthonormal[..., :first].mT
+    )
     estimator = estimator - estimator @ signal @ basis @ inverse @ basis.mT
 
     cmb, templates = cmb.reshape(-1, 1, 1), estimator @ roots
@@ -167,10 +169,10 @@ def integrate_elements(expansion: Expansion, amplitudes: Any, scatter: Any) -> I
     slope = expansion.other_slope + packed @ expansion.slopes
     curvature = expansion.other_curvature + (packed @ expansion.curvatures).reshape(shape)
     variance = expansion.other_variance + (variance @ expansion.curvatures).reshape(shape)
-    covariance = xp.linalg.inv(curvature)
+    covariance = each_matrix(xp.linalg.inv, curvature)
     step = (covariance * slope[:, None]).sum(axis=-1)
     action = packed @ expansion.power.ravel() + expansion.modes @ log_determinant
-    action += xp.linalg.slogdet(curvature)[1]
+    action += each_matrix(xp.linalg.slogdet, curvature)[1]
     action -= (step * slope).sum(axis=-1) + (covariance * variance).sum(axis=(1, 2))
     return Integrated(xp.where(possible, action, np.inf), step, covariance)
 

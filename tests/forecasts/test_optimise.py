@@ -1,13 +1,21 @@
 """The best design for a budget."""
 
+import re
+from functools import partial
 from itertools import combinations
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from designs import DEPTHS, FREQUENCIES, MIXING, SMALL, forecast
 
 import micmac
+from micmac.inference.forecast import fit_expected
+from micmac.inference.forecast_gradient import _gradient
+from micmac.likelihood.expected import expected_likelihood
+from micmac.simulation.expected import forecast_problem
+from micmac.simulation.ingredients import case_and_ingredients
 
 UNITS = np.array([0.5, 0.5, 4.5, 4.5, 2.5, 2.5])
 
@@ -100,3 +108,15 @@ def test_a_design_is_saved_and_never_replaced_unasked(design, tmp_path):
 def test_a_budget_that_cannot_be_used_is_named(keys, message):
     with pytest.raises(micmac.InputError, match=message):
         micmac.optimise("so_sat", **SMALL | keys)
+
+
+def test_the_gradient_gives_lapack_one_matrix_at_a_time():
+    """Two stacks at once can hang jaxlib, which a test could only show by hanging."""
+    keys = {"experiment": "so_sat", "templates": "synthetic", "nside": 8}
+    case, ingredients = case_and_ingredients(keys, "full", "", download=False, forecast=True)
+    fitted = fit_expected(problem := forecast_problem(case, *ingredients))
+    likelihood = expected_likelihood(problem, fitted.expansion.sky, fitted.centre)
+    gradient = partial(_gradient, likelihood, fitted.centre, problem.cmb, fitted.r_low)
+    program = jax.jit(gradient).lower(np.zeros((8, 1)), np.ones(8)).as_text()
+    calls = re.findall(r"@lapack_.*: \(tensor<(\S*?)xf64", program)
+    assert len(calls) > 4 and all(shape.count("x") == 1 for shape in calls)
