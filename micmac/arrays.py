@@ -64,7 +64,7 @@ def remember_last(method: Method[Owner, Value]) -> Method[Owner, Value]:
     return remember(1)(method)
 
 
-_RECALLED = 8  # results of each function
+_RECALLED = 4  # results of each function
 _results: dict[Any, dict[str, Any]] = {}
 
 

@@ -138,6 +138,10 @@ class Project:
                 raise InputError(
                     f"a figure or claim uses the run {series.run!r}, which is not in `runs`"
                 )
+            if self.runs[series.run].method == "forecast":
+                raise InputError(
+                    f"a figure or claim needs chains, and {series.run!r} is a forecast"
+                )
             method = {"method": series.method}
             resolve(config, config.runs[series.run], method, source=f"runs: {series.run}")
         for claim in config.claims:
@@ -274,7 +278,10 @@ class Project:
         peers = self.config.peers
         if peers is None or ("studies", peers.study) not in self.surveys:
             raise InputError("peers: `study` has to name one of the `studies`")
-        return self.survey_layout("studies", peers.study, peers.realisations)
+        layout = self.survey_layout("studies", peers.study, peers.realisations)
+        if any("forecast" in point for point in layout):
+            raise InputError(f"peers: they need maps, and the study {peers.study!r} has forecasts")
+        return layout
 
     def survey_axes(self, kind: str, name: str) -> SurveyAxes:
         survey, points, *_ = self.surveys[kind, name]

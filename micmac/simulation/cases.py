@@ -58,8 +58,11 @@ def plain_values(value: Any) -> Any:
 
 def case_of_keywords(keywords: Overrides, *, forecast: bool = False) -> Case:
     """With the stock experiments, skies and masks."""
-    resolver, source = (resolve_forecast, "forecast") if forecast else (resolve, "simulate")
-    return resolver(stock_definitions(), plain_values(keywords), source=source)
+    if forecast:
+        return resolve_forecast(stock_definitions(), plain_values(keywords), source="forecast")
+    if keywords.get("method") == "forecast":
+        raise InputError("simulate: a forecast needs no maps; call `micmac.forecast` in its place")
+    return resolve(stock_definitions(), plain_values(keywords), source="simulate")
 
 
 def _look_up(config: ProjectConfig, values: Overrides) -> Case:

@@ -59,8 +59,6 @@ def _foreground_power(maps: Array, hits: Array, lmax: int) -> Array:
 
 
 def _at_nside(maps: Array, nside: int) -> Array:
-    if maps.shape[-1] == 12 * nside**2:
-        return maps
     harmonics = Harmonics(nside, 2, 3 * nside - 1)
     return np.array([harmonics.synthesis(foreground_modes(m, harmonics, "G")) for m in maps])
 
@@ -87,7 +85,8 @@ def forecast_problem(
     """From what `simulate_case` takes. A mask's modes and a sky's power are kept for the next."""
     case, footprint = surveyed(case, footprint)
     channels, lmax = kept_channels(case), multipole_ranges(case.nside, case)[0][1]
-    foregrounds = recall(_at_nside, foregrounds, case.nside)
+    if foregrounds.shape[-1] != footprint.size:
+        foregrounds = recall(_at_nside, foregrounds, case.nside)
     observed = footprint > case.min_hits * footprint.max()
     if case.mask_brightest:
         brightness = (foregrounds[channels[-1]] ** 2).sum(axis=0)

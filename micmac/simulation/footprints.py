@@ -1,6 +1,7 @@
 """Where an experiment looks: relative hits, zero outside its mask."""
 
 import os
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from micmac.io.download import download_map, require_allowed
 from micmac.io.fits import open_table
 from micmac.io.maps import Grid
 from micmac.io.noise import read_hits
+from micmac.io.storage import content_stamp
 from micmac.io.text import locate
 from micmac.sphere.edges import outside_in
 from micmac.sphere.regrid import resample, rotate
@@ -51,6 +53,12 @@ def footprint_on_disk(settings: FootprintSettings, data: Path, *, download: bool
         )
         if not file.is_file():
             fetch_mask(mask.download, file, allowed=download)
+    return _kept_footprint(settings, file, file and content_stamp(file)).copy()
+
+
+@lru_cache(maxsize=4)
+def _kept_footprint(settings: FootprintSettings, file: Path | None, stamp: object) -> Array:
+    """Planck's own file is at nside 2048, and takes far longer to read than a forecast takes."""
     return make_footprint(settings, file)
 
 

@@ -2,6 +2,7 @@
 
 import json
 
+import healpy as hp
 import numpy as np
 import pytest
 from designs import DEPTHS, FREQUENCIES, MIXING, SMALL, forecast
@@ -10,6 +11,7 @@ from scipy import stats
 import micmac
 from micmac.cli import main
 from micmac.config.case import NOT_FORECAST, Case
+from micmac.simulation import footprints
 from micmac.simulation.ingredients import simulation_theory
 
 ELLS = np.arange(2, 33)
@@ -274,3 +276,22 @@ def test_the_command(tmp_path, capsys):
 def test_the_command_names_a_fault(words, message, capsys):
     assert main(["forecast", *words.split()]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_a_mask_is_read_once_until_its_file_changes(tmp_path, monkeypatch):
+    reads, read = [], footprints.read_hits
+    monkeypatch.setattr(footprints, "read_hits", lambda *given: reads.append(1) or read(*given))
+    keys = {"mask": {"source": {"file": "mask.fits"}}, "data": tmp_path}
+    for share in 0.5, 0.75:
+        mask = 1.0 * (np.arange(12 * 16**2) < share * 12 * 16**2)
+        hp.write_map(tmp_path / "mask.fits", mask, coord="G", overwrite=True)
+        found = [forecast(depth_scale=s, **keys).summary["sky_fraction"] for s in (1, 2)]
+        assert found == [share, share]
+    assert len(reads) == 2
+
+
+def test_a_forecast_has_no_maps_to_simulate_or_compare():
+    with pytest.raises(micmac.InputError, match=r"call `micmac\.forecast`"):
+        micmac.simulate("so_sat", method="forecast", **SMALL)
+    with pytest.raises(micmac.InputError, match="a forecast has no maps"):
+        forecast().residuals(micmac.simulate("so_sat", **SMALL))
