@@ -10,7 +10,7 @@ from micmac.arrays import Array, namespace
 from micmac.errors import SolverError
 from micmac.inference.moments import choose_scatter, guide_for_forecast
 from micmac.inference.parametric import Sample, fit_spectral_parameters, strongest_seds
-from micmac.inference.quadrature import REACH, Spread, about_mode, adapted, grid_of, weights_of
+from micmac.inference.quadrature import Spread, about_mode, adapted, on_nodes, weights_of
 from micmac.inference.r_grid import Grid, Marginal, coordinate_of
 from micmac.likelihood.expected import expected_likelihood
 from micmac.likelihood.integrated import Expansion, expand, integrate_elements, lowest_r
@@ -25,6 +25,9 @@ AT_ONCE = 128  # points: their matrices then fit in the processor's cache
 _MOST_PASSES = 40
 _SETTLED = 1e-3  # chi-square: what a further step of the elements would gain
 _FIRST_SD = 0.1  # a guess, for each coordinate
+_NODES, _REACH = 17, 4.5  # of r's grid, and its sd either side of the mean
+# At each node. Few channels leave the scatter's posterior far from Gaussian, and make points cheap.
+_POINTS, _MORE_POINTS, _FEW_CHANNELS = 512, 2048, 8
 _INSIDE = 2.0  # sd: how far the nodes reach into the prior, at least
 _NO_FIT = "the forecast found no fit to these foregrounds; try fewer `foregrounds`, or `sed_prior`"
 _GOLDEN = (np.sqrt(5) - 1) / 2
@@ -153,12 +156,12 @@ def _limits_of_r(problem: ForecastProblem, centre: Parameters) -> tuple[float, f
 def integrate(problem: ForecastProblem, fitted: Fitted) -> Grid:
     """The nodes span the likelihood, and reach into the prior if that lies off to one side."""
     actions, r_low = partial(_actions, fitted.expansion, fitted.r_low), fitted.r_low
-    spread, limits = adapted(actions, fitted.spread), _limits_of_r(problem, fitted.centre)
+    count = _MORE_POINTS if len(problem.power.frequencies) <= _FEW_CHANNELS else _POINTS
+    spread, limits = adapted(actions, fitted.spread, count), _limits_of_r(problem, fitted.centre)
     (floor, ceiling), sd = coordinate_of(limits, r_low), spread.root[0, 0]
-    low = min(spread.centre[0] - REACH * sd, ceiling - _INSIDE * sd)
-    high = max(spread.centre[0] + REACH * sd, floor + _INSIDE * sd)
-    points, density = grid_of(spread, low, high)
-    found = actions(np.concatenate(points)).reshape(points.shape[:2]) - density
+    low = min(spread.centre[0] - _REACH * sd, ceiling - _INSIDE * sd)
+    high = max(spread.centre[0] + _REACH * sd, floor + _INSIDE * sd)
+    points, found = on_nodes(actions, spread, np.linspace(low, high, _NODES), count)
     marginal = -2 * special.logsumexp(-found / 2, axis=1) + 2 * points[:, 0, 0]
     if not np.isfinite(marginal).any() or not low < high:
         raise SolverError(_NO_FIT)

@@ -1,9 +1,9 @@
 """A posterior of a few parameters, integrated on fixed points and with no chain.
 
 The first coordinate goes on a grid. At each of its nodes the others are integrated by importance
-sampling, on Sobol points that are spread as a Student t. Every node has the same points, so their
-errors nearly cancel in the shape of the marginal. The points are fixed, so the answer changes
-smoothly with the posterior.
+sampling, on Sobol points that are spread as a Student t. Every node takes the same points, moved to
+its own posterior, so their errors partly cancel in the shape of the marginal. The points are fixed,
+so the answer changes smoothly with the posterior.
 """
 
 from collections.abc import Callable
@@ -19,11 +19,11 @@ from micmac.inference.solvers import inverse_root
 # From points (n_points, n_coordinates) to -2 ln p at each.
 Actions = Callable[[Array], Array]
 
-NODES = 17
-REACH = 4.5  # of the nodes, in sd either side of the mean
-POINTS = 512  # at each node
 _DEGREES = 4  # of freedom: tails that are wide enough for a logarithm whose amplitude may vanish
-_ROUNDS = 4  # of moving the points to the posterior's mean and covariance
+_ROUNDS, _NODE_ROUNDS = 2, 3  # of moving the points to the posterior: all at once, then by node
+# The rounds take the weights to this power, so that no one point can pull the rest after it.
+_TEMPER = 0.5
+_POOLED = 1.5  # nodes: the sd of the kernel with which neighbours share their moments
 _STEP = 0.03  # of a finite difference, in sd
 _LONGEST, _WIDEST = 2.0, 3.0  # Newton step and sd, in coordinates that are often logarithms
 _LENGTHS = 0.5 ** np.arange(12)  # of a step, that are tried
@@ -95,29 +95,62 @@ def weights_of(actions: Array) -> Array:
     return special.softmax(-np.minimum(actions, 1e100) / 2, axis=-1)
 
 
-def adapted(actions: Actions, spread: Spread) -> Spread:
-    """Moved, round by round, to the posterior's own mean and covariance.
+def _enough(size: int, most: int) -> int:
+    """A number of points. In one or two dimensions, few will do."""
+    return min(most, 4 ** (size + 2))
 
-    That takes as many effective points as the covariance has entries. With fewer, a round goes
-    only a little of the way, since noise in it would make the answer jump from design to design.
+
+def _moved(spread: Spread, standard: Array, actions: Array, pooling: Array) -> Spread:
+    """Spreads (n, ...) moved to the weighted moments of their points, (n, n_points, size).
+
+    `actions` are -2 ln of the weights. A row of `pooling` (n, n) mixes the moments that one spread
+    takes. It needs as many effective points as its covariance has entries. With fewer it goes only
+    a little of the way, since their noise would make the answer jump from design to design.
     """
+    size, weights = standard.shape[-1], weights_of(_TEMPER * actions)
+    mean = pooling @ np.einsum("np,npi->ni", weights, standard)
+    second = np.tensordot(pooling, (weights[..., None] * standard).mT @ standard, 1)
+    effective = 1 / (pooling**2 @ (weights_of(actions) ** 2).sum(axis=1))
+    trust = effective**2 / (effective**2 + (size**2 / 2) ** 2)
+    change = second - mean[:, None] * mean[..., None] - np.eye(size)
+    root = np.linalg.cholesky(np.eye(size) + trust[:, None, None] * change)
+    return Spread(
+        spread.centre + trust[:, None] * np.vecdot(spread.root, mean[:, None]), spread.root @ root
+    )
+
+
+def adapted(actions: Actions, spread: Spread, most: int) -> Spread:
+    """Moved, round by round, towards the posterior's own mean and covariance."""
     size = len(spread.centre)
-    standard, density = student_points(min(2 * POINTS, 4 ** (size + 2)), size)
+    standard, density = student_points(_enough(size, 2 * most), size)
+    spread = Spread(spread.centre[None], spread.root[None])
     for _ in range(_ROUNDS):
-        weights = weights_of(actions(spread.centre + standard @ spread.root.T) - density)
-        mean, kept = weights @ standard, 1 / (1 + (weights @ weights * size**2 / 2) ** -2)
-        covariance = (weights * (standard - mean).T) @ (standard - mean)
-        root = np.linalg.cholesky((1 - kept) * covariance + kept * np.eye(size))
-        spread = Spread(spread.centre + (1 - kept) * spread.root @ mean, spread.root @ root)
-    return spread
+        found = actions(spread.centre + standard @ spread.root[0].T) - density
+        spread = _moved(spread, standard[None], found[None], np.ones((1, 1)))
+    return Spread(spread.centre[0], spread.root[0])
 
 
-def grid_of(spread: Spread, low: float, high: float) -> tuple[Array, Array]:
-    """Points (NODES, n_points, n_coordinates) whose first coordinate runs from `low` to `high`.
+def on_nodes(actions: Actions, spread: Spread, nodes: Array, most: int) -> tuple[Array, Array]:
+    """Points (n_nodes, n_points, n_coordinates), and -2 ln of their weights, (n_nodes, n_points).
 
-    With them comes -2 ln of the density of the points at a node, (n_points,).
+    A node's weights sum to the marginal density there, but for one factor for all. Its points begin
+    as the spread's own at that value of the first coordinate, and are then moved to its posterior.
     """
-    (centre, root), size = spread, len(spread.centre) - 1
-    standard, density = student_points(min(POINTS, 4 ** (size + 2)), size)
-    along = (np.linspace(low, high, NODES) - centre[0]) / root[0, 0]
-    return centre + along[:, None, None] * root[:, 0] + standard @ root[:, 1:].T, density
+    (centre, root), size, count = spread, len(spread.centre) - 1, len(nodes)
+    along = (nodes - centre[0]) / root[0, 0]
+    own = Spread(centre[1:] + np.outer(along, root[1:, 0]), np.tile(root[1:, 1:], (count, 1, 1)))
+
+    def weighed(standard: Array, density: Array) -> tuple[Array, Array]:
+        rest = own.centre[:, None] + standard @ own.root.mT
+        points = np.dstack([np.broadcast_to(nodes[:, None], rest.shape[:2]), rest])
+        found = actions(np.concatenate(points)).reshape(count, -1)
+        return points, found - density - 2 * np.linalg.slogdet(own.root)[1][:, None]
+
+    n_points, index = _enough(size, most), np.arange(count)
+    pooling = special.softmax(-(((index - index[:, None]) / _POOLED) ** 2) / 2, axis=1)
+    for _ in range(_NODE_ROUNDS if size else 0):
+        # Here each node has a few points that no other has, so that pooling gains from all of them.
+        standard, density = student_points(n_points // 4 * 2 ** count.bit_length(), size)
+        mine = np.arange(count * n_points // 4).reshape(count, -1)
+        own = _moved(own, standard[mine], weighed(standard[mine], density[mine])[1], pooling)
+    return weighed(*student_points(n_points, size))

@@ -34,7 +34,8 @@ from micmac.simulation.designs import depth_scales
 from micmac.simulation.expected import forecast_problem
 from micmac.simulation.ingredients import Ingredients, case_and_ingredients
 
-_SETTLED = 0.005  # of the error: the most that may be left to gain
+# Of the error: the most that may be left to gain. With SED scatter, a forecast is good to this.
+_SETTLED = 0.02
 _UNUSED = 10 * LEAST_SHARE
 
 
