@@ -21,11 +21,12 @@ import pandas as pd
 import yaml
 from run import in_new_process, use_one_core
 from scipy import linalg
+from threadpoolctl import threadpool_limits
 
 import micmac
 from micmac.inference.forecast import actions_at, fit_expected, integrate
 from micmac.inference.r_grid import marginal_of_r
-from micmac.io.layers import shipped_workflow
+from micmac.io.storage import read_json
 from micmac.jobs.figures import markdown_table
 from micmac.jobs.project import Project
 from micmac.model.mask_modes import count_b_modes
@@ -166,7 +167,7 @@ def chains(data: str) -> Rows:
         warm_up = blackjax.window_adaptation(blackjax.nuts, log_density, max_num_doublings=7)
         (state, tuned), _ = warm_up.run(jax.random.key(0), 0 * centre, 300)
         states = blackjax.util.run_inference_algorithm(
-            jax.random.key(1), blackjax.nuts(log_density, **tuned), 2500, initial_state=state
+            jax.random.key(1), blackjax.nuts(log_density, **tuned), 1500, initial_state=state
         )[1][0]
         r = fitted.r_low + np.exp(centre[0] + root[0, 0] * np.array(states.position[:, 0]))
         allowed = r[r > grid.limits[0]]
@@ -181,30 +182,29 @@ def chains(data: str) -> Rows:
 
 
 def designs(data: str) -> Rows:
-    """Each stock design, beside 200 allocations that are drawn evenly within its bounds."""
+    """What `snakemake optimise` found, beside 200 random allocations within the bounds; in 1e-3."""
     from micmac.inference.allocation import Objective, nearest_allowed
     from micmac.simulation.budgets import shares_of
 
-    config = Project.load(shipped_workflow() / "config", {}).config
+    config = Project.load(Path("config"), {}).config
     for name, search in config.designs.items():
-        keys, limits = dict(search.base), search.limits.model_dump()
-        where = {"mask": keys.pop("mask"), "data": data, "download": False}
-        seconds, design = timed(
-            micmac.optimise, **keys, **limits, **where, sky=search.skies, progress=False
-        )
+        found, keys = read_json(Path(config.results, "designs", name, "design.json")), search.base
         inputs = [
-            case_and_ingredients(keys | {"sky": sky}, **where, forecast=True)
-            for sky in search.skies
+            case_and_ingredients(
+                keys | {"sky": s}, keys["mask"], data, download=False, forecast=True
+            )
+            for s in search.skies
         ]
         _, start, lower, upper, _ = shares_of(inputs[0][0], search)
         problems = [forecast_problem(case, *ingredients) for case, ingredients in inputs]
-        objective = Objective(problems, start, inputs[0][0].r)
+        objective = Objective(
+            problems, start, inputs[0][0].r if search.objective == "total" else None
+        )
         drawn = np.random.default_rng(0).dirichlet(np.ones(len(start)), 200)
         errors = np.exp([objective(nearest_allowed(shares, lower, upper)) for shares in drawn])
         yield {
             "design": name,
-            "seconds": seconds,
-            **{key: 1e3 * design.summary[key] for key in ("start", "best")},
+            **{key: 1e3 * found[key] for key in ("start", "best")},
             "best of the random": 1e3 * errors.min(),
             "their median": 1e3 * np.median(errors),
         }
@@ -251,6 +251,11 @@ def xforecast(data: str) -> Rows:
 PARTS = {part.__name__: part for part in (speed, sweep, smooth, masks, chains, designs, xforecast)}
 
 
+def announced(row: dict[str, Any]) -> dict[str, Any]:
+    print(row, file=sys.stderr, flush=True)
+    return row
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; by default, all")
@@ -259,7 +264,8 @@ def main() -> None:
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"no part named {unknown.pop()}")
     for name in arguments.parts or PARTS:
-        table = pd.DataFrame(PARTS[name](arguments.data))
+        with threadpool_limits(1):
+            table = pd.DataFrame(map(announced, PARTS[name](arguments.data)))
         print(f"{name}: {PARTS[name].__doc__}\n")
         print(
             markdown_table(table.map(lambda v: f"{v:.3g}" if isinstance(v, float) else v)),
