@@ -23,6 +23,12 @@ _FORKS.set_forkserver_preload(
 )
 
 
+def readme_example(holding):
+    readme = (Path(__file__).parents[1] / "README.md").read_text()
+    (block,) = (b for b in re.findall(r"```python\n(.*?)```", readme, re.DOTALL) if holding in b)
+    return block
+
+
 def configure(folder, config):
     (folder / "config/mine.yaml").write_text(yaml.safe_dump(config))
 

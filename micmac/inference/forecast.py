@@ -50,10 +50,11 @@ def parameters_at(sky: SkyModel, r_low: float, points: Any) -> tuple[Any, Any]:
     """The amplitudes and the scatter's parameters, from points (n_points, n_coordinates).
 
     The coordinates are r's, the logarithms of the other amplitudes, and then the scatter's own.
+    The first of those, which is an amplitude's logarithm, is put last.
     """
     names, xp = sky.cmb.names, namespace(points)
     amplitudes = xp.exp(points[:, np.argsort(_r_first(names))]) + r_low * (np.array(names) == "r")
-    return amplitudes, points[:, len(names) :]
+    return amplitudes, xp.roll(points[:, len(names) :], 1, axis=1)
 
 
 def _r_first(names: tuple[str, ...]) -> Array:
@@ -62,7 +63,16 @@ def _r_first(names: tuple[str, ...]) -> Array:
 
 def _point_of(sky: SkyModel, r_low: float, centre: Parameters) -> Array:
     heights = centre.amplitudes - r_low * (np.array(sky.cmb.names) == "r")
-    return np.concatenate([np.log(heights[_r_first(sky.cmb.names)]), centre.scatter])
+    return np.concatenate([np.log(heights[_r_first(sky.cmb.names)]), np.roll(centre.scatter, -1)])
+
+
+def _vanishing(sky: SkyModel) -> tuple[float, float] | None:
+    """The prior of the scatter's first parameter, if it lets that amplitude vanish.
+
+    Where the data barely detect the scatter, the posterior has a long shelf there beside its peak.
+    """
+    centre, width = sky.scatter.spectra.centre, sky.scatter.spectra.width
+    return (float(centre[0]), float(width[0])) if width[:1].any() else None
 
 
 def actions_at(expansion: Expansion, r_low: float, points: Any) -> Any:
@@ -161,7 +171,8 @@ def integrate(problem: ForecastProblem, fitted: Fitted) -> Grid:
     (floor, ceiling), sd = coordinate_of(limits, r_low), spread.root[0, 0]
     low = min(spread.centre[0] - _REACH * sd, ceiling - _INSIDE * sd)
     high = max(spread.centre[0] + _REACH * sd, floor + _INSIDE * sd)
-    points, found = on_nodes(actions, spread, np.linspace(low, high, _NODES), count)
+    nodes = np.linspace(low, high, _NODES)
+    points, found = on_nodes(actions, spread, nodes, count, _vanishing(fitted.expansion.sky))
     marginal = -2 * special.logsumexp(-found / 2, axis=1) + 2 * points[:, 0, 0]
     if not np.isfinite(marginal).any() or not low < high:
         raise SolverError(_NO_FIT)

@@ -80,6 +80,10 @@ def _triangular(root: Array) -> Array:
     return upper.T * np.sign(np.diag(upper))
 
 
+def _student_action(values: Array) -> Array:
+    return (_DEGREES + 1) * np.log1p(values**2 / _DEGREES)
+
+
 @cache
 def student_points(count: int, size: int) -> tuple[Array, Array]:
     """Points (count, size), and -2 ln of their density but for a constant."""
@@ -87,7 +91,7 @@ def student_points(count: int, size: int) -> tuple[Array, Array]:
         return np.zeros((1, 0)), np.zeros(1)
     # Plain Sobol points begin on the diagonals, some of them far out in every coordinate.
     points = stats.t.ppf(stats.qmc.Sobol(size, scramble=True, rng=0).random(count), _DEGREES)
-    return points, (_DEGREES + 1) * np.log1p(points**2 / _DEGREES).sum(axis=1)
+    return points, _student_action(points).sum(axis=1)
 
 
 def weights_of(actions: Array) -> Array:
@@ -130,11 +134,38 @@ def adapted(actions: Actions, spread: Spread, most: int) -> Spread:
     return Spread(spread.centre[0], spread.root[0])
 
 
-def on_nodes(actions: Actions, spread: Spread, nodes: Array, most: int) -> tuple[Array, Array]:
+def _with_wide_share(
+    own: Spread, standard: Array, wide: tuple[float, float]
+) -> tuple[Array, Array]:
+    """Standard points (n_nodes, n_points, size), and -2 ln of their density.
+
+    In the last quarter of them, the last coordinate has the centre and the scale `wide`. The
+    density is that of the mixture, so no weight can be large where either part reaches.
+    """
+    points, last = np.tile(standard, (len(own.centre), 1, 1)), own.root[:, -1]
+    given_rest = own.centre[:, -1:] + last[:, :-1] @ standard[:, :-1].T
+    offset, scale = (wide[0] - given_rest) / last[:, -1:], wide[1] / last[:, -1:]
+    is_wide = np.arange(len(standard)) >= 3 * len(standard) // 4
+    points[..., -1] = np.where(is_wide, offset + scale * standard[:, -1], standard[:, -1])
+    mixture = np.logaddexp(
+        np.log(3) - _student_action(points[..., -1]) / 2,
+        -_student_action((points[..., -1] - offset) / scale) / 2 - np.log(scale),
+    )
+    return points, _student_action(standard[:, :-1]).sum(axis=1) - 2 * mixture
+
+
+def on_nodes(
+    actions: Actions,
+    spread: Spread,
+    nodes: Array,
+    most: int,
+    wide: tuple[float, float] | None = None,
+) -> tuple[Array, Array]:
     """Points (n_nodes, n_points, n_coordinates), and -2 ln of their weights, (n_nodes, n_points).
 
     A node's weights sum to the marginal density there, but for one factor for all. Its points begin
     as the spread's own at that value of the first coordinate, and are then moved to its posterior.
+    `wide` is a centre and a scale that the last coordinate may also have, far from its peak.
     """
     (centre, root), size, count = spread, len(spread.centre) - 1, len(nodes)
     along = (nodes - centre[0]) / root[0, 0]
@@ -153,4 +184,5 @@ def on_nodes(actions: Actions, spread: Spread, nodes: Array, most: int) -> tuple
         standard, density = student_points(n_points // 4 * 2 ** count.bit_length(), size)
         mine = np.arange(count * n_points // 4).reshape(count, -1)
         own = _moved(own, standard[mine], weighed(standard[mine], density[mine])[1], pooling)
-    return weighed(*student_points(n_points, size))
+    standard, density = student_points(n_points, size)
+    return weighed(*_with_wide_share(own, standard, wide)) if wide else weighed(standard, density)

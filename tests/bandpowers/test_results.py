@@ -3,11 +3,11 @@
 import json
 import re
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
+from projects import readme_example
 from releases import (
     FREQUENCIES,
     LMAX,
@@ -287,8 +287,7 @@ def test_scatter_takes_away_the_bias_of_a_varying_index():
 
 @pytest.mark.slow
 def test_the_readmes_example(capsys):
-    readme = (Path(__file__).parents[2] / "README.md").read_text()
-    exec(re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[1], {})
+    exec(readme_example("micmac.Bandpowers"), {})
     output = capsys.readouterr().out
     mean, sd = map(float, re.search(r"r = (\S+) \+/- (\S+)", output).groups())
     assert abs(mean - 0.01) < 3 * sd < 0.01

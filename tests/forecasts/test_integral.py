@@ -7,7 +7,7 @@ import pytest
 from scipy import linalg, special, stats
 
 from micmac.inference.forecast import fit_expected
-from micmac.inference.quadrature import REACH, Spread, about_mode, adapted, grid_of
+from micmac.inference.quadrature import Spread, about_mode, adapted, on_nodes
 from micmac.likelihood.bandpower import posterior_action
 from micmac.likelihood.expected import expected_likelihood
 from micmac.likelihood.integrated import integrate_elements
@@ -114,12 +114,33 @@ def test_the_marginal_of_a_skewed_and_curved_density_is_its_closed_form():
         curved = ((rest - 2 * x - 0.3 * (x - 2) ** 2) * np.exp(0.2 * x)) ** 2 - 0.4 * x
         return 2 * (np.exp(x) - 8 * x)[:, 0] + curved.sum(axis=1)
 
-    spread = adapted(actions, about_mode(actions, Spread(np.zeros(6), 0.1 * np.eye(6))))
-    low, high = spread.centre[0] + REACH * spread.root[0, 0] * np.array([-1, 1])
-    points, density = grid_of(spread, low, high)
-    found = special.softmax([special.logsumexp((density - actions(node)) / 2) for node in points])
-    exact = special.softmax(stats.loggamma(8).logpdf(points[:, 0, 0]))
+    spread = adapted(actions, about_mode(actions, Spread(np.zeros(6), 0.1 * np.eye(6))), 512)
+    nodes = np.linspace(0.3, 3.5, 17)
+    found = special.softmax(
+        special.logsumexp(-on_nodes(actions, spread, nodes, 512)[1] / 2, axis=1)
+    )
+    exact = special.softmax(stats.loggamma(8).logpdf(nodes))
     np.testing.assert_allclose(found, exact, atol=0.002)
+
+
+def test_a_shelf_beside_the_peak_is_counted():
+    """The last coordinate has a narrow peak, and a wide shelf whose share grows with the first."""
+
+    def actions(points):
+        x, y = points[:, 0], points[:, -1]
+        both = stats.norm.pdf(y, 0, 0.1) + np.exp(x - 2) * stats.norm.pdf(y, -5, 2)
+        return (points[:, :-1] ** 2).sum(axis=1) - 2 * np.log(both + 1e-300)
+
+    spread, nodes = (
+        about_mode(actions, Spread(np.zeros(4), 0.1 * np.eye(4))),
+        np.linspace(-4, 4, 17),
+    )
+    exact = special.softmax(np.logaddexp(0, nodes - 2) - nodes**2 / 2)
+    errors = []
+    for wide in (-3, 2.5), None:
+        found = special.logsumexp(-on_nodes(actions, spread, nodes, 512, wide)[1] / 2, axis=1)
+        errors.append(np.abs(special.softmax(found) - exact).max())
+    assert errors[0] < 0.003 < errors[1]
 
 
 def test_bins_share_out_every_multipole_and_none_is_short_of_modes():

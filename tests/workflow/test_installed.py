@@ -1,21 +1,16 @@
 """Installed outside the checkout, from a wheel and from a git URL."""
 
 import json
-import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-from projects import ENVIRONMENT, configure, snakemake
+from projects import ENVIRONMENT, configure, readme_example, snakemake
 from skies import edit
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
-
-
-def readme_example():
-    return re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
 
 
 def pip(*arguments):
@@ -42,7 +37,8 @@ def test_the_command_and_the_workflow_run(origin, tmp_path, analysis):
     )
     assert (tmp_path / "site/micmac/py.typed").exists()
     if origin == "wheel":
-        assert "converged:" in call(sys.executable, "-c", readme_example())
+        assert "converged:" in call(sys.executable, "-c", readme_example("result.save"))
+        assert "95% limit" in call(sys.executable, "-c", readme_example("micmac.forecast"))
         assert (tmp_path / "out/plots/posterior.png").exists()
     command = tmp_path / "site/bin/micmac"
     assert "r = " in call(command, "run", analysis, "--out", "own", "--cores", "1")
