@@ -113,6 +113,7 @@ def smooth(data: str) -> Rows:
                 "steps that rise": int((steps > 0).sum()),
                 "least, %": steps.min(),
                 "most, %": steps.max(),
+                "bias at the ends, 1e-3": [round(1e3 * found[end]["bias"], 3) for end in (0, -1)],
                 "repeats": forecast(data, experiment, depth_scale=0.5, **keys) == found[0],
             }
 
@@ -189,17 +190,12 @@ def designs(data: str) -> Rows:
     config = Project.load(Path("config"), {}).config
     for name, search in config.designs.items():
         found, keys = read_json(Path(config.results, "designs", name, "design.json")), search.base
-        inputs = [
-            case_and_ingredients(
-                keys | {"sky": s}, keys["mask"], data, download=False, forecast=True
-            )
-            for s in search.skies
-        ]
+        where = {"mask": keys["mask"], "data": data, "download": False, "forecast": True}
+        inputs = [case_and_ingredients(keys | {"sky": sky}, **where) for sky in search.skies]
         _, start, lower, upper, _ = shares_of(inputs[0][0], search)
         problems = [forecast_problem(case, *ingredients) for case, ingredients in inputs]
-        objective = Objective(
-            problems, start, inputs[0][0].r if search.objective == "total" else None
-        )
+        r_true = inputs[0][0].r if search.objective == "total" else None
+        objective = Objective(problems, start, r_true)
         drawn = np.random.default_rng(0).dirichlet(np.ones(len(start)), 200)
         errors = np.exp([objective(nearest_allowed(shares, lower, upper)) for shares in drawn])
         yield {

@@ -10,8 +10,17 @@ from micmac.arrays import Array, namespace
 from micmac.errors import SolverError
 from micmac.inference.moments import choose_scatter, guide_for_forecast
 from micmac.inference.parametric import Sample, fit_spectral_parameters, strongest_seds
-from micmac.inference.quadrature import Spread, about_mode, adapted, on_nodes, weights_of
-from micmac.inference.r_grid import Grid, Marginal, coordinate_of
+from micmac.inference.quadrature import (
+    Spread,
+    about_mode,
+    adapted,
+    gaussian_points,
+    given_first,
+    on_nodes,
+    placed,
+    weights_of,
+)
+from micmac.inference.r_grid import HIGHEST, Grid, Marginal, coordinate_of
 from micmac.likelihood.expected import expected_likelihood
 from micmac.likelihood.integrated import Expansion, expand, integrate_elements, lowest_r
 from micmac.likelihood.projected import Projected
@@ -28,6 +37,7 @@ _FIRST_SD = 0.1  # a guess, for each coordinate
 _NODES, _REACH = 17, 4.5  # of r's grid, and its sd either side of the mean
 # At each node. Few channels leave the scatter's posterior far from Gaussian, and make points cheap.
 _POINTS, _MORE_POINTS, _FEW_CHANNELS = 512, 2048, 8
+_EFFECTIVE = (10.0, 60.0)  # points at a node: with which their sum counts for nothing, and in full
 _INSIDE = 2.0  # sd: how far the nodes reach into the prior, at least
 _NO_FIT = "the forecast found no fit to these foregrounds; try fewer `foregrounds`, or `sed_prior`"
 _GOLDEN = (np.sqrt(5) - 1) / 2
@@ -163,8 +173,18 @@ def _limits_of_r(problem: ForecastProblem, centre: Parameters) -> tuple[float, f
     return float(max(floor, cmb.lower[index])), float(cmb.upper[index])
 
 
+def _trust(effective: float) -> float:
+    """From zero to one, with no slope at either end."""
+    share = np.interp(np.log(effective), np.log(_EFFECTIVE), [0, 1])
+    return float(np.sin(np.pi / 2 * share) ** 2)
+
+
 def integrate(problem: ForecastProblem, fitted: Fitted) -> Grid:
-    """The nodes span the likelihood, and reach into the prior if that lies off to one side."""
+    """The nodes span the likelihood, and reach into the prior if that lies off to one side.
+
+    With many moments, the scatter's posterior may be so curved that few points are effective. The
+    likelihood of r then goes over smoothly to that along the peak of the scatter's parameters.
+    """
     actions, r_low = partial(_actions, fitted.expansion, fitted.r_low), fitted.r_low
     count = _MORE_POINTS if len(problem.power.frequencies) <= _FEW_CHANNELS else _POINTS
     spread, limits = adapted(actions, fitted.spread, count), _limits_of_r(problem, fitted.centre)
@@ -173,10 +193,30 @@ def integrate(problem: ForecastProblem, fitted: Fitted) -> Grid:
     high = max(spread.centre[0] + _REACH * sd, floor + _INSIDE * sd)
     nodes = np.linspace(low, high, _NODES)
     points, found = on_nodes(actions, spread, nodes, count, _vanishing(fitted.expansion.sky))
-    marginal = -2 * special.logsumexp(-found / 2, axis=1) + 2 * points[:, 0, 0]
-    if not np.isfinite(marginal).any() or not low < high:
+    sampled, weights = -2 * special.logsumexp(-found / 2, axis=1), weights_of(found)
+    if not np.isfinite(sampled).any() or not low < high:
         raise SolverError(_NO_FIT)
-    return Grid(points, weights_of(found), marginal - marginal.min(), r_low, limits)
+
+    effective = weights_of(sampled) @ (1 / (weights**2).sum(axis=1))
+    trust = _trust(effective) if fitted.scatter else 1.0
+    gaussian = placed(
+        given_first(fitted.spread, nodes), nodes, gaussian_points(points.shape[2] - 1)
+    )
+    at_peak = actions(gaussian[:, 0])
+    marginal = sum(
+        share * np.minimum(values - values.min(), HIGHEST) + share * 2 * nodes
+        for share, values in ((trust, sampled), (1 - trust, at_peak))
+    )
+    rest = (1 - trust) * np.ones(gaussian.shape[:2])
+    return Grid(
+        np.concatenate([points, gaussian], axis=1),
+        np.hstack([trust * weights, rest / rest.shape[1]]),
+        np.hstack([trust * weights, rest * (np.arange(rest.shape[1]) == 0)]),
+        np.asarray(marginal),
+        r_low,
+        limits,
+        trust,
+    )
 
 
 def even_draws(sky: SkyModel, grid: Grid, marginal: Marginal, count: int) -> tuple[Array, Array]:

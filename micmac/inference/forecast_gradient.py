@@ -68,7 +68,7 @@ def noise_gradient(
     def of_actions(actions: Array) -> Any:
         return function(marginal_of_r(grid._replace(actions=actions)))
 
-    shares = (central_differences(of_actions, grid.actions)[0][:, None] * grid.weights).ravel()
+    shares = (central_differences(of_actions, grid.actions)[0][:, None] * grid.influence).ravel()
     used = np.flatnonzero(np.abs(shares) > _NEGLIGIBLE * np.abs(shares).sum())
     # Most of dA is the same at every point, so the shares have to sum to nothing exactly.
     shares = shares[used] - shares[used].sum() * np.abs(shares[used]) / np.abs(shares[used]).sum()

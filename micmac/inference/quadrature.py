@@ -23,6 +23,7 @@ _DEGREES = 4  # of freedom: tails that are wide enough for a logarithm whose amp
 _ROUNDS, _NODE_ROUNDS = 2, 3  # of moving the points to the posterior: all at once, then by node
 # The rounds take the weights to this power, so that no one point can pull the rest after it.
 _TEMPER = 0.5
+_GAUSSIAN = 128  # points
 _POOLED = 1.5  # nodes: the sd of the kernel with which neighbours share their moments
 _STEP = 0.03  # of a finite difference, in sd
 _LONGEST, _WIDEST = 2.0, 3.0  # Newton step and sd, in coordinates that are often logarithms
@@ -134,6 +135,27 @@ def adapted(actions: Actions, spread: Spread, most: int) -> Spread:
     return Spread(spread.centre[0], spread.root[0])
 
 
+def given_first(spread: Spread, nodes: Array) -> Spread:
+    """The spread of the other coordinates, (n_nodes, ...), at each value of the first."""
+    centre, root = spread
+    along = (nodes - centre[0]) / root[0, 0]
+    return Spread(
+        centre[1:] + np.outer(along, root[1:, 0]), np.tile(root[1:, 1:], (len(nodes), 1, 1))
+    )
+
+
+def placed(own: Spread, nodes: Array, standard: Array) -> Array:
+    """Whole points (n_nodes, n_points, n_coordinates), from standard ones of all but the first."""
+    rest = own.centre[:, None] + standard @ own.root.mT
+    return np.dstack([np.broadcast_to(nodes[:, None], rest.shape[:2]), rest])
+
+
+def gaussian_points(size: int) -> Array:
+    """Standard normal points (n_points, size), of which the first is zero."""
+    uniform = stats.t.cdf(student_points(_GAUSSIAN, size)[0], _DEGREES)
+    return np.vstack([np.zeros(size), special.ndtri(uniform)])
+
+
 def _with_wide_share(
     own: Spread, standard: Array, wide: tuple[float, float]
 ) -> tuple[Array, Array]:
@@ -167,13 +189,10 @@ def on_nodes(
     as the spread's own at that value of the first coordinate, and are then moved to its posterior.
     `wide` is a centre and a scale that the last coordinate may also have, far from its peak.
     """
-    (centre, root), size, count = spread, len(spread.centre) - 1, len(nodes)
-    along = (nodes - centre[0]) / root[0, 0]
-    own = Spread(centre[1:] + np.outer(along, root[1:, 0]), np.tile(root[1:, 1:], (count, 1, 1)))
+    own, size, count = given_first(spread, nodes), len(spread.centre) - 1, len(nodes)
 
     def weighed(standard: Array, density: Array) -> tuple[Array, Array]:
-        rest = own.centre[:, None] + standard @ own.root.mT
-        points = np.dstack([np.broadcast_to(nodes[:, None], rest.shape[:2]), rest])
+        points = placed(own, nodes, standard)
         found = actions(np.concatenate(points)).reshape(count, -1)
         return points, found - density - 2 * np.linalg.slogdet(own.root)[1][:, None]
 

@@ -15,7 +15,7 @@ from micmac.arrays import Array
 
 _FINE = 2001  # points, on which the likelihood is interpolated
 # Far out the action grows very fast. So what is interpolated is ln(1 + action / _COMPRESSED).
-_COMPRESSED, _HIGHEST = 30.0, 1e4
+_COMPRESSED, HIGHEST = 30.0, 1e4
 
 
 class Grid(NamedTuple):
@@ -23,9 +23,11 @@ class Grid(NamedTuple):
 
     points: Array  # (n_nodes, n_points, n_coordinates)
     weights: Array  # (n_nodes, n_points): they sum to one at each node
+    influence: Array  # likewise: the derivative of a node's action in that of each of its points
     actions: Array  # (n_nodes,): -2 ln of the likelihood of r, but for a constant
     r_low: float
     limits: tuple[float, float]  # of r's prior
+    trust: float  # the share of the actions that is from the sum over points, and not the peak
 
     @property
     def nodes(self) -> Array:
@@ -59,7 +61,7 @@ class Marginal(NamedTuple):
 
 def marginal_of_r(grid: Grid) -> Marginal:
     nodes, actions = grid.nodes, grid.actions + 2 * logsumexp(-grid.actions / 2)
-    spline = CubicSpline(nodes, np.log1p(np.minimum(actions, _HIGHEST) / _COMPRESSED))
+    spline = CubicSpline(nodes, np.log1p(np.minimum(actions, HIGHEST) / _COMPRESSED))
     turns = np.array([*spline.derivative().roots(extrapolate=False), nodes[0], nodes[-1]])
     low, high = coordinate_of(grid.limits, grid.r_low).clip(nodes[0], nodes[-1])
     fine = np.linspace(low, high, _FINE)

@@ -35,6 +35,7 @@ from micmac.sky.scatter import field_names
 
 DRAWS = 1000
 _PLOTTED = 201  # points of the posterior that the summary keeps
+_CURVED = "The scatter's posterior is too curved to sum over, so r is taken along its peak."
 _UNSETTLED = (
     "OPTIMISER FAILED: the fit of the SEDs did not settle, so this forecast is rough. It needs "
     "foregrounds that outshine the noise, and a model that comes near to fitting them."
@@ -146,7 +147,8 @@ def forecast_result(case: Case, ingredients: Ingredients, problem: ForecastProbl
         "mixing": mixing_record(frequencies, mixing, elements, sd),
         "sampler": {"chains": 1, "draws": DRAWS},
         "warnings": warnings + [_UNSETTLED] * (not fitted.converged),
-        "notes": [*problem.power.notes, *problem.theory.notes, *_moment_notes(problem, fitted)],
+        "notes": [*problem.power.notes, *problem.theory.notes, *_moment_notes(problem, fitted)]
+        + [_CURVED] * (grid.trust < 0.5),
         "fit": fit,
         "cmb_noise_uk_arcmin": float(np.degrees(np.sqrt(noise_at_peak)) * 60),
         "sky_fraction": problem.power.coverage.sky_fraction,
