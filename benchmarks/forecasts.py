@@ -24,8 +24,10 @@ from scipy import linalg
 from threadpoolctl import threadpool_limits
 
 import micmac
-from micmac.inference.forecast import actions_at, fit_expected, integrate
-from micmac.inference.r_grid import marginal_of_r
+from micmac.inference.forecast.action import actions_at
+from micmac.inference.forecast.fit import fit_expected
+from micmac.inference.forecast.integral import integrate
+from micmac.inference.forecast.marginal import marginal_of_r
 from micmac.io.storage import read_json
 from micmac.jobs.figures import markdown_table
 from micmac.jobs.project import Project
@@ -184,7 +186,7 @@ def chains(data: str) -> Rows:
 
 def designs(data: str) -> Rows:
     """What `snakemake optimise` found, beside 200 random allocations within the bounds; in 1e-3."""
-    from micmac.inference.allocation import Objective, nearest_allowed
+    from micmac.inference.forecast.allocation import Objective, nearest_allowed
     from micmac.simulation.budgets import shares_of
 
     config = Project.load(Path("config"), {}).config

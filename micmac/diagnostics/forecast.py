@@ -10,7 +10,7 @@ from micmac.arrays import Array
 from micmac.diagnostics.bandpowers import LEAST_PTE
 from micmac.diagnostics.sed_scatter import Multipoles, as_r, index_rms
 from micmac.diagnostics.summary import describe
-from micmac.inference.forecast import Fitted
+from micmac.inference.forecast.fit import Fitted
 from micmac.likelihood.expected import expected_likelihood
 from micmac.likelihood.forms import wishart_spread
 from micmac.likelihood.projected import Projected

@@ -17,9 +17,10 @@ from micmac.diagnostics.ensemble import runaway_warnings
 from micmac.diagnostics.sed_scatter import scatter_warnings
 from micmac.diagnostics.seds import looseness, sed_warnings
 from micmac.diagnostics.summary import QUANTILES, describe, mixing_record
-from micmac.inference.forecast import Fitted, even_draws, fit_expected, integrate
+from micmac.inference.forecast.fit import Fitted, fit_expected
+from micmac.inference.forecast.integral import even_draws, integrate
+from micmac.inference.forecast.marginal import Marginal, marginal_of_r
 from micmac.inference.moments import choose_scatter, guide_for_forecast
-from micmac.inference.r_grid import Marginal, marginal_of_r
 from micmac.io.storage import FORMAT_VERSION, file_hash
 from micmac.io.text import locate
 from micmac.model.forecast_problem import ForecastProblem
@@ -35,7 +36,10 @@ from micmac.sky.scatter import field_names
 
 DRAWS = 1000
 _PLOTTED = 201  # points of the posterior that the summary keeps
-_CURVED = "The scatter's posterior is too curved to sum over, so r is taken along its peak."
+_CURVED = (
+    "The scatter's posterior is too curved to sum over, so r is taken along its peak. That can put "
+    "it a fifth of sigma too low."
+)
 _UNSETTLED = (
     "OPTIMISER FAILED: the fit of the SEDs did not settle, so this forecast is rough. It needs "
     "foregrounds that outshine the noise, and a model that comes near to fitting them."

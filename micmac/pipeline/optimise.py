@@ -17,7 +17,7 @@ from micmac.config.case import Case
 from micmac.config.design import Budget
 from micmac.design import Design
 from micmac.errors import InputError
-from micmac.inference.allocation import (
+from micmac.inference.forecast.allocation import (
     MOST_STEPS,
     Objective,
     best_shares,

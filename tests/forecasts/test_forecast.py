@@ -11,6 +11,7 @@ from scipy import stats
 import micmac
 from micmac.cli import main
 from micmac.config.case import NOT_FORECAST, Case
+from micmac.inference.forecast import integral
 from micmac.simulation import footprints
 from micmac.simulation.ingredients import simulation_theory
 
@@ -131,6 +132,16 @@ def test_sigma_rises_smoothly_with_the_noise(scatter):
     keys = {"sky": "d1s1", "mask": "galactic", "sed_scatter": scatter}
     steps = np.diff(np.log([sigma(depth_scale=s, **keys) for s in 1.03 ** np.arange(4)]))
     assert steps.min() > 0 and abs(np.diff(steps, 2)[0]) < 0.02 * steps.mean()
+
+
+def test_the_scatters_peak_stands_in_for_the_sum_as_well_as_its_note_says(monkeypatch):
+    keys = {"sky": "d1s1", "mask": "galactic", "r": 0.01, "sed_scatter": True}
+    summed = forecast("litebird", **keys).summary
+    monkeypatch.setattr(integral, "_EFFECTIVE", (1e5, 1e6))
+    peak = forecast("litebird", **keys).summary
+    assert not summed["notes"] and "along its peak" in peak["notes"][0]
+    assert peak["r"]["sd"] == pytest.approx(summed["r"]["sd"], rel=0.05)
+    assert 0 < summed["r"]["mean"] - peak["r"]["mean"] < 0.2 * summed["r"]["sd"]
 
 
 def test_the_same_call_gives_the_same_numbers_and_they_are_stored_whole(tmp_path):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import linalg, special, stats
 
-from micmac.inference.forecast import fit_expected
+from micmac.inference.forecast.fit import fit_expected
 from micmac.inference.quadrature import Spread, about_mode, adapted, on_nodes
 from micmac.likelihood.bandpower import posterior_action
 from micmac.likelihood.expected import expected_likelihood

@@ -13,9 +13,10 @@ from scipy import optimize
 
 from micmac.arrays import Array
 from micmac.errors import MicmacError
-from micmac.inference.forecast import Fitted, fit_expected, integrate
-from micmac.inference.forecast_gradient import noise_gradient
-from micmac.inference.r_grid import Grid, Marginal, marginal_of_r
+from micmac.inference.forecast.fit import Fitted, fit_expected
+from micmac.inference.forecast.gradient import noise_gradient
+from micmac.inference.forecast.integral import integrate
+from micmac.inference.forecast.marginal import Grid, Marginal, marginal_of_r
 from micmac.model.forecast_problem import ForecastProblem
 
 MOST_STEPS = 80

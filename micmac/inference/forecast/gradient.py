@@ -16,8 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from micmac.arrays import Array, each_matrix
-from micmac.inference.forecast import AT_ONCE, Fitted, actions_at
-from micmac.inference.r_grid import Grid, Marginal, marginal_of_r
+from micmac.inference.forecast.action import AT_ONCE, actions_at
+from micmac.inference.forecast.fit import Fitted
+from micmac.inference.forecast.marginal import Grid, Marginal, marginal_of_r
 from micmac.inference.solvers import central_differences
 from micmac.likelihood.bandpower import BandpowerLikelihood
 from micmac.likelihood.compiled import compiled, on_device

@@ -1,0 +1,1 @@
+"""A forecast: the fit to expected data, the integral about it, and the best design."""

@@ -1,0 +1,106 @@
+"""The best fit to expected data, and the likelihood's expansion about it."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.inference.forecast.action import (
+    actions_of,
+    parameters_at,
+    point_of,
+)
+from micmac.inference.moments import choose_scatter, guide_for_forecast
+from micmac.inference.parametric import Sample, fit_spectral_parameters, strongest_seds
+from micmac.inference.quadrature import (
+    Spread,
+    about_mode,
+)
+from micmac.likelihood.expected import expected_likelihood
+from micmac.likelihood.integrated import Expansion, expand, integrate_elements, lowest_r
+from micmac.likelihood.projected import Projected
+from micmac.model.forecast_problem import ForecastProblem
+from micmac.sky.free_seds import free_seds
+from micmac.sky.model import Parameters, SkyModel
+from micmac.sky.scatter import ScatterFields, SedScatter
+from micmac.sky.sed_prior import sed_prior
+
+_MOST_PASSES = 40
+_SETTLED = 1e-3  # chi-square: what a further step of the elements would gain
+_FIRST_SD = 0.1  # a guess, for each coordinate
+
+
+class Fitted(NamedTuple):
+    expansion: Expansion
+    centre: Parameters
+    covariance: Array  # of the elements there
+    scatter: SedScatter | None
+    spectral_parameters: Array  # beta_d, T_d and beta_s, of the parametric fit that it began from
+    r_low: float  # as in `marginal.py`
+    spread: Spread  # by the curvature there
+    converged: bool
+
+
+def _parametric_fit(problem: ForecastProblem) -> Array:
+    """To the foregrounds alone. With too few channels, it leaves the known components out."""
+    inverse_noise = 1 / np.concatenate(problem.noise)
+    power = (
+        np.concatenate(problem.foregrounds)
+        + np.eye(inverse_noise.shape[1]) / inverse_noise[:, None]
+    )
+    roots = np.linalg.cholesky(power) * np.sqrt(problem.modes).reshape(-1, 1, 1)
+    known = problem.form.known_seds[:, : max(len(np.unique(problem.power.frequencies)) - 3, 0)]
+    sample = Sample(roots, inverse_noise)
+    return fit_spectral_parameters(problem.power.bands, sample, known, guided=True).parameters
+
+
+def _first_elements(problem: ForecastProblem, laws: Array) -> Array:
+    power, noise = np.tensordot(problem.modes, problem.foregrounds), problem.noise.min(axis=(0, 1))
+    seds = strongest_seds(problem.power.bands, problem.form, laws, power, 1 / np.sqrt(noise))
+    return problem.form.slots_of(seds)
+
+
+def _with_positive_power(problem: ForecastProblem, sky: SkyModel, centre: Parameters) -> Parameters:
+    """A step of the elements changes the cleaned noise, which may then not hold up a negative r."""
+    data = expected_likelihood(problem, sky, centre).data
+    assert isinstance(data, Projected)
+    noise = data.separation(sky, centre.foregrounds, centre.scatter).cmb_variance
+    if (data.fiducial_cmb + noise > 0).all():
+        return centre
+    return centre._replace(amplitudes=centre.amplitudes.clip(0))
+
+
+def fit_expected(problem: ForecastProblem) -> Fitted:
+    """From the parametric SEDs, in passes: expand, find the mode, and move the elements to it."""
+    problem.require_enough_data()
+    form, bands, laws = problem.form, problem.power.bands, _parametric_fit(problem)
+    seds = free_seds(form, sed_prior(problem.mixing, bands, laws[None], problem.settings.sed_prior))
+    guide = guide_for_forecast(problem, laws) if problem.settings.sed_scatter else None
+    elements = _first_elements(problem, laws)
+    cmb, scatter, spread = problem.amplitudes, None, None
+    amplitudes = cmb.constrain(cmb.start)[0]
+    for _ in range(_MOST_PASSES):
+        if guide:
+            scatter = choose_scatter(guide, seds.matrix(elements), scatter)
+        fields = scatter.fields if scatter else ScatterFields.none(len(form.constant), problem.ells)
+        sky = SkyModel(seds, cmb, fields)
+        centre = Parameters(elements, amplitudes, scatter.parameters if scatter else np.zeros(0))
+        centre = _with_positive_power(problem, sky, centre)
+        expansion = expand(expected_likelihood(problem, sky, centre), centre, problem.cmb)
+        r_low = lowest_r(expansion, centre)
+        point = point_of(sky, r_low, centre)
+        root = spread.root if spread else _FIRST_SD * np.eye(len(point))
+        spread = about_mode(partial(actions_of, expansion, r_low), Spread(point, root))
+        mode = parameters_at(sky, r_low, spread.centre[None])
+        _, (step,), (covariance,) = integrate_elements(expansion, *mode)
+        moved = np.linalg.solve(spread.root, spread.centre - point)
+        gain = step @ np.linalg.solve(covariance, step) + moved @ moved
+        elements, amplitudes = elements + step, mode[0][0]
+        scatter = scatter and scatter.centred_at(mode[1][0])
+        if gain < _SETTLED:
+            break
+    assert spread is not None
+    return Fitted(
+        expansion, centre, covariance, scatter, laws, r_low, spread, bool(gain < _SETTLED)
+    )

@@ -1,0 +1,108 @@
+"""The integral about a forecast's best fit, which leaves the likelihood of r."""
+
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from micmac.arrays import Array
+from micmac.errors import SolverError
+from micmac.inference.forecast.action import (
+    actions_of,
+    parameters_at,
+    vanishing_prior,
+)
+from micmac.inference.forecast.fit import Fitted
+from micmac.inference.forecast.marginal import HIGHEST, Grid, Marginal, coordinate_of
+from micmac.inference.quadrature import (
+    Spread,
+    adapted,
+    gaussian_points,
+    given_first,
+    on_nodes,
+    placed,
+    weights_of,
+)
+from micmac.model.forecast_problem import ForecastProblem
+from micmac.sky.model import Parameters, SkyModel
+
+_NODES, _REACH = 17, 4.5  # of r's grid, and its sd either side of the mean
+# At each node. Few channels leave the scatter's posterior far from Gaussian, and make points cheap.
+_POINTS, _MORE_POINTS, _FEW_CHANNELS = 512, 2048, 8
+_EFFECTIVE = (10.0, 60.0)  # points at a node: with which their sum counts for nothing, and in full
+_INSIDE = 2.0  # sd: how far the nodes reach into the prior, at least
+_NO_FIT = "the forecast found no fit to these foregrounds; try fewer `foregrounds`, or `sed_prior`"
+_GOLDEN = (np.sqrt(5) - 1) / 2
+
+
+def _limits_of_r(problem: ForecastProblem, centre: Parameters) -> tuple[float, float]:
+    """As on maps, C has to be positive at every multipole, and not only in every bin."""
+    cmb, used = problem.amplitudes, problem.ells >= problem.settings.lmin
+    index = cmb.names.index("r")
+    rest = cmb.spectra(centre.amplitudes * (np.array(cmb.names) != "r"))
+    floor = -1 / (cmb.templates[index] / rest)[used].max()
+    return float(max(floor, cmb.lower[index])), float(cmb.upper[index])
+
+
+def _trust(effective: float) -> float:
+    """From zero to one, with no slope at either end."""
+    share = np.interp(np.log(effective), np.log(_EFFECTIVE), [0, 1])
+    return float(np.sin(np.pi / 2 * share) ** 2)
+
+
+def _nodes(spread: Spread, limits: tuple[float, float], r_low: float) -> Array:
+    """They span the likelihood, and reach into the prior if that lies off to one side."""
+    (floor, ceiling), sd = coordinate_of(limits, r_low), spread.root[0, 0]
+    low = min(spread.centre[0] - _REACH * sd, ceiling - _INSIDE * sd)
+    high = max(spread.centre[0] + _REACH * sd, floor + _INSIDE * sd)
+    if not low < high:
+        raise SolverError(_NO_FIT)
+    return np.linspace(low, high, _NODES)
+
+
+def _above_least(actions: Array) -> Array:
+    if not np.isfinite(actions).any():
+        raise SolverError(_NO_FIT)
+    return np.minimum(actions - actions.min(), HIGHEST)
+
+
+def integrate(problem: ForecastProblem, fitted: Fitted) -> Grid:
+    """The likelihood of r at each node, with all the other parameters summed over.
+
+    With many moments, the scatter's posterior may be so curved that few points are effective. The
+    likelihood then goes over smoothly to that along the peak of a Gaussian about the best fit.
+    """
+    actions, r_low = partial(actions_of, fitted.expansion, fitted.r_low), fitted.r_low
+    count = _MORE_POINTS if len(problem.power.frequencies) <= _FEW_CHANNELS else _POINTS
+    spread, limits = adapted(actions, fitted.spread, count), _limits_of_r(problem, fitted.centre)
+    nodes = _nodes(spread, limits, r_low)
+    points, found = on_nodes(actions, spread, nodes, count, vanishing_prior(fitted.expansion.sky))
+    summed, weights = _above_least(-2 * special.logsumexp(-found / 2, axis=1)), weights_of(found)
+    effective = weights_of(summed) @ (1 / (weights**2).sum(axis=1))
+    trust = _trust(effective) if fitted.scatter else 1.0
+
+    standard = gaussian_points(len(spread.centre) - 1)
+    gaussian = placed(given_first(fitted.spread, nodes), nodes, standard)
+    at_peak, rest = _above_least(actions(gaussian[:, 0])), np.full(gaussian.shape[:2], 1 - trust)
+    return Grid(
+        points=np.concatenate([points, gaussian], axis=1),
+        weights=np.hstack([trust * weights, rest / len(standard)]),
+        influence=np.hstack([trust * weights, rest * (np.arange(len(standard)) == 0)]),
+        actions=trust * summed + (1 - trust) * at_peak + 2 * nodes,  # of r, not its coordinate
+        r_low=r_low,
+        limits=limits,
+        trust=trust,
+    )
+
+
+def even_draws(sky: SkyModel, grid: Grid, marginal: Marginal, count: int) -> tuple[Array, Array]:
+    """Amplitudes and scatter parameters that are spread over the posterior, and are not random.
+
+    r takes evenly spaced quantiles, in a scattered order. The rest are from the nearest node.
+    """
+    order = np.argsort(np.arange(count) * _GOLDEN % 1)
+    along = coordinate_of(marginal.quantiles((order + 0.5) / count), grid.r_low)
+    node = np.abs(along[:, None] - grid.nodes).argmin(axis=1)
+    share = (order + 0.5) * _GOLDEN % 1
+    chosen = (np.cumsum(grid.weights, axis=1)[node, :-1] < share[:, None]).sum(axis=1)
+    return parameters_at(sky, grid.r_low, np.column_stack([along, grid.points[node, chosen, 1:]]))
