@@ -50,7 +50,7 @@ class Design:
             lines.append(f"{sky['sky']}: {', '.join(changes)}")
         shown = self.channels.drop(columns=["start_depth", "depth_scale"])
         percent = dict.fromkeys(["halved", "doubled"], "{:+.1%}".format)
-        lines.append(shown.to_string(index=False, float_format="{:.3g}".format, formatters=percent))
+        lines.append(shown.to_string(index=False, float_format="{:.4g}".format, formatters=percent))
         return "\n".join(lines + summary["notes"] + [f"WARNING: {w}" for w in summary["warnings"]])
 
     def _repr_html_(self) -> str:

@@ -161,7 +161,7 @@ def forecast_warnings(
         ]
     if abs(bias) > NOTICEABLE_BIAS * sigma:
         return [
-            f"HIDDEN BIAS: the foregrounds move r by {bias / sigma:+.1f} sigma, and the chance "
+            f"HIDDEN BIAS: r is off by {bias / sigma:+.1f} sigma, and the chance "
             f"that an analysis finds a poor fit is only {fit['chance_of_poor_fit']:.1%}. {cure}"
         ]
     return []
