@@ -169,10 +169,14 @@ def integrate_elements(expansion: Expansion, amplitudes: Any, scatter: Any) -> I
     slope = expansion.other_slope + packed @ expansion.slopes
     curvature = expansion.other_curvature + (packed @ expansion.curvatures).reshape(shape)
     variance = expansion.other_variance + (variance @ expansion.curvatures).reshape(shape)
+    # Far out in the tails a vast scatter leaves nothing to fit the SEDs with, and H is rounding.
+    sign, log_curvature = each_matrix(xp.linalg.slogdet, curvature)
+    possible &= sign > 0
+    curvature = xp.where(possible[:, None, None], curvature, xp.eye(shape[1]))
     covariance = each_matrix(xp.linalg.inv, curvature)
     step = (covariance * slope[:, None]).sum(axis=-1)
     action = packed @ expansion.power.ravel() + expansion.modes @ log_determinant
-    action += each_matrix(xp.linalg.slogdet, curvature)[1]
+    action += log_curvature
     action -= (step * slope).sum(axis=-1) + (covariance * variance).sum(axis=(1, 2))
     return Integrated(xp.where(possible, action, np.inf), step, covariance)
 

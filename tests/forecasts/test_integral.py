@@ -106,6 +106,17 @@ def test_the_elements_come_out_as_from_the_likelihood_that_runs_sample(keys):
     assert np.ptp(found.action - sampled) < 0.1  # a likelihood ratio of 5%
 
 
+def test_a_point_whose_curvature_is_singular_is_impossible_and_spoils_no_other():
+    _, fit = fitted(sed_scatter=True)
+    points, expansion = points_about(fit.centre, 2), fit.expansion
+    flat = {key: 0 * getattr(expansion, key) for key in ("curvatures", "other_curvature")}
+    assert np.isinf(integrate_elements(expansion._replace(**flat), *points).action).all()
+    alone = integrate_elements(expansion, *points).action[0]
+    points[1][1, 0] = 40
+    near, far = integrate_elements(expansion, *points).action
+    assert near == pytest.approx(alone) and far > near + 100
+
+
 def test_the_marginal_of_a_skewed_and_curved_density_is_its_closed_form():
     """x is the logarithm of a gamma variate. Each of five more is Gaussian about a curve in x."""
 
