@@ -24,6 +24,8 @@ from scipy import linalg
 from threadpoolctl import threadpool_limits
 
 import micmac
+from micmac.data.mask_modes import count_b_modes
+from micmac.data.planck import planck_yardstick
 from micmac.inference.forecast.action import actions_at
 from micmac.inference.forecast.fit import fit_expected
 from micmac.inference.forecast.integral import integrate
@@ -31,11 +33,9 @@ from micmac.inference.forecast.marginal import marginal_of_r
 from micmac.io.storage import read_json
 from micmac.jobs.figures import markdown_table
 from micmac.jobs.project import Project
-from micmac.model.mask_modes import count_b_modes
 from micmac.scaffold import start_project
 from micmac.simulation.expected import forecast_problem
 from micmac.simulation.ingredients import case_and_ingredients
-from micmac.sky.planck import planck_yardstick
 from micmac.sphere.transforms import Harmonics
 
 Rows = Iterator[dict[str, Any]]

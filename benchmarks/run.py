@@ -28,12 +28,6 @@ from threadpoolctl import threadpool_limits
 
 from micmac.config.case import Case
 from micmac.diagnostics.summary import diagnose
-from micmac.inference.gibbs import cmb
-from micmac.inference.gibbs.chain import Info, iterations, warm_up
-from micmac.inference.gibbs.conditionals import fresh_conditional
-from micmac.inference.gibbs.search import find_reference
-from micmac.inference.gibbs.stack import StackConditional
-from micmac.inference.gibbs.state import Sampler, State
 from micmac.io.analysis_file import input_record
 from micmac.jobs.figures import markdown_table
 from micmac.jobs.ingredients import (
@@ -43,11 +37,17 @@ from micmac.jobs.ingredients import (
     write_spectra,
 )
 from micmac.jobs.project import IngredientFiles, Project
-from micmac.model.problem import Problem
+from micmac.likelihood.pixel import conditional as cmb
+from micmac.likelihood.pixel.conditionals import fresh_conditional
+from micmac.likelihood.pixel.stack_conditional import StackConditional
 from micmac.peers.cleaners import fgbuster_cmb, nilc_b_map
 from micmac.pipeline.realisations import problem_of
 from micmac.pipeline.run import analyse_problem
 from micmac.pipeline.starting import starting_point
+from micmac.problem.maps import Problem
+from micmac.sampling.chain import Info, iterations, warm_up
+from micmac.sampling.search import find_reference
+from micmac.sampling.state import Sampler, State
 from micmac.simulation.cases import resolve
 from micmac.simulation.simulate import simulate_case
 from micmac.sphere import coupling

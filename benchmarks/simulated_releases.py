@@ -17,9 +17,9 @@ from scipy import stats
 import micmac
 from micmac.data.band import Bandpasses
 from micmac.data.bandpowers import Bandpowers
+from micmac.data.planck import planck_theory
 from micmac.diagnostics.ensemble import ensemble_statistics
 from micmac.simulation.releases import ReleaseSimulator
-from micmac.sky.planck import planck_theory
 from micmac.sky.power_laws import power_laws
 
 SKY = {"A_d": 4.6, "alpha_d": -0.42, "beta_d": 1.59, "A_s": 1.0, "alpha_s": -0.6, "beta_s": -3.1}

@@ -84,3 +84,8 @@ def digest(*parts: Any) -> str:
         is_array = isinstance(part, np.ndarray)
         total.update(part.tobytes() if is_array else json.dumps(part, sort_keys=True).encode())
     return total.hexdigest()[:16]
+
+
+def power_root(data: Array) -> Array:
+    """R with R R^T = data data^T, for data (..., n_channels, k); at most n_channels columns."""
+    return np.asarray(np.linalg.qr(data.mT, mode="r")).mT

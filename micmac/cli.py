@@ -94,8 +94,8 @@ def _run(arguments: argparse.Namespace) -> int:
 
 def _check(arguments: argparse.Namespace) -> int:
     from micmac.io.analysis_file import load_problem
-    from micmac.model.problem import Problem
     from micmac.pipeline.check import describe_input
+    from micmac.problem.maps import Problem
 
     problem, _ = load_problem(locate(arguments.analysis))
     print(describe_input(problem))

@@ -16,7 +16,7 @@ from micmac.errors import InputError
 from micmac.io.cmb_sacc import read_cmb_bandpowers
 from micmac.io.result_folder import CMB_BANDPOWERS
 from micmac.io.text import locate
-from micmac.likelihood.cleaned import cleaned_action
+from micmac.likelihood.bandpower.cleaned import cleaned_action
 
 __all__ = ["CleanedBandpowers"]
 

@@ -2,6 +2,8 @@
 
 from typing import Any, NotRequired, TypedDict
 
+from micmac.arrays import Array
+
 Json = dict[str, Any]  # settings as a validated model dumps them, or a method's own details
 
 
@@ -165,3 +167,6 @@ class Summary(InputRecord):
     versions: dict[str, str]
     revisions: NotRequired[dict[str, int]]
     draws_made_by: NotRequired[list[Maker]]
+
+
+Draws = dict[str, Array]  # each with draws along the first axis

@@ -9,8 +9,8 @@ from skies import DEPTHS, FREQUENCIES, toy_theory, write_theory
 
 import micmac
 from micmac.config.bandpowers import BandpowerSettings
-from micmac.likelihood.released import released_likelihood, windowed
-from micmac.model.bandpower_problem import build_bandpower_problem
+from micmac.likelihood.bandpower.released import released_likelihood, windowed
+from micmac.problem.bandpowers import build_bandpower_problem
 from micmac.sky.free_seds import free_seds
 from micmac.sky.model import SkyModel
 from micmac.sky.scatter import ScatterFields

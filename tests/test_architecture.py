@@ -14,8 +14,9 @@ PACKAGE = Path(micmac.__file__).parent
 # From the bottom up. Each may import only those before it.
 LAYERS = [
     *("errors", "arrays", "records", "provenance", "progress", "config", "sphere", "data", "sky"),
-    *("model", "likelihood", "io", "inference", "simulation", "diagnostics", "plots", "result"),
-    *("design", "pipeline", "peers", "jobs", "scaffold", "cli", "cobaya"),
+    *("problem", "linear", "likelihood", "inference", "sampling", "io", "simulation"),
+    *("diagnostics", "plots", "result", "design", "pipeline", "peers", "jobs", "scaffold", "cli"),
+    "cobaya",
 ]
 
 
@@ -37,10 +38,6 @@ def imported_by(layer):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_run_one_way(layer):
     assert imported_by(layer) <= set(LAYERS[: LAYERS.index(layer) + 1])
-
-
-def test_inference_reads_no_file():
-    assert "io" not in imported_by("inference")
 
 
 def test_the_public_api():

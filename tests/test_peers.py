@@ -8,10 +8,10 @@ import pytest
 from scipy import stats
 
 import micmac
+from micmac.data.theory import Theory
 from micmac.diagnostics.ensemble import ensemble_statistics
 from micmac.peers.likelihood import BModes, noise_bias, posterior_of_r
 from micmac.peers.realisations import evaluate_peer, peer_rows
-from micmac.sky.cmb import Theory
 
 LMAX = 24
 

@@ -1,9 +1,11 @@
-"""Tables by multipole, from ell = 0."""
+"""Which multipoles are modelled, and whether a table from ell = 0 has them."""
 
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.config.settings import Settings
 from micmac.errors import InputError
+from micmac.sphere.transforms import Harmonics
 
 
 def require_multipoles(source: object, values: Array, lmin: int, lmax: int) -> None:
@@ -14,3 +16,22 @@ def require_multipoles(source: object, values: Array, lmin: int, lmax: int) -> N
     for ell in range(lmin, lmax + 1):
         if not np.all(values[..., ell] >= 0):
             raise InputError(f"{source}: a value at ell = {ell} is missing or negative")
+
+
+def multipole_ranges(nside: int, settings: Settings) -> tuple[tuple[int, int], Harmonics]:
+    """The multipoles that inform the amplitudes, and all those that the model holds."""
+    limit = 3 * nside - 1
+    informing = (settings.lmin, settings.lmax or 2 * nside)
+    if isinstance(settings.marginalise, bool):
+        modelled = (2, limit) if settings.marginalise else informing
+    else:
+        modelled = settings.marginalise
+    if max(informing[1], modelled[1]) > limit:
+        raise InputError(
+            f"lmax {max(informing[1], modelled[1])} is past 3 nside - 1 = {limit} at nside {nside}"
+        )
+    if informing[0] > informing[1]:
+        raise InputError(f"lmin {informing[0]} is above lmax {informing[1]}")
+    if modelled[0] > informing[0] or modelled[1] < informing[1]:
+        raise InputError(f"marginalise: {list(modelled)} must enclose lmin and lmax {informing}")
+    return informing, Harmonics(nside, *modelled)

@@ -6,9 +6,9 @@ from scipy import stats
 from micmac.arrays import Array
 from micmac.data.cmb_bandpowers import CmbBandpowers
 from micmac.data.windows import FIELDS
-from micmac.likelihood.cleaned import cleaned_action
-from micmac.likelihood.forms import Form, Wishart, residual_chi2
-from micmac.model.bandpower_problem import BandpowerProblem
+from micmac.likelihood.bandpower.cleaned import cleaned_action
+from micmac.likelihood.bandpower.forms import Form, Wishart, residual_chi2
+from micmac.problem.bandpowers import BandpowerProblem
 from micmac.records import BandpowerFitRecord, CmbBandpowerRecord, CrossSpectraRecord
 
 LEAST_PTE = 1e-3

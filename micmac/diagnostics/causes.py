@@ -11,15 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import null_space
 
-from micmac.arrays import Array
+from micmac.arrays import Array, power_root
 from micmac.data.observation import Observation, channel_names
 from micmac.data.units import megajansky_to_uk_cmb, rj_to_cmb
 from micmac.diagnostics.fit import Fit
 from micmac.diagnostics.scales import Culprits, sigma_of
 from micmac.inference.patches import splitting_helps
-from micmac.model.posterior import Posterior
-from micmac.model.problem import Problem
-from micmac.model.separation import scatter_root
+from micmac.likelihood.pixel.posterior import Posterior
+from micmac.problem.maps import Problem
 
 SIGNIFICANT = 5.0  # sigma
 E_TOLERANCE = 0.1  # the true cosmology may differ from the theory's by this much
@@ -86,7 +85,7 @@ def _regions(observation: Observation, posterior: Posterior) -> tuple[Array, Arr
     for index in np.flatnonzero(np.bincount(region[region >= 0]) >= 4 * n_channels):
         pixels = region == index
         weighted = observation.maps[:, :, pixels] * np.sqrt(cells.hits[pixels])
-        roots.append(scatter_root(weighted.swapaxes(0, 1)))
+        roots.append(power_root(weighted.swapaxes(0, 1)))
         counts.append(2 * pixels.sum())
     variance = np.average(1 / cells.inverse_noise, axis=0, weights=cells.n_pixels)
     return np.array(roots), np.array(counts), np.sqrt(variance)

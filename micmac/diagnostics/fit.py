@@ -6,7 +6,7 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.diagnostics.scales import Scales, measure_scales, sigma_of
-from micmac.model.posterior import Cleaned, Posterior
+from micmac.likelihood.pixel.posterior import Cleaned, Posterior
 from micmac.sky.cmb import SpectrumModel
 
 

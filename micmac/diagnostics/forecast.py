@@ -11,10 +11,10 @@ from micmac.diagnostics.bandpowers import LEAST_PTE
 from micmac.diagnostics.sed_scatter import Multipoles, as_r, index_rms
 from micmac.diagnostics.summary import describe
 from micmac.inference.forecast.fit import Fitted
-from micmac.likelihood.expected import expected_likelihood
-from micmac.likelihood.forms import wishart_spread
-from micmac.likelihood.projected import Projected
-from micmac.model.forecast_problem import ForecastProblem
+from micmac.likelihood.bandpower.expected import expected_likelihood
+from micmac.likelihood.bandpower.forms import wishart_spread
+from micmac.likelihood.bandpower.projected import Projected
+from micmac.problem.forecast import ForecastProblem
 from micmac.records import BudgetRecord, ExpectedFitRecord, Json
 from micmac.sky.scatter import field_names
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from micmac.arrays import Array
-from micmac.model.posterior import Posterior
+from micmac.likelihood.pixel.posterior import Posterior
 from micmac.sphere.transforms import Harmonics
 
 _MAX_BINS = 12

@@ -7,16 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.data.multipoles import multipole_ranges
 from micmac.data.windows import d_ell_factor
 from micmac.diagnostics.summary import describe, describe_each, diagnose
-from micmac.inference.cleaning import separation_by_multipole
-from micmac.inference.gibbs.chain import Draws
-from micmac.model.bandpower_problem import BandpowerProblem
-from micmac.model.posterior import Posterior
-from micmac.model.problem import Problem
-from micmac.model.separation import Separation, separate_with_scatter
-from micmac.records import ScatterRecord
-from micmac.sky.cmb import multipole_ranges
+from micmac.likelihood.pixel.cleaning import separation_by_multipole
+from micmac.likelihood.pixel.posterior import Posterior
+from micmac.linear.separation import Separation, separate_with_scatter
+from micmac.problem.bandpowers import BandpowerProblem
+from micmac.problem.maps import Problem
+from micmac.records import Draws, ScatterRecord
 from micmac.sky.scatter import SedScatter, field_names, scatter_spectra
 
 LEANING = 3.0  # sd of r: above this, an error of a sixth in the subtraction moves r by half an sd

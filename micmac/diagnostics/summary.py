@@ -12,9 +12,8 @@ from arviz_stats.base import array_stats
 
 from micmac.arrays import Array
 from micmac.config.settings import Convergence, Settings
-from micmac.inference.gibbs.chain import Draws
-from micmac.model.problem import Problem
-from micmac.records import Json, MixingRecord
+from micmac.problem.maps import Problem
+from micmac.records import Draws, Json, MixingRecord
 from micmac.sky.cmb import BAND_SPECTRA
 from micmac.sky.mixing import Mixing
 

@@ -16,9 +16,9 @@ from scipy import sparse
 
 from micmac.arrays import Array
 from micmac.data.cmb_bandpowers import CmbBandpowers
-from micmac.inference.solvers import central_differences, inverse_root
-from micmac.likelihood.windowed import Windowed
-from micmac.model.bandpower_problem import BandpowerProblem
+from micmac.likelihood.bandpower.windowed import Windowed
+from micmac.linear.newton import central_differences, inverse_root
+from micmac.problem.bandpowers import BandpowerProblem
 from micmac.sky.model import SkyModel
 
 _BRIGHTER = 0.1  # sd: the rise in the CMB's power over which its errors' growth is measured

@@ -7,10 +7,10 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.inference.maximum import find_mode, sky_action
-from micmac.likelihood.bandpower import BandpowerLikelihood
-from micmac.likelihood.compiled import compiled
-from micmac.likelihood.projected import Projected
-from micmac.likelihood.projected_gradient import value_and_gradient
+from micmac.likelihood.bandpower.compiled import compiled
+from micmac.likelihood.bandpower.posterior import BandpowerLikelihood
+from micmac.likelihood.bandpower.projected import Projected
+from micmac.likelihood.bandpower.projected_gradient import value_and_gradient
 from micmac.sky.cmb import SpectrumModel
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.inference.moments import ScatterGuide, choose_scatter
-from micmac.inference.solvers import Action, Descent, descend, hessian_of, inverse_root
-from micmac.likelihood.bandpower import BandpowerLikelihood
+from micmac.likelihood.bandpower.posterior import BandpowerLikelihood
+from micmac.linear.newton import Action, Descent, descend, hessian_of, inverse_root
 from micmac.sky.free_seds import free_seds
 from micmac.sky.model import SkyModel
 from micmac.sky.scatter import SedScatter

@@ -9,15 +9,15 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.data.band import Bandpasses
 from micmac.data.bandpowers import flat_response, maps_by_field
+from micmac.data.cross_power import CrossPower
 from micmac.data.observation import bandpasses
 from micmac.data.units import KELVIN_PER_GHZ
 from micmac.data.windows import d_ell_factor
-from micmac.likelihood.projected import matrix_root
-from micmac.model.bandpower_problem import BandpowerProblem
-from micmac.model.cross_power import CrossPower
-from micmac.model.forecast_problem import ForecastProblem
-from micmac.model.problem import Problem
-from micmac.model.separation import separate
+from micmac.likelihood.bandpower.projected import matrix_root
+from micmac.linear.separation import separate
+from micmac.problem.bandpowers import BandpowerProblem
+from micmac.problem.forecast import ForecastProblem
+from micmac.problem.maps import Problem
 from micmac.sky.mixing import MixingForm
 from micmac.sky.scatter import (
     FOREGROUNDS,

@@ -13,12 +13,13 @@ from scipy.optimize import least_squares
 
 from micmac.arrays import Array
 from micmac.data.band import Bandpasses
-from micmac.data.observation import bandpasses, noise_excess
+from micmac.data.observation import bandpasses
 from micmac.errors import InputError, MicmacError, SolverError
-from micmac.model.cross_power import cross_power
-from micmac.model.posterior import Posterior
-from micmac.model.problem import Problem
-from micmac.model.separation import Cells, separate
+from micmac.likelihood.parametric import Sample, sample_of
+from micmac.likelihood.pixel.cells import Cells
+from micmac.likelihood.pixel.posterior import Posterior
+from micmac.linear.separation import separate
+from micmac.problem.maps import Problem
 from micmac.sky.mixing import Mixing, MixingForm
 from micmac.sky.seds import GUIDE_WIDTH, PARAMETERS, TYPICAL, synchrotron_and_dust
 
@@ -31,24 +32,6 @@ class SpectralFit(NamedTuple):
     covariance: Array  # (3, 3)
     failure: str | None  # why this is not the likelihood's maximum
     fitter: str
-
-
-class Sample(NamedTuple):
-    """Data for a fit, in groups that each have one noise: cells, or multipoles."""
-
-    root: Array  # (n_groups, n_channels, k): R R^T is the group's sum of d d^T
-    inverse_noise: Array  # (n_groups, n_channels)
-
-
-def sample_of(problem: Problem, cells: Cells, region: int) -> Sample:
-    """Weights that ignored the colour of the noise would bias a fit, so that goes by multipole."""
-    chosen = cells.region == region
-    if noise_excess(problem.observation) is None:
-        return Sample(cells.root[chosen], cells.inverse_noise[chosen])
-    pixels = chosen[cells.cell] & (cells.hits > 0)
-    power = cross_power(problem.observation, problem.spectrum.harmonics, pixels)
-    root = np.concatenate(power.roots.swapaxes(0, 1), axis=-1)
-    return Sample(root * np.sqrt(power.mode_share / power.sky_fraction), 1 / power.noise)
 
 
 def fit_spectral_parameters(

@@ -17,8 +17,9 @@ from micmac.arrays import Array
 from micmac.config.base import MAX_PATCHES
 from micmac.data.observation import MIN_PIXELS, changed, total_over_white
 from micmac.errors import InputError
-from micmac.model.problem import Problem
-from micmac.model.separation import Cells, Separation, group_into_cells
+from micmac.likelihood.pixel.cells import Cells, group_into_cells
+from micmac.linear.separation import Separation
+from micmac.problem.maps import Problem
 from micmac.sky.mixing import patch_choices
 from micmac.sphere.regrid import healpix_patches
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special, stats
 
 from micmac.arrays import Array
-from micmac.inference.solvers import inverse_root
+from micmac.linear.newton import inverse_root
 
 # From points (n_points, n_coordinates) to -2 ln p at each.
 Actions = Callable[[Array], Array]

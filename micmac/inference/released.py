@@ -8,13 +8,12 @@ from scipy.optimize import minimize
 from micmac.arrays import Array
 from micmac.inference.maximum import Maximum, find_mode, maximum_over_seds, sky_action
 from micmac.inference.moments import guide_for_bandpowers
-from micmac.inference.nuts import Target
-from micmac.inference.solvers import Descent, central_differences
-from micmac.likelihood.bandpower import BandpowerLikelihood
-from micmac.likelihood.compiled import on_device, value_and_gradient
-from micmac.likelihood.released import released_likelihood
-from micmac.likelihood.windowed import Windowed
-from micmac.model.bandpower_problem import BandpowerProblem
+from micmac.likelihood.bandpower.compiled import on_device, value_and_gradient
+from micmac.likelihood.bandpower.posterior import BandpowerLikelihood
+from micmac.likelihood.bandpower.released import released_likelihood
+from micmac.likelihood.bandpower.windowed import Windowed
+from micmac.linear.newton import Descent, central_differences
+from micmac.problem.bandpowers import BandpowerProblem
 from micmac.sky.free_seds import free_seds
 from micmac.sky.model import SkyModel
 from micmac.sky.power_laws import power_laws
@@ -97,9 +96,8 @@ def _with_power_laws(problem: BandpowerProblem, data: Windowed) -> Found:
     return Found(likelihood, Maximum(sky, mode.point, None, mode.converged), laws)
 
 
-def best_fit(target: Target) -> Descent:
+def best_fit(likelihood: BandpowerLikelihood, mode: Array, whitening: Array) -> Descent:
     """The posterior's peak in the parameters themselves, over the foregrounds' power too."""
-    likelihood, mode, whitening = target
 
     def action(offset: Array) -> tuple[float, Array]:
         value, gradient = value_and_gradient(likelihood, mode + whitening @ offset, 0.0)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.data.cross_power import cross_power
 from micmac.data.observation import bandpasses
 from micmac.errors import SolverError
 from micmac.inference.maximum import maximum_over_seds
@@ -16,17 +17,16 @@ from micmac.inference.parametric import (
     choose_fitter,
     fit_spectral_parameters,
     fit_with_fgbuster,
-    sample_of,
     starting_seds,
 )
 from micmac.inference.patches import choose_patches
 from micmac.inference.whitening import whitened
-from micmac.likelihood.harmonic import harmonic_likelihood
-from micmac.likelihood.projected_gradient import value_and_gradient
-from micmac.model.cross_power import cross_power
-from micmac.model.posterior import Posterior
-from micmac.model.problem import Problem
-from micmac.model.separation import Cells, group_into_cells
+from micmac.likelihood.bandpower.harmonic import harmonic_likelihood
+from micmac.likelihood.bandpower.projected_gradient import value_and_gradient
+from micmac.likelihood.parametric import sample_of
+from micmac.likelihood.pixel.cells import Cells, group_into_cells
+from micmac.likelihood.pixel.posterior import Posterior
+from micmac.problem.maps import Problem
 from micmac.progress import log
 from micmac.sky.mixing import Mixing
 from micmac.sky.scatter import SedScatter, field_names

@@ -6,9 +6,9 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.data.observation import changed
-from micmac.inference.gibbs.conditionals import fresh_conditional, without_fields
-from micmac.model.posterior import Posterior
-from micmac.model.problem import Problem
+from micmac.likelihood.pixel.conditionals import fresh_conditional, without_fields
+from micmac.likelihood.pixel.posterior import Posterior
+from micmac.problem.maps import Problem
 
 
 def with_data_of(problem: Problem, posterior: Posterior) -> Problem:

@@ -11,17 +11,18 @@ from micmac.config.analysis import Analysis, MapFile, SpectraFiles
 from micmac.config.bandpowers import BandpowerAnalysis
 from micmac.config.base import validate
 from micmac.config.settings import Settings
+from micmac.data.multipoles import multipole_ranges
+from micmac.data.planck import planck_theory
+from micmac.data.theory import Theory
 from micmac.io.bandpower_files import bandpower_files, read_selection
 from micmac.io.observation_files import read_observation
 from micmac.io.records import read_channels
 from micmac.io.storage import file_hash
 from micmac.io.text import locate, read_yaml
 from micmac.io.theory_files import read_extra_spectrum, read_theory
-from micmac.model.bandpower_problem import AnyProblem, BandpowerProblem, build_bandpower_problem
-from micmac.model.problem import Problem, build_problem, require_method
+from micmac.problem.bandpowers import AnyProblem, BandpowerProblem, build_bandpower_problem
+from micmac.problem.maps import Problem, build_problem, require_method
 from micmac.records import InputRecord
-from micmac.sky.cmb import Theory, multipole_ranges
-from micmac.sky.planck import planck_theory
 
 
 class AnalysisFile(NamedTuple):

@@ -23,20 +23,20 @@ from micmac.data.bandpower_checks import require_usable
 from micmac.data.bandpowers import Bandpowers
 from micmac.data.channels import whole_labels
 from micmac.data.given_arrays import beams_of, mask_at
-from micmac.data.multipoles import require_multipoles
+from micmac.data.multipoles import multipole_ranges, require_multipoles
 from micmac.data.observation import Observation, changed, within
 from micmac.data.quantities import in_unit, one_map, plain
 from micmac.data.selection import select
+from micmac.data.theory import Theory
 from micmac.errors import InputError
 from micmac.io.analysis_file import bandpower_record, input_record, theory_between
 from micmac.io.beams import beam_for
 from micmac.io.maps import Grid, confirm_frames, read_labels, read_mask
 from micmac.io.text import locate
 from micmac.io.theory_files import theory_of_arrays
-from micmac.model.bandpower_problem import AnyProblem, BandpowerProblem, build_bandpower_problem
-from micmac.model.problem import build_problem
+from micmac.problem.bandpowers import AnyProblem, BandpowerProblem, build_bandpower_problem
+from micmac.problem.maps import build_problem
 from micmac.records import InputRecord
-from micmac.sky.cmb import Theory, multipole_ranges
 from micmac.sphere.regrid import resample
 
 _REPLACING = ("mask", "beam", "pixel_window", "labels")  # of the keys that describe the maps

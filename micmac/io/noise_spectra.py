@@ -7,11 +7,11 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.analysis import NoiseSpectrumFile
+from micmac.data.planck import Scaling
 from micmac.errors import InputError
 from micmac.io.fits import is_fits, open_table
 from micmac.io.multipoles import MultipoleTable, from_fits, from_text, letters
 from micmac.io.text import locate
-from micmac.sky.planck import Scaling
 
 # The words of a column's name, in any order: (what the word settles, its value).
 _WORDS = {

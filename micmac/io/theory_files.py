@@ -11,16 +11,16 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.config.analysis import SpectraFiles
 from micmac.config.base import validate
+from micmac.data import planck
 from micmac.data.multipoles import require_multipoles
+from micmac.data.planck import FORMS, UNITS, Scaling, planck_theory
 from micmac.data.quantities import plain
+from micmac.data.theory import Theory
 from micmac.errors import InputError
 from micmac.io.fits import is_fits, open_table
 from micmac.io.multipoles import MultipoleTable, from_fits, from_text, letters
 from micmac.io.storage import atomic_path
 from micmac.io.text import locate
-from micmac.sky import planck
-from micmac.sky.cmb import Theory
-from micmac.sky.planck import FORMS, UNITS, Scaling, planck_theory
 
 COLUMNS = ("EE_scalar", "BB_scalar", "EE_tensor", "BB_tensor")
 _DIGITS = "%.8e"

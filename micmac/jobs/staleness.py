@@ -13,6 +13,7 @@ from micmac.arrays import digest
 from micmac.config.bandpowers import BandpowerAnalysis, BandpowerFiles
 from micmac.config.baseline import departures
 from micmac.config.case import Case
+from micmac.data.planck import PLANCK_2018
 from micmac.errors import InputError
 from micmac.io.analysis_file import read_analysis
 from micmac.io.bandpower_files import bandpower_files
@@ -20,7 +21,6 @@ from micmac.io.storage import content_stamp
 from micmac.io.text import locate
 from micmac.jobs.releases import ReleaseFiles
 from micmac.provenance import package_version, revised
-from micmac.sky.planck import PLANCK_2018
 
 Stamp = dict[str, Any]  # a rule's `made_by` parameter
 

@@ -1,1 +1,1 @@
-"""The likelihood on bandpowers, whether they come from a release or from maps."""
+"""The likelihoods of the sky model: on pixels, on bandpowers, and of parametric SEDs."""

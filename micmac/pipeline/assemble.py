@@ -5,6 +5,7 @@ from typing import cast
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.data.multipoles import multipole_ranges
 from micmac.data.observation import bandpasses, describe_channels, typical_variance
 from micmac.diagnostics.causes import Repair, best_repair, fit_warnings
 from micmac.diagnostics.ensemble import runaway_warnings
@@ -12,20 +13,19 @@ from micmac.diagnostics.fit import Fit, measure_fit
 from micmac.diagnostics.sed_scatter import scatter_of_maps, scatter_warnings
 from micmac.diagnostics.seds import looseness, sed_warnings
 from micmac.diagnostics.summary import band_powers, summarise, unconverged_warnings
-from micmac.inference.cleaning import cleaned_noise, less_fitted_fields
-from micmac.inference.gibbs.conditionals import fresh_conditional, without_fields
 from micmac.inference.start import Start
 from micmac.inference.whitening import with_data_of
 from micmac.io.storage import FORMAT_VERSION
-from micmac.model.posterior import Posterior
-from micmac.model.problem import Problem
+from micmac.likelihood.pixel.cleaning import cleaned_noise, less_fitted_fields
+from micmac.likelihood.pixel.conditionals import fresh_conditional, without_fields
+from micmac.likelihood.pixel.posterior import Posterior
 from micmac.pipeline.checkpoints import fingerprint
 from micmac.pipeline.labelling import label_chains
 from micmac.pipeline.methods import Chains
+from micmac.problem.maps import Problem
 from micmac.provenance import maker
 from micmac.records import FitRecord, InputRecord, Json, StartRecord, Summary
 from micmac.result import Result
-from micmac.sky.cmb import multipole_ranges
 from micmac.sky.seds import synchrotron_and_dust
 
 

@@ -15,23 +15,22 @@ from micmac.diagnostics.seds import looseness, sed_warnings
 from micmac.diagnostics.summary import describe_each, diagnose, summarise, unconverged_warnings
 from micmac.errors import SolverError
 from micmac.inference.cmb_bandpowers import cmb_bandpowers, prior_terms
-from micmac.inference.gibbs.chain import Draws
 from micmac.inference.maximum import sky_action
-from micmac.inference.nuts import Target
 from micmac.inference.released import Found, best_fit, elements_of, find_maximum
 from micmac.inference.start import start_failure
 from micmac.io.storage import FORMAT_VERSION
-from micmac.likelihood.compiled import value_and_gradient
-from micmac.likelihood.released import windowed
-from micmac.likelihood.windowed import Windowed
-from micmac.model.bandpower_problem import BandpowerProblem
+from micmac.likelihood.bandpower.compiled import value_and_gradient
+from micmac.likelihood.bandpower.released import windowed
+from micmac.likelihood.bandpower.windowed import Windowed
 from micmac.pipeline.checkpoints import Checkpoints, fingerprint
 from micmac.pipeline.labelling import label_chains, start_record
 from micmac.pipeline.nuts_chains import divergence_warnings, run_nuts, target_at
+from micmac.problem.bandpowers import BandpowerProblem
 from micmac.progress import log
 from micmac.provenance import maker
-from micmac.records import InputRecord, Json, Summary
+from micmac.records import Draws, InputRecord, Json, Summary
 from micmac.result import Result
+from micmac.sampling.nuts import Target
 from micmac.sky.power_laws import PowerLaws
 from micmac.sky.seds import PARAMETERS
 
@@ -100,7 +99,7 @@ def _assemble(
     )
     r, elements = described.amplitudes.get("r"), np.concatenate(draws["elements"])
 
-    best = best_fit(target)
+    best = best_fit(*target)
     parameters = sky.constrain(best.point)[0]
     free = best.point[sky.size :] if found.likelihood.data.size else np.zeros(data.size)
     model = data.model(sky, parameters, free)[0]

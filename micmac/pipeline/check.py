@@ -7,13 +7,13 @@ import pandas as pd
 
 from micmac.config.analysis import FRAME_NAMES
 from micmac.data.bandpowers import flat_response
+from micmac.data.multipoles import multipole_ranges
 from micmac.data.observation import channel_names, describe_channels
+from micmac.data.planck import planck_yardstick
 from micmac.data.windows import d_ell_factor
-from micmac.model.bandpower_problem import AnyProblem, BandpowerProblem
-from micmac.model.problem import Problem
 from micmac.pipeline.checkpoints import fingerprint
-from micmac.sky.cmb import multipole_ranges
-from micmac.sky.planck import planck_yardstick
+from micmac.problem.bandpowers import AnyProblem, BandpowerProblem
+from micmac.problem.maps import Problem
 
 _SHOWN_MULTIPOLES = 5
 

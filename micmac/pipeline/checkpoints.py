@@ -11,15 +11,15 @@ from scipy import sparse
 from micmac.arrays import Array, digest
 from micmac.config.baseline import departures
 from micmac.data.observation import noise_excess
-from micmac.inference.gibbs.approximation import RoughCoupling
-from micmac.inference.gibbs.low_block import LowBlock
-from micmac.inference.gibbs.reference import Metric, Reference
-from micmac.inference.gibbs.transport import Transport
 from micmac.io.storage import DamagedFileError, read_arrays_and_maker, write_arrays
-from micmac.model.bandpower_problem import AnyProblem, BandpowerProblem
-from micmac.model.problem import Problem
+from micmac.likelihood.pixel.approximation import RoughCoupling
+from micmac.likelihood.pixel.low_block import LowBlock
+from micmac.problem.bandpowers import AnyProblem, BandpowerProblem
+from micmac.problem.maps import Problem
 from micmac.provenance import maker, revised
 from micmac.records import Maker
+from micmac.sampling.reference import Metric, Reference
+from micmac.sampling.transport import Transport
 
 # Settings that change how many draws there are, but not the draws.
 _LENGTH = {"chains", "draws", "until_converged", "convergence", "max_solver_steps"}

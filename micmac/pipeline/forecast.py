@@ -23,8 +23,8 @@ from micmac.inference.forecast.marginal import Marginal, marginal_of_r
 from micmac.inference.moments import choose_scatter, guide_for_forecast
 from micmac.io.storage import FORMAT_VERSION, file_hash
 from micmac.io.text import locate
-from micmac.model.forecast_problem import ForecastProblem
 from micmac.pipeline.labelling import start_record
+from micmac.problem.forecast import ForecastProblem
 from micmac.progress import reporting
 from micmac.provenance import maker, revised
 from micmac.records import ForecastRecord, Summary

@@ -7,8 +7,7 @@ import xarray as xr
 
 from micmac.arrays import Array
 from micmac.data.band import Bandpasses
-from micmac.inference.gibbs.chain import Draws
-from micmac.records import StartRecord
+from micmac.records import Draws, StartRecord
 from micmac.sky.mixing import Mixing, MixingForm
 from micmac.sky.scatter import SedScatter
 from micmac.sky.seds import parametric_seds

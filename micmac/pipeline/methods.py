@@ -7,21 +7,20 @@ from pathlib import Path
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.data.cross_power import cross_power
 from micmac.data.observation import MIN_PIXELS, within
 from micmac.errors import InputError
-from micmac.inference.gibbs.chain import Draws
 from micmac.inference.maximum import find_mode, sky_action
 from micmac.inference.parametric import fit_each_region
 from micmac.inference.start import Start, start_failure
-from micmac.likelihood.harmonic import harmonic_likelihood
-from micmac.likelihood.projected_gradient import value_and_gradient
-from micmac.model.cross_power import cross_power
-from micmac.model.posterior import Posterior
-from micmac.model.problem import Problem
+from micmac.likelihood.bandpower.harmonic import harmonic_likelihood
+from micmac.likelihood.bandpower.projected_gradient import value_and_gradient
+from micmac.likelihood.pixel.posterior import Posterior
 from micmac.pipeline.checkpoints import Checkpoints
 from micmac.pipeline.sampling import prepare_sampler, run_chains
 from micmac.pipeline.starting import starting_point
-from micmac.records import Json, Maker
+from micmac.problem.maps import Problem
+from micmac.records import Draws, Json, Maker
 from micmac.sky.seds import PARAMETERS
 from micmac.sphere.regrid import healpix_patches
 

@@ -9,14 +9,14 @@ from scipy.linalg import block_diag
 
 from micmac.arrays import Array
 from micmac.config.settings import SamplerSettings
-from micmac.inference import nuts
-from micmac.inference.gibbs.chain import Draws
 from micmac.inference.maximum import Gradient, curvature, sky_action
-from micmac.inference.solvers import inverse_root
-from micmac.likelihood.bandpower import BandpowerLikelihood
-from micmac.likelihood.compiled import on_device
+from micmac.likelihood.bandpower.compiled import on_device
+from micmac.likelihood.bandpower.posterior import BandpowerLikelihood
+from micmac.linear.newton import inverse_root
 from micmac.pipeline.checkpoints import Checkpoints
 from micmac.pipeline.sampling import MIN_DRAWS, Schedule, Task, run_blocks
+from micmac.records import Draws
+from micmac.sampling import nuts
 
 _WIDEST = 2.0  # of a coordinate that is not a mixing element: its prior alone holds it to that
 

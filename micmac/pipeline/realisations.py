@@ -13,9 +13,9 @@ from micmac.arrays import Array, digest
 from micmac.io.analysis_file import input_record, theory_for
 from micmac.io.maps import Grid, read_labels
 from micmac.io.storage import DamagedFileError, locked, read_arrays, write_arrays
-from micmac.model.problem import Problem, build_problem
 from micmac.pipeline.checkpoints import Stored, fingerprint
 from micmac.pipeline.run import analyse_problem
+from micmac.problem.maps import Problem, build_problem
 from micmac.provenance import package_version, revised
 from micmac.records import Json
 from micmac.result import Result

@@ -22,12 +22,12 @@ from micmac.io.result_folder import (
 )
 from micmac.io.storage import locked
 from micmac.io.text import locate
-from micmac.model.bandpower_problem import AnyProblem, BandpowerProblem
-from micmac.model.problem import require_method
 from micmac.pipeline.assemble import assemble
 from micmac.pipeline.checkpoints import fingerprints
 from micmac.pipeline.methods import METHODS
 from micmac.pipeline.starting import starting_point
+from micmac.problem.bandpowers import AnyProblem, BandpowerProblem
+from micmac.problem.maps import require_method
 from micmac.progress import log, reporting
 from micmac.records import InputRecord
 from micmac.result import Result, write_result

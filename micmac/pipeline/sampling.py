@@ -19,13 +19,14 @@ from micmac.arrays import Array
 from micmac.config.settings import SamplerSettings
 from micmac.diagnostics.summary import diagnose, shortfalls
 from micmac.errors import MicmacError
-from micmac.inference.gibbs.chain import BLOCK, Draws, run_block
-from micmac.inference.gibbs.search import find_reference
-from micmac.inference.gibbs.state import Sampler, State
-from micmac.model.posterior import Posterior
-from micmac.model.problem import Problem
+from micmac.likelihood.pixel.posterior import Posterior
 from micmac.pipeline.checkpoints import Checkpoints, reference_from_arrays, reference_to_arrays
+from micmac.problem.maps import Problem
 from micmac.progress import Progress, log
+from micmac.records import Draws
+from micmac.sampling.chain import BLOCK, run_block
+from micmac.sampling.search import find_reference
+from micmac.sampling.state import Sampler, State
 
 MIN_DRAWS = 100  # a shorter chain can look converged by chance
 

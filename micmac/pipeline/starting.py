@@ -10,8 +10,8 @@ from micmac.inference.parametric import SpectralFit
 from micmac.inference.start import Start, find_start, fit_whole_sky
 from micmac.io.fits import open_table, write_healpix
 from micmac.io.storage import read_json, write_json
-from micmac.model.problem import Problem
 from micmac.pipeline.checkpoints import Checkpoints, Stored
+from micmac.problem.maps import Problem
 from micmac.progress import log
 from micmac.provenance import maker
 from micmac.sky.seds import PARAMETERS

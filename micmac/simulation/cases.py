@@ -14,7 +14,7 @@ from micmac.config.project import Overrides, ProjectConfig
 from micmac.errors import InputError
 from micmac.io.layers import merged, stock_definitions, undotted, with_scales_by_name
 from micmac.io.text import locate, require_file
-from micmac.model.problem import check_layout
+from micmac.problem.maps import check_layout
 from micmac.simulation import harder, synthetic
 from micmac.simulation.designs import changed_experiment, depth_scales
 from micmac.simulation.foregrounds import TOY_CO, pysm_presets

@@ -6,14 +6,15 @@ from micmac.arrays import Array, recall
 from micmac.config.case import Case
 from micmac.data.band import Bandpasses
 from micmac.data.beam import pixel_window
+from micmac.data.mask_modes import ambiguous_part, count_b_modes
+from micmac.data.multipoles import multipole_ranges
 from micmac.data.observation import faintest
+from micmac.data.theory import Theory
 from micmac.io.analysis_file import theory_between
-from micmac.model.forecast_problem import Coverage, ExpectedPower, ForecastProblem
-from micmac.model.mask_modes import ambiguous_part, count_b_modes
+from micmac.problem.forecast import Coverage, ExpectedPower, ForecastProblem
 from micmac.simulation.cases import kept_channels
 from micmac.simulation.designs import depth_scales, surveyed
 from micmac.simulation.instrument import detector, foreground_modes
-from micmac.sky.cmb import Theory, multipole_ranges
 from micmac.sphere.edges import outside_in
 from micmac.sphere.transforms import Harmonics
 

@@ -9,14 +9,14 @@ from micmac.arrays import Array
 from micmac.config.base import MAX_NSIDE
 from micmac.config.case import Case, ForegroundSettings
 from micmac.config.project import Overrides
+from micmac.data.planck import planck_theory
+from micmac.data.theory import Theory
 from micmac.io.storage import content_stamp
 from micmac.io.text import locate
 from micmac.io.theory_files import as_written
 from micmac.simulation.cases import case_of_keywords
 from micmac.simulation.footprints import footprint_of_array, footprint_on_disk
 from micmac.simulation.foregrounds import foreground_files, foreground_maps
-from micmac.sky.cmb import Theory
-from micmac.sky.planck import planck_theory
 
 THEORY_LMAX = 3 * MAX_NSIDE - 1
 

@@ -16,8 +16,8 @@ from micmac.data.bandpower_checks import is_positive_definite
 from micmac.data.bandpowers import Bandpowers
 from micmac.data.observation import changed
 from micmac.errors import InputError
-from micmac.likelihood.forms import HamimecheLewis, form_of
-from micmac.likelihood.matrix_functions import inverse_square_root
+from micmac.likelihood.bandpower.forms import HamimecheLewis, form_of
+from micmac.likelihood.bandpower.matrix_functions import inverse_square_root
 
 _MODES_A_MODE = 8  # drawn for each effective one. Their weights fall off, as under a tapered mask
 _MOST_TRIES = 100

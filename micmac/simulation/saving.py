@@ -11,6 +11,7 @@ from micmac.config.analysis import Response
 from micmac.config.case import Case
 from micmac.data.channels import NativeMap
 from micmac.data.observation import Observation, channel_names
+from micmac.data.theory import Theory
 from micmac.io.fits import STOKES, write_healpix
 from micmac.io.ledger import replacing
 from micmac.io.noise_spectra import read_noise_spectrum
@@ -20,7 +21,6 @@ from micmac.io.theory_files import write_theory
 from micmac.records import Json
 from micmac.simulation.cases import kept_channels
 from micmac.simulation.designs import depth_scales
-from micmac.sky.cmb import Theory
 
 
 def write_maps(

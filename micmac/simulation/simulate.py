@@ -15,6 +15,7 @@ from micmac.config.case import Case
 from micmac.data.beam import gaussian_beam, pixel_window
 from micmac.data.channels import pixel_variance
 from micmac.data.observation import Observation, changed, observation_of
+from micmac.data.theory import Theory
 from micmac.io.bandpasses import band_for
 from micmac.io.text import locate
 from micmac.progress import reporting
@@ -26,7 +27,6 @@ from micmac.simulation.ingredients import case_and_ingredients
 from micmac.simulation.instrument import detector, foreground_modes, noise_maps
 from micmac.simulation.saving import write_maps
 from micmac.simulation.synthetic import gaussian_coefficients
-from micmac.sky.cmb import Theory
 from micmac.sphere.regrid import average_stokes
 from micmac.sphere.transforms import Harmonics
 

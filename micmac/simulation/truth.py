@@ -14,11 +14,11 @@ from micmac.config.settings import Settings
 from micmac.data.channels import NativeMap, sky_modes
 from micmac.data.observation import Preparation, at_nside, changed, with_channels, within
 from micmac.errors import InputError
-from micmac.inference.cleaning import less_fitted_fields
 from micmac.io.storage import read_json, write_csv, write_json
-from micmac.model.posterior import Posterior
-from micmac.model.problem import Problem
-from micmac.model.separation import group_into_cells
+from micmac.likelihood.pixel.cells import group_into_cells
+from micmac.likelihood.pixel.cleaning import less_fitted_fields
+from micmac.likelihood.pixel.posterior import Posterior
+from micmac.problem.maps import Problem
 from micmac.records import Summary
 from micmac.simulation.simulate import Simulation, sharpest_transfer
 from micmac.sky.mixing import Mixing

@@ -7,7 +7,8 @@ import numpy as np
 
 from micmac.arrays import Array, namespace
 from micmac.config.settings import Settings
-from micmac.sky.cmb import SpectrumModel, Theory, amplitude_limits, amplitude_shapes
+from micmac.data.theory import Theory
+from micmac.sky.cmb import SpectrumModel, amplitude_limits, amplitude_shapes
 from micmac.sky.component import Component
 from micmac.sky.priors import above, height_of
 

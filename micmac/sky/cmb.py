@@ -1,34 +1,18 @@
 """The CMB covariance C: a fixed part plus templates with free amplitudes."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.settings import Settings
+from micmac.data.multipoles import multipole_ranges
+from micmac.data.theory import Theory
 from micmac.errors import InputError
 from micmac.sphere.transforms import Harmonics, Isotropic
 
 BAND_SPECTRA = {"EE": (0, 0), "BB": (1, 1), "EB": (0, 1)}
-
-
-@dataclass(frozen=True)
-class Theory:
-    """C_ell in uK^2, each of shape (2, lmax + 1): EE and BB from ell = 0."""
-
-    scalar: Array  # lensed
-    tensor: Array  # at r = 1
-    extra: dict[str, Array] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()  # how its files were read
-
-    def total(self, r: float, lensing: float = 1.0) -> Array:
-        return self.scalar * np.array([[1.0], [lensing]]) + r * self.tensor
-
-    def ending_at(self, lmax: int) -> "Theory":
-        """With next to nothing above lmax; a covariance has to stay positive."""
-        faint = np.where(np.arange(self.scalar.shape[1]) > lmax, 1e-6, 1.0)
-        return replace(self, scalar=self.scalar * faint)
 
 
 @dataclass(frozen=True)
@@ -82,25 +66,6 @@ class SpectrumModel:
         slopes = np.linalg.inv(total) @ self.templates
         weighted = slopes * self.harmonics.multiplicity[:, None, None] / 2
         return np.tensordot(weighted, slopes, axes=([1, 2, 3], [1, 3, 2]))
-
-
-def multipole_ranges(nside: int, settings: Settings) -> tuple[tuple[int, int], Harmonics]:
-    """The multipoles that inform the amplitudes, and all those that the model holds."""
-    limit = 3 * nside - 1
-    informing = (settings.lmin, settings.lmax or 2 * nside)
-    if isinstance(settings.marginalise, bool):
-        modelled = (2, limit) if settings.marginalise else informing
-    else:
-        modelled = settings.marginalise
-    if max(informing[1], modelled[1]) > limit:
-        raise InputError(
-            f"lmax {max(informing[1], modelled[1])} is past 3 nside - 1 = {limit} at nside {nside}"
-        )
-    if informing[0] > informing[1]:
-        raise InputError(f"lmin {informing[0]} is above lmax {informing[1]}")
-    if modelled[0] > informing[0] or modelled[1] < informing[1]:
-        raise InputError(f"marginalise: {list(modelled)} must enclose lmin and lmax {informing}")
-    return informing, Harmonics(nside, *modelled)
 
 
 def band_limits(bands: int | tuple[int, ...], lmin: int, lmax: int) -> tuple[tuple[int, int], ...]:

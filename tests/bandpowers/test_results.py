@@ -29,9 +29,9 @@ import micmac
 from micmac.cli import main
 from micmac.diagnostics.summary import diagnose
 from micmac.inference.cmb_bandpowers import cmb_bandpowers
-from micmac.likelihood.bandpower import posterior_action
-from micmac.likelihood.cleaned import cleaned_action
-from micmac.likelihood.released import windowed
+from micmac.likelihood.bandpower.cleaned import cleaned_action
+from micmac.likelihood.bandpower.posterior import posterior_action
+from micmac.likelihood.bandpower.released import windowed
 from micmac.sky.sed_prior import sed_prior
 
 GIVEN, R = release(), 0.02
@@ -221,7 +221,7 @@ def test_sacc_reads_the_export_and_it_gives_the_same_r(folder, result):
 def test_cobaya_loads_the_likelihood_by_name_and_gives_it_cambs_spectra(folder, result):
     from cobaya.model import get_model
 
-    from micmac.sky.planck import PLANCK_2018, planck_yardstick
+    from micmac.data.planck import PLANCK_2018, planck_yardstick
 
     model = get_model(
         {

@@ -6,11 +6,11 @@ import pytest
 from dense import per_mode, synthesis_matrix
 from scipy import linalg
 
-from micmac.model.mask_modes import count_b_modes
+from micmac.data.mask_modes import count_b_modes
+from micmac.data.planck import planck_yardstick
 from micmac.simulation.cases import case_of_keywords
 from micmac.simulation.expected import forecast_problem
 from micmac.simulation.footprints import builtin_footprint
-from micmac.sky.planck import planck_yardstick
 from micmac.sphere.transforms import Harmonics
 
 THEORY = planck_yardstick()

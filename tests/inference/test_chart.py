@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from micmac.inference.gibbs.chart import Chart
-from micmac.inference.gibbs.kernels import hamiltonian_step
+from micmac.sampling.kernels import hamiltonian_step
+from micmac.sampling.softplus import Chart
 
 CHART = Chart(
     origin=np.array([-5.0, 0.3, 1.0]),

@@ -9,15 +9,15 @@ from scipy import stats
 from skies import dense_twin, hard_problem, start_of
 
 from micmac.errors import SolverError
-from micmac.inference.gibbs.amplitudes import Carried, centred_action
-from micmac.inference.gibbs.cmb import TETHER
-from micmac.inference.gibbs.conditionals import cmb_conditional
-from micmac.inference.gibbs.correction import averaged_correction, sampled_correction
-from micmac.inference.gibbs.draws import draw_eta_at, mean_slopes
-from micmac.inference.gibbs.elements import carried_action
-from micmac.inference.gibbs.search import find_reference
-from micmac.inference.gibbs.state import DrawnFields, Sampler
-from micmac.model.posterior import no_correction
+from micmac.likelihood.pixel.conditional import TETHER
+from micmac.likelihood.pixel.conditionals import cmb_conditional
+from micmac.likelihood.pixel.correction import averaged_correction, sampled_correction
+from micmac.likelihood.pixel.posterior import no_correction
+from micmac.sampling.draws import draw_eta_at, mean_slopes
+from micmac.sampling.moves.amplitudes import Carried, centred_action
+from micmac.sampling.moves.elements import carried_action
+from micmac.sampling.search import find_reference
+from micmac.sampling.state import DrawnFields, Sampler
 from micmac.sphere.coupling import ExactCoupling
 
 

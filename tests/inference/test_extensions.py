@@ -9,9 +9,9 @@ from scipy import stats
 from skies import DEPTHS, FREQUENCIES, chains_of, problem_of, seds, sky, toy_theory
 
 from micmac.data.observation import changed
+from micmac.data.theory import Theory
 from micmac.diagnostics.summary import diagnose
-from micmac.inference.gibbs.amplitudes import draw_bands
-from micmac.sky.cmb import Theory
+from micmac.sampling.moves.amplitudes import draw_bands
 
 ELEMENTS = (seds(FREQUENCIES) @ np.linalg.inv(seds(FREQUENCIES)[[0, 5]]))[1:5]
 ALL_FIXED = [

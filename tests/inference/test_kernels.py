@@ -4,12 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from micmac.inference.gibbs.kernels import (
-    hamiltonian_step,
-    metropolis_each,
-    reflect_step,
-    slice_step,
-)
+from micmac.sampling.kernels import hamiltonian_step, metropolis_each, reflect_step, slice_step
 
 TARGET = stats.gamma(2.5)
 

@@ -9,21 +9,21 @@ from dense import per_mode, synthesis_matrix
 from scipy import stats
 from skies import FREQUENCIES, chains_of, narrow_bands, problem_of, result_of, seds, sky, start_of
 
+from micmac.data.cross_power import cross_power
 from micmac.data.observation import changed
 from micmac.diagnostics.summary import diagnose
 from micmac.errors import MicmacError
 from micmac.inference import maximum, parametric
-from micmac.inference.gibbs import search
 from micmac.inference.parametric import (
-    Sample,
     fgbuster_is_installed,
     fit_spectral_parameters,
     fit_with_fgbuster,
 )
-from micmac.inference.solvers import descend
-from micmac.likelihood.harmonic import harmonic_likelihood
-from micmac.model.cross_power import cross_power
-from micmac.model.separation import group_into_cells
+from micmac.likelihood.bandpower.harmonic import harmonic_likelihood
+from micmac.likelihood.parametric import Sample
+from micmac.likelihood.pixel.cells import group_into_cells
+from micmac.linear.newton import descend
+from micmac.sampling import search
 from micmac.sky.model import Parameters
 from micmac.sphere.regrid import healpix_patches
 

@@ -14,14 +14,14 @@ from scipy import stats
 from skies import DEPTHS, FREQUENCIES, dense_twin, problem_of, sky, start_of
 
 import micmac
-from micmac.inference.gibbs import chain
-from micmac.inference.gibbs.conditionals import stack_conditional
-from micmac.inference.gibbs.elements import CollapsedAction
-from micmac.inference.gibbs.pulls import pull_of, sky_blocks
-from micmac.inference.gibbs.sketch import Coordinates, Missed, Sketch
-from micmac.inference.gibbs.spectra import eta_power
+from micmac.likelihood.pixel.conditionals import stack_conditional
 from micmac.pipeline.checkpoints import Checkpoints
 from micmac.pipeline.sampling import prepare_sampler, run_chains
+from micmac.sampling import chain
+from micmac.sampling.moves.elements import CollapsedAction
+from micmac.sampling.moves.spectra import eta_power
+from micmac.sampling.pulls import pull_of, sky_blocks
+from micmac.sampling.surrogate import Coordinates, Missed, Sketch
 
 KNEES = [(4, -2.4), (6, -2.5), (7, -3), (9, -3)]
 R, R_MAX = 0.008, 0.1

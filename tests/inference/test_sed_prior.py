@@ -8,9 +8,9 @@ import pytest
 from skies import FREQUENCIES, chains_of, problem_of, result_of, seds, sky, start_of
 
 from micmac.diagnostics.summary import diagnose
-from micmac.inference.gibbs.elements import CollapsedAction
 from micmac.pipeline.checkpoints import Checkpoints
 from micmac.pipeline.sampling import prepare_sampler
+from micmac.sampling.moves.elements import CollapsedAction
 
 WIDTH, BRIEF = 0.01, {"draws": 25, "warmup": 3, "chains": 1}
 

@@ -3,7 +3,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from micmac.inference.solvers import conjugate_gradient, fall_to_come, recent_fall
+from micmac.linear.cg import conjugate_gradient, fall_to_come, recent_fall
 
 
 @pytest.mark.parametrize("tolerance", [1.0, 1e-6])

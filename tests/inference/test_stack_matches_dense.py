@@ -13,13 +13,13 @@ from scipy import stats
 from skies import chains_of, dense_twin, hard_problem, problem_of, start_of
 
 import micmac
-from micmac.inference.cleaning import less_fitted_fields
-from micmac.inference.gibbs.amplitudes import Carried
-from micmac.inference.gibbs.conditionals import conditional_at
-from micmac.inference.gibbs.correction import determinant_ratio
-from micmac.inference.gibbs.elements import CollapsedAction
-from micmac.inference.gibbs.search import find_reference
-from micmac.inference.gibbs.state import DrawnFields, Sampler
+from micmac.likelihood.pixel.cleaning import less_fitted_fields
+from micmac.likelihood.pixel.conditionals import conditional_at
+from micmac.likelihood.pixel.correction import determinant_ratio
+from micmac.sampling.moves.amplitudes import Carried
+from micmac.sampling.moves.elements import CollapsedAction
+from micmac.sampling.search import find_reference
+from micmac.sampling.state import DrawnFields, Sampler
 from micmac.sphere.stacked import ExactTransform, TabledTransform
 
 KNEES = [(4, -2.4), (6, -2.5), (7, -3), (9, -3)]

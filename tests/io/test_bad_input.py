@@ -10,7 +10,7 @@ from astropy.io import fits
 from skies import edit, sky, toy_theory, write_map, write_theory
 
 from micmac.cli import main
-from micmac.sky.cmb import Theory
+from micmac.data.theory import Theory
 
 
 def refused(analysis, capsys):

@@ -6,9 +6,9 @@ import pytest
 from astropy.io import fits
 
 from micmac.config.analysis import SpectraFiles
+from micmac.data.planck import planck_theory, planck_yardstick
 from micmac.errors import InputError
 from micmac.io.theory_files import read_extra_spectrum, read_theory
-from micmac.sky.planck import planck_theory, planck_yardstick
 
 ELL = np.arange(301)
 D_ELL = ELL * (ELL + 1) / (2 * np.pi)

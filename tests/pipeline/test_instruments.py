@@ -8,11 +8,11 @@ from scipy import stats
 from skies import FREQUENCIES, chains_of, result_of, seds, start_of
 
 from micmac.diagnostics.summary import diagnose
-from micmac.inference.gibbs.search import find_reference
 from micmac.inference.start import fit_whole_sky
 from micmac.io.analysis_file import input_record
 from micmac.pipeline.assemble import assemble
 from micmac.pipeline.methods import Chains
+from micmac.sampling.search import find_reference
 
 BEAMS, BRIEF = beams_for(8), {"chains": 1, "draws": 25, "warmup": 3}
 TRUE_PARAMETERS = np.array([1.54, 20, -3])

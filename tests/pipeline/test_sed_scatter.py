@@ -12,14 +12,14 @@ from skies import edit, gaussian_maps, problem_of, seds, sky, toy_theory, write_
 
 import micmac
 from micmac.config.settings import Settings
+from micmac.data.cross_power import cross_power
+from micmac.data.filter_plan import plan_filter
 from micmac.data.observation import bandpasses
 from micmac.diagnostics.sed_scatter import as_r, multipoles_of, scatter_warnings
-from micmac.inference.gibbs.conditionals import fresh_conditional
 from micmac.inference.moments import choose_scatter, guide_for_maps, moment_shapes
 from micmac.inference.start import fit_whole_sky
-from micmac.likelihood.harmonic import harmonic_likelihood
-from micmac.model.cross_power import cross_power
-from micmac.model.filter_plan import plan_filter
+from micmac.likelihood.bandpower.harmonic import harmonic_likelihood
+from micmac.likelihood.pixel.conditionals import fresh_conditional
 from micmac.pipeline.checkpoints import fingerprint
 from micmac.pipeline.starting import read_start, starting_point, write_start
 from micmac.provenance import REVISIONS

@@ -10,6 +10,7 @@ from skies import DEPTHS, FREQUENCIES, result_of, seds, toy_theory, write_map
 
 from micmac.config.case import ForegroundSettings, Sky
 from micmac.data.band import Bandpasses, top_hat
+from micmac.data.planck import planck_theory
 from micmac.errors import InputError
 from micmac.pipeline.realisations import problem_of
 from micmac.simulation.cases import case_of_keywords
@@ -17,7 +18,6 @@ from micmac.simulation.drawn_scatter import MOST_SCATTER, drawn_scatter
 from micmac.simulation.footprints import builtin_footprint, widened
 from micmac.simulation.foregrounds import foreground_maps, local_templates, pysm_model, pysm_presets
 from micmac.simulation.simulate import simulate_case
-from micmac.sky.planck import planck_theory
 from micmac.sky.seds import synchrotron_and_dust
 from micmac.sphere.regrid import healpix_patches
 

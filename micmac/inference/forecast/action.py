@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from micmac.arrays import Array, namespace
-from micmac.likelihood.integrated import Expansion, integrate_elements
+from micmac.likelihood.bandpower.integrated import Expansion, integrate_elements
 from micmac.sky.model import Parameters, SkyModel
 
 AT_ONCE = 128  # points: their matrices then fit in the processor's cache

@@ -17,7 +17,7 @@ from micmac.inference.forecast.fit import Fitted, fit_expected
 from micmac.inference.forecast.gradient import noise_gradient
 from micmac.inference.forecast.integral import integrate
 from micmac.inference.forecast.marginal import Grid, Marginal, marginal_of_r
-from micmac.model.forecast_problem import ForecastProblem
+from micmac.problem.forecast import ForecastProblem
 
 MOST_STEPS = 80
 _FAR_WORSE = 5.0  # in ln of the error

@@ -12,15 +12,16 @@ from micmac.inference.forecast.action import (
     point_of,
 )
 from micmac.inference.moments import choose_scatter, guide_for_forecast
-from micmac.inference.parametric import Sample, fit_spectral_parameters, strongest_seds
+from micmac.inference.parametric import fit_spectral_parameters, strongest_seds
 from micmac.inference.quadrature import (
     Spread,
     about_mode,
 )
-from micmac.likelihood.expected import expected_likelihood
-from micmac.likelihood.integrated import Expansion, expand, integrate_elements, lowest_r
-from micmac.likelihood.projected import Projected
-from micmac.model.forecast_problem import ForecastProblem
+from micmac.likelihood.bandpower.expected import expected_likelihood
+from micmac.likelihood.bandpower.integrated import Expansion, expand, integrate_elements, lowest_r
+from micmac.likelihood.bandpower.projected import Projected
+from micmac.likelihood.parametric import Sample
+from micmac.problem.forecast import ForecastProblem
 from micmac.sky.free_seds import free_seds
 from micmac.sky.model import Parameters, SkyModel
 from micmac.sky.scatter import ScatterFields, SedScatter

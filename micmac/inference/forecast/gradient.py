@@ -19,13 +19,13 @@ from micmac.arrays import Array, each_matrix
 from micmac.inference.forecast.action import AT_ONCE, actions_at
 from micmac.inference.forecast.fit import Fitted
 from micmac.inference.forecast.marginal import Grid, Marginal, marginal_of_r
-from micmac.inference.solvers import central_differences
-from micmac.likelihood.bandpower import BandpowerLikelihood
-from micmac.likelihood.compiled import compiled, on_device
-from micmac.likelihood.expected import expected_likelihood
-from micmac.likelihood.integrated import expand
-from micmac.likelihood.projected import Projected
-from micmac.model.forecast_problem import ForecastProblem
+from micmac.likelihood.bandpower.compiled import compiled, on_device
+from micmac.likelihood.bandpower.expected import expected_likelihood
+from micmac.likelihood.bandpower.integrated import expand
+from micmac.likelihood.bandpower.posterior import BandpowerLikelihood
+from micmac.likelihood.bandpower.projected import Projected
+from micmac.linear.newton import central_differences
+from micmac.problem.forecast import ForecastProblem
 from micmac.sky.model import Parameters
 
 _NEGLIGIBLE = 1e-6  # of the sum: a point's share in the gradient that is not worked out

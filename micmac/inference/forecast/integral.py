@@ -23,7 +23,7 @@ from micmac.inference.quadrature import (
     placed,
     weights_of,
 )
-from micmac.model.forecast_problem import ForecastProblem
+from micmac.problem.forecast import ForecastProblem
 from micmac.sky.model import Parameters, SkyModel
 
 _NODES, _REACH = 17, 4.5  # of r's grid, and its sd either side of the mean

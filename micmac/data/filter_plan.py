@@ -1,0 +1,125 @@
+"""Whether maps have to be filtered, and which multipoles the model then holds."""
+
+from typing import NamedTuple
+
+import healpy as hp
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.config.settings import Settings
+from micmac.data.beam import same_transfer
+from micmac.data.channels import SkyModes, sky_modes
+from micmac.data.filtered_noise import is_even
+from micmac.data.multipoles import multipole_ranges
+from micmac.data.observation import Observation, at_nside
+from micmac.data.planck import planck_yardstick
+from micmac.sphere.edges import tapered
+
+NEGLIGIBLE = 0.003  # of the noise: the error in it that may be ignored
+_ROLL_OFF = 64  # the most multipoles over which the transfer function falls to zero
+_DEAREST_MARGIN = 1 / 3  # of the sky: the most that filtering for the scatter's sake may cost
+# Beside a mask, a short taper rings below this nside, or above this signal-to-noise in a pixel.
+_COARSEST, _BRIGHTEST = 64, 5000
+
+
+class Plan(NamedTuple):
+    settings: Settings  # with the multipoles that are modelled
+    roll_off: int = 0  # the multipoles of the filter's taper; zero for no filter
+    cmb_ends: bool = False  # whether the model goes on above lmax, though the CMB does not
+    notes: tuple[str, ...] = ()
+
+
+def plan_filter(observation: Observation, settings: Settings, nside: int) -> Plan:
+    """Filtered maps, coloured noise and scatter need the model to start at ell = 2."""
+    (_, lmax), harmonics = multipole_ranges(nside, settings)
+
+    def up_to(last: int) -> Settings:
+        return settings.model_copy(update={"marginalise": (2, last)})
+
+    gentle = Plan(up_to(min(3 * nside, lmax + _ROLL_OFF) - 1), min(_ROLL_OFF, nside))
+    if _needs_filter(observation, settings, nside):
+        return gentle
+    unfiltered = Plan(settings)
+    if not is_white(observation):
+        unfiltered = Plan(settings.model_copy(update={"marginalise": True}))
+    elif settings.sed_scatter and harmonics.lmin > 2:
+        unfiltered = Plan(up_to(harmonics.lmax))
+    if not settings.sed_scatter:
+        return unfiltered
+
+    # Scatter reaches the pixel scale. Left in above the model's multipoles, it would pull on B.
+    interior = _interior(observation, nside)
+    if interior.all() and _short_taper_will_do(observation, nside):
+        return Plan(up_to(lmax), max(min(_ROLL_OFF, nside) // 4, 2))
+    seen = interior[at_nside(observation, nside).mask]
+    if seen.mean() > 1 - _DEAREST_MARGIN:
+        return gentle._replace(cmb_ends=is_white(observation) and not settings.marginalise)
+    note = (
+        f"A filter's margin would cost {1 - seen.mean():.0%} of the observed sky, so the maps are "
+        "not filtered, and the smallest scales of the SED scatter are not modelled. If the fit is "
+        "poor, give maps that reach past the mask."
+    )
+    return unfiltered._replace(notes=(note,))
+
+
+def _short_taper_will_do(observation: Observation, nside: int) -> bool:
+    """It spreads a point far: uneven noise, and the scatter of a bright plane under the mask."""
+    delivered = observation.delivered
+    if not all(is_even(own.variance, np.ones(own.variance.size, bool)) for own in delivered):
+        return False
+    if observation.mask.all():
+        return True
+    if nside < _COARSEST:
+        return False
+    modes = (sky_modes(own, nside) for own in delivered)
+    power = sum(np.sum(own.coefficients**2) / (8 * np.pi * own.variance.mean()) for own in modes)
+    return bool(power < _BRIGHTEST**2)
+
+
+def _interior(observation: Observation, nside: int) -> Array:
+    """The pixels that are far enough from the edge of every map's data."""
+    masks = [
+        own.interior if isinstance(own, SkyModes) else tapered(own.maps[:1], nside)[1]
+        for own in observation.delivered
+    ]
+    return np.all(masks, axis=0)
+
+
+def is_white(observation: Observation) -> bool:
+    return all(noise.is_white for noise in observation.noises)
+
+
+def _needs_filter(observation: Observation, settings: Settings, nside: int) -> bool:
+    natives = {delivered.nside for delivered in observation.delivered}
+    informing, _ = multipole_ranges(nside, settings)
+    if len(natives) > 1 or not same_transfer(observation.beams, *informing):
+        return True
+    if natives == {nside}:
+        tables = [noise for noise in observation.noises if noise.table is not None]
+        top = 3 * nside - 1  # the pixels' finer modes can only be modelled at the floor
+        return any(noise.relative(top)[-1] > 1.01 * noise.floor(top) for noise in tables)
+    return not is_white(observation) or _would_alias(observation, settings, nside)
+
+
+def _would_alias(observation: Observation, settings: Settings, nside: int) -> bool:
+    """Whether averaging would bring E modes from above 3 nside into the analysis.
+
+    Without `marginalise` the maps may be a band-limited simulation, so the modes must be seen.
+    """
+    channel, theory = int(observation.depths.argmin()), planck_yardstick().scalar
+    lmax = min(3 * observation.delivered[channel].nside, theory.shape[1]) - 1
+    ell = np.arange(3 * nside, lmax + 1)
+    expected = theory[0, : lmax + 1] * observation.beams[channel].extended(lmax) ** 2
+    if not ell.size:  # the table of spectra ends here, and the CMB does not
+        return bool(expected[-1] > 1e-4 * theory[0, lmax])
+    surviving = expected[ell] / (1 + (ell * hp.nside2resol(nside)) ** 2 / 12) ** 2
+    aliased = (2 * ell + 1) @ surviving / (2 * hp.nside2npix(nside))
+    if aliased < NEGLIGIBLE * np.radians(observation.depths[channel] / 60) ** 2:
+        return False
+    if settings.marginalise:
+        return True
+    modes = sky_modes(observation.delivered[channel], nside)
+    e_power, b_power = modes.coefficients[:, (3 * nside) ** 2 - 4 :] ** 2
+    seen = np.repeat(expected[ell], 2 * ell + 1)[: len(e_power)].sum() * modes.interior.mean()
+    error = (e_power - b_power).std() * np.sqrt(len(e_power) / max(modes.interior.mean(), 0.01))
+    return bool((e_power - b_power).sum() > max(seen / 3, 4 * error))

@@ -1,0 +1,25 @@
+"""The CMB spectra that an analysis is given."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from micmac.arrays import Array
+
+
+@dataclass(frozen=True)
+class Theory:
+    """C_ell in uK^2, each of shape (2, lmax + 1): EE and BB from ell = 0."""
+
+    scalar: Array  # lensed
+    tensor: Array  # at r = 1
+    extra: dict[str, Array] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()  # how its files were read
+
+    def total(self, r: float, lensing: float = 1.0) -> Array:
+        return self.scalar * np.array([[1.0], [lensing]]) + r * self.tensor
+
+    def ending_at(self, lmax: int) -> "Theory":
+        """With next to nothing above lmax; a covariance has to stay positive."""
+        faint = np.where(np.arange(self.scalar.shape[1]) > lmax, 1e-6, 1.0)
+        return replace(self, scalar=self.scalar * faint)

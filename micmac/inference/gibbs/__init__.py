@@ -1,1 +1,0 @@
-"""The pixel Gibbs sampler: one module for each conditional. docs/method.md has the equations."""

@@ -1,0 +1,1 @@
+"""The likelihood on bandpowers, whether they are of maps, released or expected."""

@@ -1,0 +1,52 @@
+"""Compiling functions of a likelihood, so that those of the same shape share one compilation."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.likelihood.bandpower.posterior import BandpowerLikelihood, posterior_action
+
+jax.config.update("jax_enable_x64", True)
+
+
+def on_device(likelihood: BandpowerLikelihood) -> BandpowerLikelihood:
+    """With its arrays as JAX's, so that a compiled function need not copy them at every call."""
+    return jax.tree.map(lambda x: x if isinstance(x, str) else jax.device_put(x), likelihood)
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit` for a function whose first argument is a likelihood, which holds names too."""
+
+    @partial(jax.jit, static_argnums=(0, 1))
+    def traced(structure: Any, names: tuple[str | None, ...], arrays: Any, *arguments: Any) -> Any:
+        leaves = [
+            array if name is None else name for name, array in zip(names, arrays, strict=True)
+        ]
+        return function(jax.tree.unflatten(structure, leaves), *arguments)
+
+    def call(likelihood: BandpowerLikelihood, *arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(likelihood)
+        names = tuple(leaf if isinstance(leaf, str) else None for leaf in leaves)
+        arrays = [None if isinstance(leaf, str) else leaf for leaf in leaves]
+        return traced(structure, names, arrays, *arguments)
+
+    return call
+
+
+@compiled
+def _value_and_gradient(likelihood: BandpowerLikelihood, point: Any, jacobian: Any) -> Any:
+    return jax.value_and_grad(posterior_action)(point, likelihood, jacobian)
+
+
+def value_and_gradient(
+    likelihood: BandpowerLikelihood, point: Array, jacobian: float = 1.0
+) -> tuple[float, Array]:
+    """Of `posterior_action`. Where the model is not positive definite, it is infinite."""
+    value, gradient = jax.device_get(_value_and_gradient(likelihood, point, float(jacobian)))
+    if np.isfinite(value) and np.isfinite(gradient).all():
+        return float(value), gradient
+    return np.inf, np.zeros_like(point)

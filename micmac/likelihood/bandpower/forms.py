@@ -1,0 +1,144 @@
+"""How measured bandpowers R scatter about a model's, S. Both are (n_bins, n_maps, n_maps).
+
+Each form gives -2 ln L as its `action`, in NumPy or JAX. Near S, each is Gaussian in the elements
+of T (R - S) T^T, with T its `scaling`, and with the errors in `errors`.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from micmac.arrays import Array, namespace
+from micmac.data.bandpower_checks import covariance_blocks, within_bins
+from micmac.data.bandpowers import Bandpowers, used_pairs
+from micmac.likelihood.bandpower.matrix_functions import hamimeche_lewis, inverse_square_root
+
+
+class Errors(NamedTuple):
+    spectra: Array  # (n_spectra, 2): the pairs of maps in use
+    whitening: Array  # (n_blocks, m, m): the inverse of the covariance's root, in diagonal blocks
+
+    def elements(self, matrices: Any) -> Any:
+        """(..., n_spectra), from (..., n_maps, n_maps)."""
+        return matrices[..., self.spectra[:, 0], self.spectra[:, 1]]
+
+    def whiten(self, matrices: Any) -> Any:
+        """Differences (n_bins, n_maps, n_maps) as a vector of independent unit Gaussians."""
+        blocks = self.elements(matrices).reshape(len(self.whitening), -1, 1)
+        return (self.whitening @ blocks).ravel()
+
+
+class Gaussian(NamedTuple):
+    """-2 ln L = x^T M^-1 x, where x lists R - S, and M is their covariance."""
+
+    measured: Array
+    errors: Errors
+
+    def action(self, model: Any) -> Any:
+        return (self.errors.whiten(self.measured - model) ** 2).sum()
+
+    def scaling(self, model: Array) -> Array:
+        return np.broadcast_to(np.eye(model.shape[-1]), model.shape)
+
+
+class HamimecheLewis(NamedTuple):
+    """The same, but x lists the elements of (Hamimeche and Lewis 2008, arXiv:0801.0554)
+
+        X = S_f^1/2 g(S^-1/2 R S^-1/2) S_f^1/2,        g(x) = sign(x - 1) sqrt(2 (x - ln x - 1))
+
+    S_f is the fiducial model that M belongs to. All three include the noise.
+    """
+
+    measured: Array
+    errors: Errors
+    fiducial_root: Array
+    modes: Array  # (n_bins,): as many as M suggests
+
+    def action(self, model: Any) -> Any:
+        root = inverse_square_root(model)
+        transformed = hamimeche_lewis(root @ self.measured @ root)
+        return (
+            self.errors.whiten(self.fiducial_root @ transformed @ self.fiducial_root) ** 2
+        ).sum()
+
+    def scaling(self, model: Array) -> Array:
+        return self.fiducial_root @ inverse_square_root(model)
+
+
+class Wishart(NamedTuple):
+    """-2 ln L = sum over bins of nu [tr(S^-1 R) + ln|S|], for nu independent modes."""
+
+    measured: Array
+    errors: Errors
+    modes: Array  # (n_bins,)
+
+    def action(self, model: Any) -> Any:
+        xp = namespace(model)
+        root = xp.linalg.cholesky(model)
+        log_determinant = 2 * xp.log(xp.diagonal(root, axis1=-2, axis2=-1)).sum(axis=-1)
+        trace = xp.trace(xp.linalg.solve(model, self.measured), axis1=-2, axis2=-1)
+        return self.modes @ (trace + log_determinant)
+
+    def scaling(self, model: Array) -> Array:
+        return inverse_square_root(model)
+
+
+Form = Gaussian | HamimecheLewis | Wishart
+
+
+def residual_chi2(form: Form, model: Array) -> tuple[float, float]:
+    """The sum of squares of R - S over its errors; and its variance over that of a chi-squared.
+
+    Its mean is the number of bandpowers however few the modes are, which is not so of -2 ln L.
+    The variance is that for n x n Wishart matrices.
+    """
+    scaling, spectra = form.scaling(model), form.errors.spectra
+    chi2 = float((form.errors.whiten(scaling @ (form.measured - model) @ scaling.mT) ** 2).sum())
+    if isinstance(form, Gaussian):
+        return chi2, 1.0
+    n = 2 * len(spectra) / len(np.unique(spectra)) - 1
+    return chi2, wishart_spread(n, form.modes)
+
+
+def wishart_spread(n: float, modes: Array) -> float:
+    """The variance of that sum over a chi-squared's, for n x n matrices of these `modes`."""
+    return float(np.mean(1 + (2 * n**2 + 5 * n + 5) / ((n + 1) * modes)))
+
+
+def inverse_roots(blocks: Array) -> Array:
+    """L^-1 for each of the matrices L L^T (n_blocks, m, m)."""
+    unit = np.eye(blocks.shape[-1])
+    return np.array([solve_triangular(r, unit, lower=True) for r in np.linalg.cholesky(blocks)])
+
+
+def bin_covariances(bandpowers: Bandpowers) -> Array:
+    """The covariance within each bin, (n_bins, n_spectra, n_spectra)."""
+    assert bandpowers.covariance is not None
+    return within_bins(bandpowers.covariance, len(bandpowers.power))
+
+
+def wishart_covariance(total: Array, spectra: Array) -> Array:
+    """Of the spectra of one mode, (n_bins, n_spectra, n_spectra): S_ik S_jl + S_il S_jk."""
+    i, j = spectra.T
+    rows, columns = total[:, i], total[:, j]
+    return rows[..., i] * columns[..., j] + rows[..., j] * columns[..., i]
+
+
+def form_of(bandpowers: Bandpowers) -> tuple[Form, Array]:
+    """The form that they name, and the noise that a model needs before it is given to that."""
+    spectra, noise, power = bandpowers.spectra, bandpowers.noise, bandpowers.power
+    if bandpowers.covariance is None:
+        assert noise is not None and bandpowers.modes is not None
+        weights = np.outer(bandpowers.modes, np.where(spectra[:, 0] == spectra[:, 1], 0.5, 1.0))
+        errors, used = Errors(spectra, np.sqrt(weights).reshape(-1, 1, 1)), used_pairs(bandpowers)
+        return Wishart((power + noise) * used, errors, bandpowers.modes), noise * used
+    errors = Errors(spectra, inverse_roots(covariance_blocks(bandpowers.covariance, len(power))))
+    if bandpowers.likelihood == "gaussian":
+        return Gaussian(power, errors), np.zeros_like(power)
+    assert noise is not None and bandpowers.fiducial is not None
+    fiducial = bandpowers.fiducial + noise
+    ratios = np.linalg.solve(bin_covariances(bandpowers), wishart_covariance(fiducial, spectra))
+    modes = np.trace(ratios, axis1=1, axis2=2) / len(spectra)
+    root = fiducial @ inverse_square_root(fiducial)
+    return HamimecheLewis(power + noise, errors, (root + root.mT) / 2, modes), noise

@@ -1,0 +1,98 @@
+"""MICMAC's likelihood on bandpowers: Wishart's, with the foregrounds projected out.
+
+    -2 ln L = sum over bins of nu [tr((W^T S W)^-1 W^T R W) + ln|W^T S W| - ln|W^T S~ W|]
+
+R is the measured cross-power with its noise, and nu its number of modes. S is the sky model's
+covariance. The columns of W span the combinations of channels that are free of foregrounds. The
+last term, at the fiducial spectra, is the correction of Leloup et al. 2023. With bins of width one
+this is S_spec^corr of Morshed et al. 2024.
+
+W is never formed. Least squares for the components gives the same terms from smaller matrices.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from micmac.arrays import Array, namespace
+from micmac.linear.separation import Separation, separate_with_scatter
+from micmac.sky.free_seds import FreeSeds
+from micmac.sky.model import Parameters, SkyModel
+
+
+class Terms(NamedTuple):
+    """Each has the bin, and then the field, as its leading axes."""
+
+    separation: Separation
+    fiducial: Separation  # at the fiducial scatter
+    roots: Array  # with zeros for the scatter's prior
+    cleaned: Array  # (n_bins, n_fields, 1, k): the root of the cleaned map's power
+    total: Array  # C + N_c
+    fiducial_total: Array
+
+    def action(self, modes: Array) -> Any:
+        xp = namespace(self.total)
+        log_ratio = xp.log(self.total / self.fiducial_total)
+        if self.fiducial is not self.separation:
+            log_ratio += xp.linalg.slogdet(self.fiducial.covariance)[1]
+            log_ratio -= xp.linalg.slogdet(self.separation.covariance)[1]
+        of_cmb = (self.cleaned**2).sum(axis=(-2, -1)) / self.total + modes * log_ratio
+        return self.separation.chi2(self.roots).sum() + of_cmb.sum()
+
+
+class Projected(NamedTuple):
+    """An axis of fields may have length one, if E and B are the same along it."""
+
+    roots: Array  # (n_bins, n_fields, n_channels, k): roots roots^T is nu R
+    inverse_noise: Array  # (n_bins, n_fields, n_channels)
+    modes: Array  # (n_bins, n_fields)
+    fiducial_cmb: Array  # (n_bins, n_fields)
+    fiducial_scatter: Array  # its parameters
+    binning: Array | None = None  # (n_bins, n_fields, n_ell, 2); None for a bin at each multipole
+    # For correlated noise: what has been applied to `roots`, to make the channels independent.
+    whitening: Array | None = None  # (n_bins, n_fields, n_channels, n_channels)
+
+    @property
+    def size(self) -> int:
+        return 0
+
+    def action(self, sky: SkyModel, parameters: Parameters, free: Any) -> Any:
+        return self.terms(sky, parameters).action(self.modes)
+
+    def separation(self, sky: SkyModel, elements: Any, scatter: Any) -> Separation:
+        """In each bin, with any scatter as further components."""
+        assert isinstance(sky.foregrounds, FreeSeds)
+        xp, spectra = namespace(elements, scatter), sky.scatter.spectra
+        mixing, scatter = sky.foregrounds.matrix(elements), xp.asarray(scatter)
+        envelope = spectra.envelope(scatter)[:, None]
+        if self.binning is not None:
+            envelope = xp.sqrt(self.binning.sum(axis=-1) @ envelope[:, 0] ** 2)
+        scattered = sky.scatter.vectors @ (spectra.factor(scatter) * envelope[..., None, :])
+        if self.whitening is not None:
+            mixing, scattered = self.whitening @ mixing, self.whitening @ scattered
+        return separate_with_scatter(mixing, self.inverse_noise, scattered)
+
+    def terms(self, sky: SkyModel, parameters: Parameters) -> Terms:
+        (elements, amplitudes, scatter), roots = parameters, self.roots
+        xp = namespace(*parameters)
+        separation = fiducial = self.separation(sky, elements, scatter)
+        if n_fields := sky.scatter.spectra.n_fields:
+            fiducial = self.separation(sky, elements, self.fiducial_scatter)
+            roots = xp.pad(roots, [(0, 0), (0, 0), (0, n_fields), (0, 0)])
+        cmb = sky.cmb.spectra(xp.asarray(amplitudes))
+        if self.binning is not None:
+            cmb = xp.tensordot(self.binning, cmb)
+        return Terms(
+            separation,
+            fiducial,
+            roots,
+            separation.operator[..., :1, :] @ roots,
+            cmb + separation.cmb_variance,
+            self.fiducial_cmb + fiducial.cmb_variance,
+        )
+
+
+def matrix_root(matrices: Array) -> Array:
+    """Some L with L L^T = matrices (..., n, n), which may be singular."""
+    values, vectors = np.linalg.eigh(matrices)
+    return vectors * np.sqrt(values.clip(0))[..., None, :]

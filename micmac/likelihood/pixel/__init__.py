@@ -1,0 +1,1 @@
+"""The posterior on pixels, and the Gaussian fields given everything else."""

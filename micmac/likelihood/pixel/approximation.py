@@ -1,0 +1,178 @@
+"""A cheap stand-in for A, the fields' precision: dense on the lowest multipoles, isotropic above.
+
+It preconditions the solver and shapes the moves, so a rough one costs speed and never changes the
+posterior. The other fields enter as a thinning of the CMB's weight, and by following the CMB.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import blas, cholesky
+
+from micmac.arrays import Array
+from micmac.likelihood.pixel.low_block import DENSE_LMAX, LowBlock, low_block
+from micmac.likelihood.pixel.stack import Stack
+from micmac.sphere.coupling import dense_coupling
+from micmac.sphere.transforms import Harmonics, Isotropic
+
+
+@dataclass(frozen=True)
+class RoughCoupling:
+    """Y^T w Y, roughly."""
+
+    low: Array  # dense on the first E modes, then as many B modes
+    depth: float  # 1 / N_ell where the sky is observed, uK^-2
+    sky_fraction: float
+    # With other fields: the share of the depth that they leave at each multipole, and minus their
+    # change for a change of the CMB, (n_fields - 1, n_ell).
+    thinning: Array = field(default_factory=lambda: np.ones(1))
+    regression: Array = field(default_factory=lambda: np.zeros((0, 1)))
+    low_block: LowBlock | None = None  # of all the fields, if some are red
+
+    @property
+    def depths(self) -> Array:
+        """1 / N_ell, shape (n_ell, 1) or (1, 1)."""
+        return self.depth * self.thinning[:, None]
+
+    def of_cmb_alone(self) -> "RoughCoupling":
+        return RoughCoupling(self.low, self.depth, self.sky_fraction)
+
+
+def rough_coupling(harmonics: Harmonics, weight: Array) -> RoughCoupling:
+    lmax = min(DENSE_LMAX, harmonics.lmax // 4)
+    low = np.zeros((0, 0))
+    if harmonics.lmin <= lmax and np.ptp(weight) > 0.1 * weight.mean():
+        low = dense_coupling(Harmonics(harmonics.nside, harmonics.lmin, lmax), weight)
+    sky_fraction = float(weight.mean() ** 2 / np.mean(weight**2))
+    return RoughCoupling(low, harmonics.pixel_density * weight.mean() / sky_fraction, sky_fraction)
+
+
+def with_other_fields(
+    coupling: RoughCoupling, stack: Stack, covariance: Isotropic
+) -> RoughCoupling:
+    blocks = stack.mean_coupling()
+    cmb, cross, noise = blocks[:, 0, 0], blocks[:, 1:, :1], blocks[:, 1:, 1:]
+    regression = np.linalg.solve(noise + np.eye(noise.shape[-1]), cross)[..., 0]
+    thinning = 1 - (regression * cross[..., 0]).sum(axis=1) / cmb
+    coupling = replace(coupling, thinning=thinning, regression=regression.T)
+    if stack.fields.are_red and coupling.low.size:
+        return replace(coupling, low_block=low_block(stack, covariance))
+    return coupling
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """The stand-in for A at one covariance C. Its methods map (2 n_fields, n_modes)."""
+
+    covariance: Isotropic
+    coupling: RoughCoupling
+
+    @cached_property
+    def of_cmb_alone(self) -> "Approximation":
+        return Approximation(self.covariance, self.coupling.of_cmb_alone())
+
+    def tethered(self, share: float) -> "Approximation":
+        """With C^-1 raised to at least that share of the depth, but for the dense multipoles."""
+        loosest = np.full((len(self.covariance.blocks), 1), 1 / (share * self.coupling.depth))
+        loosest[: self._n_dense_ells] = np.inf
+        return replace(self, covariance=self.covariance.function(lambda c: np.minimum(c, loosest)))
+
+    @property
+    def _n_low(self) -> int:
+        return len(self.coupling.low) // 2
+
+    @property
+    def _n_dense_ells(self) -> int:
+        return int(np.sum(self.covariance.multiplicity.cumsum() <= self._n_low))
+
+    @cached_property
+    def _factor(self) -> Array:
+        """L, with L L^T the dense block."""
+        low = self.coupling.low
+        if len(self.coupling.regression):
+            root = np.sqrt(self.coupling.thinning).repeat(self.covariance.multiplicity)
+            low = low * np.outer(*2 * [np.tile(root[: self._n_low], 2)])
+        block = self.covariance.inverse.added_to(low)
+        return cholesky(block.T, lower=True, overwrite_a=True, check_finite=False)
+
+    def _wiener(self, depth: Array) -> Isotropic:
+        return self.covariance.function(lambda c: c / (1 + c * depth))
+
+    @cached_property
+    def _observed(self) -> Isotropic:
+        return self._wiener(self.coupling.depths)
+
+    @cached_property
+    def _sky_average(self) -> Isotropic:
+        return self._wiener(self.coupling.depths * self.coupling.sky_fraction)
+
+    @cached_property
+    def _spread(self) -> Isotropic:
+        """The geometric mean, over the sky, of a mode's posterior standard deviation."""
+        depth, fraction = self.coupling.depths, self.coupling.sky_fraction
+        return self.covariance.function(lambda c: np.sqrt(c / (1 + c * depth) ** fraction))
+
+    def _apply(self, high: Isotropic, low: Callable[[Array], Array], vector: Array) -> Array:
+        """To the CMB's rows."""
+        image = high @ vector[:2]
+        if self._n_low:
+            image[:, : self._n_low] = low(vector[:2, : self._n_low].ravel()).reshape(2, -1)
+        return image
+
+    def _stacked(self, cmb: Array, vector: Array, followed: Array) -> Array:
+        """`cmb`, then the vector's other fields, once they have followed a change of the CMB."""
+        if len(vector) == 2:
+            return cmb
+        stacked = vector.copy()
+        stacked[:2] = cmb
+        for i, regression in enumerate(self.coupling.regression, 1):
+            stacked[2 * i : 2 * i + 2] -= regression.repeat(self.covariance.multiplicity) * followed
+        return stacked
+
+    def _divide(self, low: Array, *, transposed: bool) -> Array:
+        return blas.dtrsv(self._factor, low, lower=True, trans=transposed)
+
+    def _solve_low(self, low: Array) -> Array:
+        return self._divide(self._divide(low, transposed=False), transposed=True)
+
+    def precondition(self, residual: Array) -> Array:
+        """For the CMB alone."""
+        return self._apply(self._sky_average, self._solve_low, residual)
+
+    def solve(self, source: Array) -> Array:
+        """Nearly A^-1 for the CMB, for a source in the observed sky."""
+        cmb = self._apply(self._observed, self._solve_low, source)
+        return self._stacked(cmb, source, cmb)
+
+    def solve_transposed(self, vector: Array) -> Array:
+        noise = vector[2:].reshape(-1, 2, vector.shape[1])
+        pairs = zip(self.coupling.regression, noise, strict=True)
+        cmb = vector[:2] - sum(r.repeat(self.covariance.multiplicity) * x for r, x in pairs)
+        return np.vstack([self._apply(self._observed, self._solve_low, cmb), vector[2:]])
+
+    def source_of(self, solution: Array) -> Array:
+        """The inverse of `solve`."""
+        cmb = self._apply(
+            self._observed.inverse, lambda low: self._factor @ (low @ self._factor), solution
+        )
+        return self._stacked(cmb, solution, -solution[:2])
+
+    def spread(self, standard: Array) -> Array:
+        """G, with G G^T nearly A^-1 for the CMB. Only the observed sky's noise should follow."""
+        cmb = self._apply(self._spread, lambda low: self._divide(low, transposed=True), standard)
+        return self._stacked(cmb, standard, self.coupling.sky_fraction * cmb)
+
+    def standardise(self, fluctuation: Array) -> Array:
+        """The inverse of `spread`."""
+        cmb = self._apply(self._spread.inverse, lambda low: low @ self._factor, fluctuation)
+        return self._stacked(cmb, fluctuation, -self.coupling.sky_fraction * fluctuation[:2])
+
+    @property
+    def log_spread(self) -> float:
+        """ln|G|."""
+        if not self._n_low:
+            return self._spread.log_determinant()
+        high = self._spread.log_determinant(self._n_dense_ells)
+        return float(high - np.log(np.diag(self._factor)).sum())

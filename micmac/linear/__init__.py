@@ -1,0 +1,1 @@
+"""Solvers: least squares, conjugate gradients with their preconditioners, and Newton's method."""

@@ -1,0 +1,76 @@
+"""Least-squares component separation, and the cells of pixels that it works on.
+
+A cell is a set of pixels that share a mixing matrix and a noise shape.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from micmac.arrays import Array
+
+
+class Separation(NamedTuple):
+    """The small-matrix algebra of the likelihood. Leading axes broadcast."""
+
+    mixing: Array  # B, (..., n_channels, n_components); the CMB is column 0
+    inverse_noise: Array  # the diagonal of N^-1, (..., n_channels)
+    covariance: Array  # (B^T N^-1 B)^-1
+    operator: Array  # (B^T N^-1 B)^-1 B^T N^-1, from channels to components
+
+    @property
+    def cmb_weights(self) -> Array:
+        """The channel weights that give s_c^ML, (..., n_channels)."""
+        return self.operator[..., 0, :]
+
+    @property
+    def cmb_variance(self) -> Array:
+        """N_c."""
+        return self.covariance[..., 0, 0]
+
+    def residual(self, data: Array) -> Array:
+        """What no component explains of data (..., n_channels, k)."""
+        return data - self.mixing @ (self.operator @ data)
+
+    def chi2(self, data: Array) -> Array:
+        """d^T P d, summed over the k columns. Squaring the residual avoids cancellation."""
+        return (self.inverse_noise[..., None] * self.residual(data) ** 2).sum(axis=(-2, -1))
+
+
+def separate(mixing: Array, inverse_noise: Array) -> Separation:
+    """Takes NumPy or JAX arrays."""
+    weighted = (mixing * inverse_noise[..., None]).mT
+    covariance = mixing.__array_namespace__().linalg.inv(weighted @ mixing)
+    return Separation(mixing, inverse_noise, covariance, covariance @ weighted)
+
+
+def separate_with_scatter(mixing: Array, inverse_noise: Array, scatter: Array) -> Separation:
+    """With more components (..., n_channels, k), whose amplitudes have a prior of unit variance.
+
+    That prior is one more channel for each, in which the data are zero. Takes NumPy or JAX arrays.
+    """
+    xp, count = mixing.__array_namespace__(), scatter.shape[-1]
+    lead = np.broadcast_shapes(mixing.shape[:-2], inverse_noise.shape[:-1], scatter.shape[:-2])
+    top = [xp.broadcast_to(part, lead + part.shape[-2:]) for part in (mixing, scatter)]
+    prior = xp.eye(count, mixing.shape[-1] + count, k=mixing.shape[-1])
+    rows = [xp.concat(top, axis=-1), xp.broadcast_to(prior, lead + prior.shape)]
+    weights = xp.concat([inverse_noise, xp.ones((*inverse_noise.shape[:-1], count))], axis=-1)
+    return separate(xp.concat(rows, axis=-2), weights)
+
+
+def mixing_gradient(
+    separation: Separation, data: Array, by_cmb_weights: Array, by_log_weight: Array
+) -> Array:
+    """The derivative in B of chi2(data) + f, given f's derivatives in `cmb_weights` and ln(1/N_c).
+
+    Returns the shape of B.
+    """
+    weights = separation.cmb_weights[..., :, None]
+    cmb_row = separation.covariance[..., :1, :]
+    inverse_noise = separation.inverse_noise[..., None]
+    pull = by_cmb_weights[..., None]
+    of_chi2 = -2 * (inverse_noise * separation.residual(data)) @ (separation.operator @ data).mT
+    of_weights = (inverse_noise * separation.residual(pull)) * cmb_row
+    of_weights -= weights * (separation.operator @ pull).mT
+    scale = (2 * by_log_weight / separation.cmb_variance)[..., None, None]
+    return of_chi2 + of_weights + scale * weights * cmb_row

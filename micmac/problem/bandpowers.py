@@ -1,0 +1,173 @@
+"""Everything that inference on bandpowers is given."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.config.bandpowers import BandpowerSettings
+from micmac.data.band import Bandpasses
+from micmac.data.bandpowers import (
+    Bandpowers,
+    channel_frequencies,
+    flat_response,
+    maps_by_field,
+    mean_window,
+    used_pairs,
+)
+from micmac.data.observation import changed
+from micmac.data.selection import subset
+from micmac.data.theory import Theory
+from micmac.data.windows import FIELDS, d_ell_factor
+from micmac.errors import InputError
+from micmac.problem.maps import Problem
+from micmac.sky.amplitudes import FreeAmplitudes, binned_amplitudes
+from micmac.sky.mixing import Mixing, MixingForm, mixing_form
+
+# Of the maps' power in a bin. Past this, rounding swamps the Hamimeche-Lewis transform.
+_WIDEST_RANGE = 1e10
+
+
+@dataclass(frozen=True)
+class BandpowerProblem:
+    """Made by `build_bandpower_problem` alone."""
+
+    bandpowers: Bandpowers
+    theory: Theory
+    settings: BandpowerSettings
+
+    @property
+    def notes(self) -> list[str]:
+        return [*self.bandpowers.notes, *self.theory.notes]
+
+    @cached_property
+    def frequencies(self) -> Array:
+        return channel_frequencies(self.bandpowers)
+
+    @cached_property
+    def bands(self) -> Bandpasses:
+        return Bandpasses.of(self.bandpowers.bands)
+
+    @cached_property
+    def channel_noise(self) -> Array:
+        """Each channel's noise as D_ell in uK^2, (n_bins, n_channels), in B where it has B.
+
+        If it is not given, the errors of the cross-spectra stand in for it, at some scale.
+        """
+        bandpowers = self.bandpowers
+        noise = bandpowers.noise
+        if noise is None:
+            assert bandpowers.covariance is not None
+            (i, j), noise = bandpowers.spectra.T, np.full(bandpowers.power.shape, np.inf)
+            noise[:, i, j] = noise[:, j, i] = np.diag(bandpowers.covariance).reshape(len(noise), -1)
+            noise = np.sqrt(noise.min(axis=-1, keepdims=True))
+        each = np.diagonal(noise / flat_response(bandpowers), axis1=1, axis2=2)
+        found = np.empty((len(each), len(self.frequencies)))
+        for maps in maps_by_field(bandpowers):
+            found[:, bandpowers.channel[maps]] = each[:, maps]
+        return found.clip(1e-12 * found.max(initial=1e-12))
+
+    @cached_property
+    def form(self) -> MixingForm:
+        noise = np.sqrt(np.median(self.channel_noise, axis=0))
+        return mixing_form(self.frequencies, noise, self.settings)
+
+    @cached_property
+    def mixing(self) -> Mixing:
+        return Mixing.uniform(self.form, np.ones(1, bool))
+
+    @cached_property
+    def binning(self) -> Array:
+        """From the sky's EE and BB to each field's bandpowers, (n_bins, n_fields, n_ell, 2)."""
+        bandpowers = self.bandpowers
+        if bandpowers.modes is not None:  # all maps of a field then have the same windows
+            firsts = [maps[0] for maps in maps_by_field(bandpowers)]
+            return np.stack([bandpowers.windows.of_map(i) for i in firsts], axis=1)
+        return self.mean_windows[..., None] * np.eye(2)[np.unique(bandpowers.field), None]
+
+    @cached_property
+    def mean_windows(self) -> Array:
+        """From C_ell to each field's mean D_ell, (n_bins, n_fields, n_ell)."""
+        fields = np.unique(self.bandpowers.field)
+        return np.stack([mean_window(self.bandpowers, field) for field in fields], axis=1)
+
+    @cached_property
+    def bin_modes(self) -> Array:
+        """The number of modes that each bin would have on the full sky, (n_bins,)."""
+        ells = self.bandpowers.windows.ells
+        return 1 / ((self.mean_windows[:, -1] / d_ell_factor(ells)) ** 2 @ (1 / (2 * ells + 1)))
+
+    @cached_property
+    def fiducial(self) -> Array:
+        """The lensed scalar EE and BB, (n_ell, 2) uK^2."""
+        return self.theory.total(0, self.settings.residual_lensing).T[self.bandpowers.windows.ells]
+
+    @cached_property
+    def cmb(self) -> FreeAmplitudes:
+        ells = self.bandpowers.windows.ells
+        return binned_amplitudes(self.theory, self.settings, ells, self.binning)
+
+
+AnyProblem = Problem | BandpowerProblem
+
+
+def build_bandpower_problem(
+    bandpowers: Bandpowers, theory_of: Callable[[int, int], Theory], settings: BandpowerSettings
+) -> BandpowerProblem:
+    """From the maps and bins that were chosen, with every check that needs no sampling.
+
+    `theory_of` is given the first and last multipoles that their windows reach.
+    """
+    bandpowers = _within_precision(bandpowers)
+    ells = bandpowers.windows.ells
+    try:
+        problem = BandpowerProblem(bandpowers, theory_of(int(ells[0]), int(ells[-1])), settings)
+    except InputError as error:
+        reach = f"The windows of {bandpowers.source} reach from ell = {ells[0]} to {ells[-1]}"
+        raise InputError(f"{error}. {reach}") from None
+    try:
+        _require_enough(problem)
+    except InputError as error:
+        raise InputError(f"{bandpowers.source}: {error}") from None
+    return problem
+
+
+def _within_precision(bandpowers: Bandpowers) -> Bandpowers:
+    """Once a wide beam is divided out, that map's noise grows without end with ell."""
+    if bandpowers.likelihood != "hamimeche_lewis" or bandpowers.noise is None:
+        return bandpowers
+    each = np.diagonal(bandpowers.power + bandpowers.noise, axis1=1, axis2=2)
+    lost = each.max(axis=1) > _WIDEST_RANGE * each.min(axis=1)
+    if not lost.any() or lost.all():
+        return bandpowers
+    note = (
+        f"{lost.sum()} bins, from ell = {bandpowers.ell[lost].min():.0f} on, are left out: the "
+        f"maps' power differs there by over {_WIDEST_RANGE:.0e}. To keep them, `drop` "
+        f"{bandpowers.names[each[lost][0].argmax()]}."
+    )
+    kept = subset(bandpowers, np.arange(each.shape[1]), np.flatnonzero(~lost))
+    return changed(kept, notes=(*bandpowers.notes, note))
+
+
+def _require_enough(problem: BandpowerProblem) -> None:
+    bandpowers, settings = problem.bandpowers, problem.settings
+    n_components, used = problem.form.constant.shape[1], used_pairs(bandpowers)
+    for maps in maps_by_field(bandpowers):
+        letter = FIELDS[bandpowers.field[maps[0]]]
+        count = len(np.unique(bandpowers.frequencies[maps]))
+        n_spectra = np.triu(used[np.ix_(maps, maps)]).sum()
+        if count < n_components or n_spectra <= n_components * (n_components - 1) // 2:
+            raise InputError(
+                f"too few channels: {n_spectra} spectra of {letter} at {count} frequencies cannot "
+                f"tell the CMB from {n_components - 1} foregrounds; add maps, or `drop: [{letter}]`"
+            )
+    assert problem.cmb.binned is not None
+    for name, template in zip(settings.amplitudes, problem.cmb.binned[1], strict=True):
+        if not template.any():
+            raise InputError(f"the spectrum of {name} is zero in all the maps and bins in use")
+    if settings.sed_scatter and bandpowers.noise is None:
+        raise InputError("sed_scatter: needs the bandpowers' `noise`")
+    if bandpowers.modes is not None and bandpowers.modes.min() < n_components:
+        raise InputError(f"modes: a bin has fewer than the {n_components} components; widen it")

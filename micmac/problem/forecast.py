@@ -1,0 +1,152 @@
+"""What a forecast is given: the power that an experiment expects to measure, and the model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.config.settings import Settings
+from micmac.data.band import Bandpasses
+from micmac.data.theory import Theory
+from micmac.errors import InputError
+from micmac.sky.amplitudes import FreeAmplitudes, binned_amplitudes
+from micmac.sky.mixing import Mixing, MixingForm, mixing_form
+
+_WIDEST_BIN, _BIN_SHARE = 12, 0.2  # a bin is this share of its first multipole wide, up to a limit
+_LEAST_MODES = 10  # beyond those that the SEDs use up; with 6, r would have no finite sd
+_DETECTED = 3.0  # sigma
+
+
+class Coverage(NamedTuple):
+    """The observed sky, as zones that each have even noise. Multipoles run from 2."""
+
+    hits: Array  # (n_zones,) relative to the deepest pixel
+    modes: Array  # (n_zones, n_ell, 2): the independent modes of E and of B
+    sky_fraction: float
+
+
+class ExpectedPower(NamedTuple):
+    """C_ell in uK^2 from ell = 2, with the beams divided out. No CMB or noise is drawn for it."""
+
+    frequencies: Array  # (n_channels,) GHz
+    bands: Bandpasses
+    foregrounds: Array  # (n_ell, 2, n_channels, n_channels), for E and for B
+    cmb: Array  # (n_ell, 2)
+    noise: Array  # (n_ell, n_channels), in the deepest pixel and before any `depth_scale`
+    coverage: Coverage
+    notes: tuple[str, ...] = ()
+
+
+def bin_shares(ells: Array, modes: Array, least: float) -> Array:
+    """The share of each multipole that goes into each bin, (n_bins, n_ell).
+
+    No bin has under `least` of the `modes` (n_ell,). Where that needs a wider bin, a multipole is
+    split between two, so that the bins change smoothly with the mask.
+    """
+    counted, ends = np.cumsum(modes), [0]
+    while ends[-1] < len(ells):
+        ends.append(ends[-1] + int(np.clip(_BIN_SHARE * ells[ends[-1]], 1, _WIDEST_BIN)))
+    edges = [0.0]
+    for end in ends[1:-1]:
+        edges.append(max(counted[end - 1], edges[-1] + least))
+    inner = [edge for edge in edges[1:] if edge < counted[-1] - least]
+    below = np.clip((np.array(inner)[:, None] - counted) / modes.clip(1e-12) + 1, 0, 1)
+    return np.diff(below, axis=0, prepend=0, append=1) if inner else np.ones((1, len(ells)))
+
+
+@dataclass(frozen=True)
+class ForecastProblem:
+    """Each zone has its own copy of the bins, so that n_bins counts both."""
+
+    power: ExpectedPower
+    noise_scale: Array  # (n_channels,): the square of `depth_scale`
+    theory: Theory
+    settings: Settings
+
+    @cached_property
+    def ells(self) -> Array:
+        return 2 + np.arange(len(self.power.cmb))
+
+    @cached_property
+    def form(self) -> MixingForm:
+        rms = np.sqrt(self.power.noise.min(axis=0))
+        return mixing_form(self.power.frequencies, rms, self.settings)
+
+    @cached_property
+    def mixing(self) -> Mixing:
+        return Mixing.uniform(self.form, np.ones(1, bool))
+
+    @cached_property
+    def shares(self) -> Array:
+        """From `bin_shares`, and zero below lmin. Each SED that is fitted may use up one mode."""
+        used = self.ells >= self.settings.lmin
+        modes = self.power.coverage.modes[:, used, 1].sum(axis=0)
+        shares = bin_shares(self.ells[used], modes, self.settings.n_foregrounds + 1)
+        return np.pad(shares, [(0, 0), (self.settings.lmin - 2, 0)])
+
+    @cached_property
+    def modes(self) -> Array:
+        """nu, (n_bins, 2)."""
+        return (self.shares @ self.power.coverage.modes).reshape(-1, 2)
+
+    @cached_property
+    def windows(self) -> Array:
+        """The weight of each multipole in each bin of E and of B, (n_bins, 2, n_ell)."""
+        zones = self.power.coverage.modes
+        weights = self.shares[:, None] * zones.sum(axis=0).T
+        return np.tile(weights / weights.sum(axis=-1, keepdims=True), (len(zones), 1, 1))
+
+    @cached_property
+    def binning(self) -> Array:
+        """The same, as `Projected` takes it."""
+        return self.windows[..., None] * np.eye(2)[:, None]
+
+    @cached_property
+    def noise(self) -> Array:
+        """(n_bins, 2, n_channels)."""
+        hits = self.power.coverage.hits.repeat(len(self.shares))
+        return self.windows @ self.power.noise * self.noise_scale / hits[:, None, None]
+
+    @cached_property
+    def foregrounds(self) -> Array:
+        """(n_bins, 2, n_channels, n_channels)."""
+        return np.tensordot(self.binning, self.power.foregrounds)
+
+    @cached_property
+    def cmb(self) -> Array:
+        """(n_bins, 2)."""
+        return np.tensordot(self.binning, self.power.cmb)
+
+    @cached_property
+    def amplitudes(self) -> FreeAmplitudes:
+        return binned_amplitudes(self.theory, self.settings, self.ells, self.binning)
+
+    @cached_property
+    def faintest(self) -> Array:
+        """The power of the last foreground that is fitted, over the rest's, (n_bins, 2).
+
+        It is an eigenvalue of the foregrounds' power, in units of the noise's and the CMB's.
+        """
+        rest = self.noise[..., None] * np.eye(self.noise.shape[-1]) + self.cmb[..., None, None]
+        whitening = np.linalg.inv(np.linalg.cholesky(rest))
+        values = np.linalg.eigvalsh(whitening @ self.foregrounds @ whitening.mT)
+        return values[..., -self.settings.n_foregrounds].clip(0)
+
+    def require_enough_data(self) -> None:
+        """Raise InputError unless there are modes to measure r, and foregrounds to give SEDs."""
+        count, settings = self.settings.n_foregrounds, self.settings
+        if (modes := self.modes[:, 1].sum()) < count + _LEAST_MODES:
+            raise InputError(
+                f"the mask leaves only {modes:.1f} B modes from lmin to lmax, and a forecast needs "
+                f"{count + _LEAST_MODES}; raise `lmax`, or take more sky"
+            )
+        significance = np.sqrt(np.vdot(self.modes, self.faintest**2) / 2)
+        if significance < _DETECTED and self.mixing.size and not settings.sed_prior:
+            raise InputError(
+                f"foregrounds: the model fits {count}, and the faintest is only {significance:.1f} "
+                "sigma above the noise on this sky, so its SED has no forecast. Fit fewer"
+                + ", or set `sed_prior`"
+                * (count <= 2)
+            )

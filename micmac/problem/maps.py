@@ -1,0 +1,131 @@
+"""Everything that inference is given. The truth of a simulation is not part of it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.config.settings import Method, Settings
+from micmac.data.filter_plan import plan_filter
+from micmac.data.multipoles import multipole_ranges
+from micmac.data.observation import (
+    Observation,
+    analysed_nside,
+    noise_excess,
+    transfer_function,
+    without_brightest,
+    without_pixels,
+)
+from micmac.data.preparation import prepare
+from micmac.data.theory import Theory
+from micmac.sky.cmb import SpectrumModel, band_limits, spectrum_model
+from micmac.sky.mixing import MixingForm, form_for, mixing_form, patch_choices
+from micmac.sky.scatter import (
+    Moments,
+    ScatterSpectra,
+    SedScatter,
+    moments_named,
+    scatter_spectra,
+)
+from micmac.sphere.regrid import healpix_patches, resample
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Made by `build_problem` alone."""
+
+    observation: Observation
+    theory: Theory
+    settings: Settings
+    label_maps: dict[str, Array]  # by the name in the settings
+
+    @property
+    def notes(self) -> list[str]:
+        return [*self.observation.notes, *self.theory.notes]
+
+    @cached_property
+    def form(self) -> MixingForm:
+        return form_for(self.observation, self.settings)
+
+    @cached_property
+    def transfer(self) -> Array:
+        """The beam times any pixel window, from ell = 0."""
+        harmonics = multipole_ranges(self.observation.nside, self.settings)[1]
+        return transfer_function(self.observation, harmonics.lmin, harmonics.lmax)
+
+    @cached_property
+    def spectrum(self) -> SpectrumModel:
+        nside, preparation = self.observation.nside, self.observation.preparation
+        filtered = preparation is not None and preparation.filtered
+        return spectrum_model(self.theory, nside, self.transfer, self.settings, filtered=filtered)
+
+    @cached_property
+    def excess(self) -> Array | None:
+        """The noise above its white level, (n_channels, n_ell); None if it is white."""
+        excess = noise_excess(self.observation)
+        return None if excess is None else excess[:, self.spectrum.harmonics.ells]
+
+    def scatter_spectra(self, moments: Moments) -> ScatterSpectra:
+        ells = self.spectrum.harmonics.ells
+        return scatter_spectra(moments, ells, self.transfer[ells])
+
+    def scatter(self, fields: list[str], vectors: Array, fiducial: Array) -> SedScatter:
+        """From what a start or a result keeps of it."""
+        moments = moments_named(fields)
+        return SedScatter(moments, vectors, self.scatter_spectra(moments), fiducial, fiducial)
+
+
+def build_problem(
+    observation: Observation,
+    theory_of: Callable[[Settings, int], Theory],
+    settings: Settings,
+    label_maps: dict[str, Array],
+    nside: int | None = None,
+) -> Problem:
+    """Bring the observation and label maps to the sky, nside and beam that are analysed.
+
+    `theory_of` is given the settings and the nside, once it is known which multipoles they model.
+    """
+    nside = analysed_nside(observation.nside, nside)
+    if label_maps:
+        faults = [
+            (name, "have no value", resample(1.0 * (labels < 0), observation.nside) > 0)
+            for name, labels in label_maps.items()
+        ]
+        observation = without_pixels(observation, faults)
+    plan = plan_filter(observation, settings, nside)
+    settings, theory = plan.settings, theory_of(plan.settings, nside)
+    if plan.cmb_ends:
+        theory = theory.ending_at(multipole_ranges(nside, settings)[0][1])
+    observation = without_brightest(prepare(observation, plan, nside), settings.mask_brightest)
+    if noise_excess(observation) is not None:
+        settings.sampler.require_noise_fields()
+    if noise_excess(observation) is not None or settings.sed_scatter:
+        settings = settings.model_copy(update={"sampler": settings.sampler.for_a_stack()})
+    check_layout(observation.frequencies, observation.nside, settings)
+    coarse = {
+        name: resample(labels.astype(float), observation.nside, labels=True).astype(int)
+        for name, labels in label_maps.items()
+    }
+    problem = Problem(observation, theory, settings, coarse)
+    _ = problem.form, problem.spectrum  # each may find a fault in the input, which should show now
+    return problem
+
+
+def check_layout(frequencies: Array, nside: int, settings: Settings) -> None:
+    """Raise InputError if the settings cannot apply to these channels at this nside."""
+    informing, _ = multipole_ranges(nside, settings)
+    if settings.bands is not None:
+        band_limits(settings.bands, *informing)
+    form = mixing_form(frequencies, np.ones(len(frequencies)), settings)
+    for choice in set(patch_choices(frequencies, form, settings)):
+        if isinstance(choice, int):
+            healpix_patches(choice, nside)
+
+
+def require_method(problem: Problem, method: Method) -> None:
+    observation = problem.observation
+    even_full_sky = observation.mask.all() and not np.ptp(observation.variance, axis=1).any()
+    problem.settings.require_method(method, even_full_sky=bool(even_full_sky))

@@ -1,0 +1,129 @@
+"""Chains of the bandpower posterior, by BlackJAX's No-U-Turn sampler (Hoffman and Gelman 2014).
+
+They move in coordinates that the curvature at the mode makes roughly independent. As in the Gibbs
+sampler, each iteration has its own random stream, and a chain advances a block at a time.
+"""
+
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import blackjax
+import jax
+import numpy as np
+from blackjax.adaptation.step_size import dual_averaging_adaptation
+
+from micmac.arrays import Array
+from micmac.likelihood.bandpower.compiled import compiled
+from micmac.likelihood.bandpower.posterior import BandpowerLikelihood, posterior_action
+from micmac.records import Draws
+from micmac.sampling.chain import BLOCK, DISPERSION
+
+WARMUP = 300  # iterations
+_ACCEPTANCE = 0.86  # above the usual 0.8, since r's coordinate is far steeper on one side
+_FIRST_STEP = 0.3  # in standard deviations
+_MOST_DOUBLINGS = 7  # so a draw costs at most 127 gradients, however flat the posterior is
+# The shares of warm-up after which the coordinates' variances are measured again.
+_STAGES = (0.3, 0.75, 1.0)
+_PRIOR_DRAWS = 10  # the weight of the former variances, in draws
+_start_tuning, _tune, _tuned = map(jax.jit, dual_averaging_adaptation(_ACCEPTANCE))
+
+
+class Target(NamedTuple):
+    likelihood: BandpowerLikelihood
+    mode: Array
+    whitening: Array  # S, with S S^T the posterior's covariance if it were Gaussian
+
+
+class NutsState(NamedTuple):
+    point: Array
+    step_size: Array
+    variances: Array  # of the whitened coordinates
+
+
+@compiled
+def _step(
+    likelihood: BandpowerLikelihood, whitening: Any, state: NutsState, key: Any
+) -> tuple[Any, dict[str, Any]]:
+    """One draw: the new point, and its row of the chain."""
+
+    def log_density(offset: Any) -> Any:
+        return -posterior_action(state.point + whitening @ offset, likelihood) / 2
+
+    start = blackjax.nuts.init(jax.numpy.zeros_like(state.point), log_density)
+    moved, info = blackjax.nuts.build_kernel()(
+        key, start, log_density, state.step_size, state.variances, _MOST_DOUBLINGS
+    )
+    point = state.point + whitening @ moved.position
+    elements, amplitudes, scatter = likelihood.sky.constrain(point)[0]
+    return point, {
+        "elements": elements,
+        "amplitudes": amplitudes,
+        **({"scatter": scatter} if scatter.size else {}),
+        "element_acceptance": info.acceptance_rate[None],
+        "diverging": info.is_divergent,
+        "n_steps": info.num_integration_steps,
+    }
+
+
+def _key(seed: int, *stream: int) -> Array:
+    return np.random.SeedSequence(seed, spawn_key=stream).generate_state(2)
+
+
+def _dispersed_start(target: Target, rng: np.random.Generator) -> Array:
+    """Drawn wide, then brought in until the action is no higher than such a draw should have."""
+    likelihood, mode, whitening = target
+    likelihood, own = jax.device_get(likelihood), likelihood.sky.size
+    offset = rng.standard_normal(len(mode)) * np.where(np.arange(len(mode)) < own, DISPERSION, 1)
+    highest = posterior_action(mode, likelihood) + 2 * offset @ offset + 10
+    for share in 0.5 ** np.arange(20):
+        point = mode + share * whitening @ offset
+        try:
+            with np.errstate(all="ignore"):
+                if posterior_action(point, likelihood) < highest:
+                    return point
+        except np.linalg.LinAlgError:
+            continue
+    return mode
+
+
+def _tuning_stage(
+    target: Target, state: NutsState, keys: list[Array]
+) -> tuple[NutsState, list[Array]]:
+    """A draw for each key, while dual averaging tunes the step size; and the points visited."""
+    tuning, points = _start_tuning(state.step_size), []
+    for key in keys:
+        point, row = jax.device_get(_step(target.likelihood, target.whitening, state, key))
+        tuning = _tune(tuning, row["element_acceptance"][0])
+        state = state._replace(point=point, step_size=np.exp(np.asarray(tuning.log_step_size)))
+        points.append(point)
+    return state._replace(step_size=np.asarray(_tuned(tuning))), points
+
+
+def warm_up(target: Target, seed: int, chain: int, iterations: int) -> NutsState:
+    """Between its stages, the coordinates' variances are measured on each one's later draws."""
+    point = _dispersed_start(target, np.random.default_rng(_key(seed, 0, chain)))
+    state = NutsState(point, np.array(_FIRST_STEP), np.ones(len(point)))
+    ends = {0, *(round(share * iterations) for share in _STAGES)}
+    for first, stop in pairwise(sorted(ends)):
+        keys = [_key(seed, 1, chain, iteration) for iteration in range(first, stop)]
+        state, points = _tuning_stage(target, state, keys)
+        if stop < iterations:
+            later = np.linalg.solve(target.whitening, np.transpose(points[len(points) // 4 :]))
+            weights = [_PRIOR_DRAWS, later.shape[1] - 1]
+            state = state._replace(
+                variances=np.average([state.variances, later.var(1)], 0, weights)
+            )
+    return state
+
+
+def run_block(
+    target: Target, seed: int, warmup: int, chain: int, block: int, state: NutsState | None
+) -> tuple[NutsState, Draws]:
+    """The chain's next BLOCK draws. With no state, it warms up first."""
+    state, rows = state or warm_up(target, seed, chain, warmup), []
+    for iteration in range(block * BLOCK, (block + 1) * BLOCK):
+        key = _key(seed, 2, chain, iteration)
+        point, row = jax.device_get(_step(target.likelihood, target.whitening, state, key))
+        state = state._replace(point=point)
+        rows.append(row)
+    return state, {name: np.array([row[name] for row in rows]) for name in rows[0]}
