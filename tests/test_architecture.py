@@ -21,16 +21,10 @@ LAYERS = [
 
 
 def imported_by(layer):
-    """At run time: what is imported only to name a type does not count."""
+    """Imports inside functions count, and so do those that only name a type."""
     files = [*PACKAGE.glob(f"{layer}.py"), *(PACKAGE / layer).rglob("*.py")]
     assert files
-    statements = [
-        node
-        for file in files
-        for node in ast.parse(file.read_text()).body
-        if not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING")
-    ]
-    nodes = [node for statement in statements for node in ast.walk(statement)]
+    nodes = [node for file in files for node in ast.walk(ast.parse(file.read_text()))]
     modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     return {name.split(".")[1] for name in modules if name.startswith("micmac.")}
 

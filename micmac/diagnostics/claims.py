@@ -1,15 +1,13 @@
 """Each claim of the paper, tested by the criterion that the config gives it."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from micmac.config.project import Claim
+from micmac.diagnostics.result_view import ResultView
 from micmac.records import Json, Summary
 from micmac.simulation.truth import known
-
-if TYPE_CHECKING:
-    from micmac.result import Result
 
 
 class Finding(NamedTuple):
@@ -18,7 +16,7 @@ class Finding(NamedTuple):
     holds: bool
 
 
-def _agree(claim: Claim, pixel: "Result", other: "Result") -> Finding:
+def _agree(claim: Claim, pixel: ResultView, other: ResultView) -> Finding:
     """The parametric model gives the elements other errors, so only its r is compared."""
     names = ["r"] if claim.method == "parametric" else ["r", "mixing"]
     a, b = (np.column_stack([result.draws(name) for name in names]) for result in (pixel, other))
@@ -29,7 +27,7 @@ def _agree(claim: Claim, pixel: "Result", other: "Result") -> Finding:
     return Finding(ours, criterion, shift < claim.limit and width < claim.limit / 2)
 
 
-def _offset(claim: Claim, result: "Result") -> Finding:
+def _offset(claim: Claim, result: ResultView) -> Finding:
     r = result.summary["r"]
     offset = (r["mean"] - known(result.truth).r) / r["sd"]
     ours = f"r = {r['mean']:.2e} ± {r['sd']:.1e}, {offset:+.1f} sd from the truth"
@@ -38,7 +36,7 @@ def _offset(claim: Claim, result: "Result") -> Finding:
     return Finding(ours, f"within {claim.limit:g} sd", abs(offset) < claim.limit)
 
 
-def _residuals(claim: Claim, result: "Result") -> Finding:
+def _residuals(claim: Claim, result: ResultView) -> Finding:
     truth = known(result.truth)
     modes = 2 * truth.ell + 1
     ratio = float(modes @ truth.foreground / (modes @ truth.total))
@@ -47,7 +45,7 @@ def _residuals(claim: Claim, result: "Result") -> Finding:
     )
 
 
-def _number(claim: Claim, result: "Result") -> Finding:
+def _number(claim: Claim, result: ResultView) -> Finding:
     r = result.summary["r"]
     value = {
         "limit": r["q95"],
@@ -75,7 +73,7 @@ def _verdict(claim: Claim, finding: Finding, summaries: list[Summary]) -> str:
     return "holds" if finding.holds else "differs"
 
 
-def judge(claim: Claim, pixel: "Result", result: "Result") -> Json:
+def judge(claim: Claim, pixel: ResultView, result: ResultView) -> Json:
     """A row of the validation table. `result` is of the claim's method, on the same maps."""
     if claim.check == "agree":
         finding, summaries = _agree(claim, pixel, result), [pixel.summary, result.summary]

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
@@ -12,6 +12,7 @@ from micmac.config.project import PlotStyle
 from micmac.data.bandpowers import Bandpowers
 from micmac.data.observation import Observation
 from micmac.diagnostics.cross_spectra import cross_spectra_record
+from micmac.diagnostics.result_view import ResultView
 from micmac.errors import InputError
 from micmac.io.ledger import replacing
 from micmac.io.storage import atomic_path
@@ -29,19 +30,16 @@ from micmac.plots.power import band_powers, residual_power, residual_spectra
 from micmac.plots.sed_scatter import scatter_figure
 from micmac.plots.style import Figures, add_footer, grid, house_style, plain, save
 
-if TYPE_CHECKING:
-    from micmac.result import Result
-
 _MARK = "micmac check --plot"
 
 
 class Panel(NamedTuple):
     title: str
-    results: list["Result"]
+    results: Sequence[ResultView]
     labels: list[str]
 
 
-def _posterior(result: "Result", style: PlotStyle) -> Figure:
+def _posterior(result: ResultView, style: PlotStyle) -> Figure:
     summary = result.summary
     if "bands" in summary:
         figure = band_powers(result)
@@ -55,13 +53,13 @@ def _posterior(result: "Result", style: PlotStyle) -> Figure:
     return figure
 
 
-def _residuals(result: "Result") -> Figure:
+def _residuals(result: ResultView) -> Figure:
     figure, axes = grid(1, 1, (5.4, 4.8))
     residual_spectra(axes[0, 0], [result], [result.summary["method"]])
     return figure
 
 
-def _drawings(result: "Result", style: PlotStyle) -> dict[str, Callable[[], Figure]]:
+def _drawings(result: ResultView, style: PlotStyle) -> dict[str, Callable[[], Figure]]:
     """Each figure that this result has, not yet drawn."""
     if "forecast" in result.summary:
         return {
@@ -91,7 +89,7 @@ def _drawings(result: "Result", style: PlotStyle) -> dict[str, Callable[[], Figu
     return drawings
 
 
-def result_figures(result: "Result", style: PlotStyle, names: Sequence[str] = ()) -> Figures:
+def result_figures(result: ResultView, style: PlotStyle, names: Sequence[str] = ()) -> Figures:
     """Those named, or else all."""
     drawings = _drawings(result, style)
     if unknown := [name for name in names if name not in drawings]:
@@ -105,7 +103,7 @@ def result_figures(result: "Result", style: PlotStyle, names: Sequence[str] = ()
 
 
 def save_result_plots(
-    result: "Result", folder: Path, style: PlotStyle, *, adopting: bool = False
+    result: ResultView, folder: Path, style: PlotStyle, *, adopting: bool = False
 ) -> None:
     names = [name for name in _drawings(result, style) if name != "seds" or not result.maps]
     with house_style(style), replacing(folder, adopting=adopting) as new:

@@ -1,6 +1,6 @@
 """Maps, in Mollweide projection."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import healpy as hp
 import matplotlib as mpl
@@ -10,10 +10,8 @@ from matplotlib.figure import Figure
 
 from micmac.arrays import Array
 from micmac.data.observation import Observation, channel_names
+from micmac.diagnostics.result_view import ResultView
 from micmac.plots.style import grid
-
-if TYPE_CHECKING:
-    from micmac.result import Result
 
 
 def show_map(axes: Axes, values: Array, title: str, colours: str, **limits: Any) -> None:
@@ -33,7 +31,7 @@ def show_map(axes: Axes, values: Array, title: str, colours: str, **limits: Any)
     axes.set_axis_off()
 
 
-def cleaned_maps(result: "Result") -> Figure:
+def cleaned_maps(result: ResultView) -> Figure:
     figure, axes = grid(1, 3, (4.2, 3.0))
     limit = np.nanquantile(np.abs(result.maps["cmb"]), 0.995)
     for panel, name, values in zip(axes.flat, "QU", result.maps["cmb"], strict=False):
@@ -52,7 +50,7 @@ def cleaned_maps(result: "Result") -> Figure:
     return figure
 
 
-def element_maps(result: "Result") -> Figure:
+def element_maps(result: ResultView) -> Figure:
     """For each pivot, the mean and the error of the element at the channel nearest to it."""
     mixing, regions = result.summary["mixing"], result.maps["regions"][0]
     figure, axes = grid(2, len(mixing["pivots"]), (4.6, 3.1))

@@ -2,7 +2,8 @@
 
 import contextlib
 import io
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,11 +12,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatter
 
 from micmac.arrays import Array
+from micmac.diagnostics.result_view import ResultView
 from micmac.plots.style import TRUTH, colour, grid, plain
 from micmac.simulation.truth import known
-
-if TYPE_CHECKING:
-    from micmac.result import Result
 
 _SYMBOLS = {"r": "r", "A_lens": r"A_\mathrm{lens}", "epsilon": r"\epsilon"} | {
     f"{name}_{of}": rf"{letter}_\mathrm{{{of}}}"
@@ -29,7 +28,7 @@ def symbol(name: str) -> str:
     return _SYMBOLS.get(name, rf"\mathrm{{{name.replace('_', '-')}}}")
 
 
-def element_symbols(result: "Result") -> list[str]:
+def element_symbols(result: ResultView) -> list[str]:
     """B with the channel above; below, s and d for two pivots, or else the pivot."""
     pivots = result.summary["mixing"]["pivots"]
     names = dict(zip(pivots, "sd" if len(pivots) == 2 else [f"{p:g}" for p in pivots], strict=True))
@@ -47,7 +46,7 @@ def _histogram(axes: Axes, values: Array, index: int, label: str, bins: int) -> 
 
 
 def amplitude_histogram(
-    axes: Axes, results: list["Result"], labels: list[str], bins: int, name: str = "r"
+    axes: Axes, results: Sequence[ResultView], labels: list[str], bins: int, name: str = "r"
 ) -> None:
     for index, (result, label) in enumerate(zip(results, labels, strict=True)):
         _histogram(axes, result.draws(name), index, label, bins)
@@ -58,7 +57,7 @@ def amplitude_histogram(
 
 
 def element_histograms(
-    results: list["Result"], labels: list[str], column: int, bins: int
+    results: Sequence[ResultView], labels: list[str], column: int, bins: int
 ) -> Figure:
     """One column of B, for runs with one patch."""
     first = results[0]
@@ -88,7 +87,7 @@ def element_histograms(
     return figure
 
 
-def traces(result: "Result") -> Figure:
+def traces(result: ResultView) -> Figure:
     """The amplitudes, two elements and the scatter's slowest parameter, chain by chain."""
     posterior = result.posterior
     names = [str(name) for name in posterior.data_vars if posterior[name].ndim == 2][:4]
@@ -107,7 +106,7 @@ def traces(result: "Result") -> Figure:
     return figure
 
 
-def corner(results: list["Result"], labels: list[str]) -> Figure:
+def corner(results: Sequence[ResultView], labels: list[str]) -> Figure:
     """The amplitudes, after the elements if those are few. Parametric runs get no contours."""
     from getdist import MCSamples, plots
 
@@ -123,11 +122,11 @@ def corner(results: list["Result"], labels: list[str]) -> Figure:
     ]
     names = [f"p{i}" for i in range(len(symbols))]
 
-    def table(result: "Result") -> Array:
+    def table(result: ResultView) -> Array:
         columns = [result.draws("mixing")[:, : len(elements)], *map(result.draws, amplitudes)]
         return (np.column_stack(columns) - origin) * scale
 
-    def samples(result: "Result") -> Any:
+    def samples(result: ResultView) -> Any:
         values, ranges = table(result), {}
         for name, column in [*zip(names, values.T, strict=True)][len(elements) :]:
             if column.min() > column.mean() - 2 * column.std():  # it leans on the prior's edge
@@ -173,7 +172,7 @@ def corner(results: list["Result"], labels: list[str]) -> Figure:
     return figure
 
 
-def fitted_seds(result: "Result") -> Figure:
+def fitted_seds(result: ResultView) -> Figure:
     """Each foreground's elements over the parametric fit's; below, their difference in sd."""
     table = result.seds()
     pivots, compared = result.summary["mixing"]["pivots"], table.parametric.notna().all()
@@ -220,7 +219,7 @@ def fitted_seds(result: "Result") -> Figure:
     return figure
 
 
-def getdist_samples(result: "Result") -> Any:
+def getdist_samples(result: ResultView) -> Any:
     from getdist import MCSamples
 
     posterior, config = result.posterior, result.summary["config"]

@@ -1,6 +1,7 @@
 """Residual spectra and band powers."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,12 +11,10 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from micmac.arrays import Array
 from micmac.data.windows import d_ell_factor
+from micmac.diagnostics.result_view import ResultView
 from micmac.plots.style import D_ELL, TRUTH, colour, grid, label_multipoles, plain
 from micmac.simulation.truth import known
 from micmac.sky.cmb import BAND_SPECTRA
-
-if TYPE_CHECKING:
-    from micmac.result import Result
 
 SHOWN_R = 0.01  # the primordial spectrum drawn for comparison
 
@@ -24,7 +23,7 @@ def d_ell(ell: Array, c_ell: Array) -> Array:
     return np.asarray(c_ell) * d_ell_factor(ell)
 
 
-def residual_spectra(axes: Axes, results: list["Result"], labels: list[str]) -> None:
+def residual_spectra(axes: Axes, results: Sequence[ResultView], labels: list[str]) -> None:
     truth = known(results[0].truth)
     ell = truth.ell
     axes.plot(ell, d_ell(ell, truth.lensing), color="black", linewidth=1.6, label="lensing")
@@ -57,7 +56,7 @@ def residual_spectra(axes: Axes, results: list["Result"], labels: list[str]) -> 
     label_multipoles(axes)
 
 
-def band_powers(result: "Result") -> Figure:
+def band_powers(result: ResultView) -> Figure:
     """Medians with central 68% intervals, over the input spectra if those are known."""
     figure, axes = grid(3, 1, (6.5, 2.3), sharex=True)
     for panel, name in zip(axes.flat, BAND_SPECTRA, strict=True):
@@ -94,7 +93,7 @@ def band_powers(result: "Result") -> Figure:
     return figure
 
 
-def residual_power(result: "Result") -> Figure:
+def residual_power(result: ResultView) -> Figure:
     """Each channel's residual power over the noise model's, in the 2 sigma band of a good fit."""
     binned = {
         key: np.array(values) for key, values in result.summary["fit"]["by_multipole"].items()

@@ -1,20 +1,16 @@
 """The SED scatter: its maps, and the B modes of it that were modelled away."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from micmac.diagnostics.result_view import ResultView
 from micmac.plots.maps import show_map
 from micmac.plots.power import d_ell
 from micmac.plots.style import D_ELL, ShownFigure, colour, label_multipoles
 
-if TYPE_CHECKING:
-    from micmac.result import Result
 
-
-def _residual(axes: Axes, result: "Result") -> None:
+def _residual(axes: Axes, result: ResultView) -> None:
     spectra = {k: np.array(v) for k, v in result.summary["sed_scatter"]["residual_bb"].items()}
     ell, r = spectra["ell"], result.summary["r"]
     axes.plot(ell, d_ell(ell, spectra["lensing"]), color="black", label="lensing")
@@ -35,7 +31,7 @@ def _residual(axes: Axes, result: "Result") -> None:
     axes.legend()
 
 
-def scatter_figure(result: "Result") -> Figure:
+def scatter_figure(result: ResultView) -> Figure:
     record = result.summary["sed_scatter"]
     figure = ShownFigure(figsize=(11, 5), layout="constrained")
     left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(2, 3))[0]
