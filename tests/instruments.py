@@ -8,7 +8,7 @@ from skies import DEPTHS, FREQUENCIES, gaussian_maps, seds, toy_theory
 
 import micmac
 from micmac.config.settings import Settings
-from micmac.problem.maps import build_problem
+from micmac.problem.maps import build_problem, plan_problem
 
 SO_BEAMS = np.array([91.0, 63, 30, 17, 11, 9])  # arcmin
 KNEES = [{"ell": ell, "slope": -2.5} for ell in (5, 5, 8, 8, 11, 13)]
@@ -72,4 +72,4 @@ def observe(maps, **keys):
 
 def problem_at(observation, nside, **settings):
     settings = Settings(**{"fitter": "built-in"} | settings)
-    return build_problem(observation, lambda *_: toy_theory(), settings, {}, nside)
+    return build_problem(plan_problem(observation, settings, {}, nside), toy_theory())

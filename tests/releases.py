@@ -9,6 +9,7 @@ from skies import DEPTHS, FREQUENCIES, toy_theory, write_theory
 
 import micmac
 from micmac.config.bandpowers import BandpowerSettings
+from micmac.data.selection import within_precision
 from micmac.likelihood.bandpower.released import released_likelihood, windowed
 from micmac.problem.bandpowers import build_bandpower_problem
 from micmac.sky.free_seds import free_seds
@@ -138,7 +139,7 @@ def release(fields="B", channels=range(6), tilt=0.0, depth=1.0, seed=0):
 
 def problem_of(bandpowers, theory=None, **settings):
     return build_bandpower_problem(
-        bandpowers, lambda *_: theory or toy_theory(), BandpowerSettings(**settings)
+        within_precision(bandpowers), theory or toy_theory(), BandpowerSettings(**settings)
     )
 
 

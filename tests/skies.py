@@ -13,7 +13,7 @@ from micmac.io.analysis_file import input_record
 from micmac.pipeline.methods import METHODS
 from micmac.pipeline.run import analyse_problem
 from micmac.pipeline.starting import starting_point
-from micmac.problem.maps import build_problem
+from micmac.problem.maps import build_problem, plan_problem
 
 FREQUENCIES = np.array([27.0, 39.0, 93.0, 145.0, 225.0, 280.0])
 DEPTHS = np.array([49.5, 29.7, 3.7, 4.7, 8.9, 22.6])
@@ -84,9 +84,8 @@ def sky(
 def problem_of(observation, theory=None, label_maps=None, **settings):
     settings.setdefault("fitter", "built-in")
     settings.setdefault("lmax", 2 * observation.nside)
-    return build_problem(
-        observation, lambda *_: theory or toy_theory(), Settings(**settings), label_maps or {}
-    )
+    plan = plan_problem(observation, Settings(**settings), label_maps or {})
+    return build_problem(plan, theory or toy_theory())
 
 
 def start_of(problem):

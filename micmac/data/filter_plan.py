@@ -22,35 +22,35 @@ _DEAREST_MARGIN = 1 / 3  # of the sky: the most that filtering for the scatter's
 _COARSEST, _BRIGHTEST = 64, 5000
 
 
-class Plan(NamedTuple):
+class FilterPlan(NamedTuple):
     settings: Settings  # with the multipoles that are modelled
     roll_off: int = 0  # the multipoles of the filter's taper; zero for no filter
     cmb_ends: bool = False  # whether the model goes on above lmax, though the CMB does not
     notes: tuple[str, ...] = ()
 
 
-def plan_filter(observation: Observation, settings: Settings, nside: int) -> Plan:
+def plan_filter(observation: Observation, settings: Settings, nside: int) -> FilterPlan:
     """Filtered maps, coloured noise and scatter need the model to start at ell = 2."""
     (_, lmax), harmonics = multipole_ranges(nside, settings)
 
     def up_to(last: int) -> Settings:
         return settings.model_copy(update={"marginalise": (2, last)})
 
-    gentle = Plan(up_to(min(3 * nside, lmax + _ROLL_OFF) - 1), min(_ROLL_OFF, nside))
+    gentle = FilterPlan(up_to(min(3 * nside, lmax + _ROLL_OFF) - 1), min(_ROLL_OFF, nside))
     if _needs_filter(observation, settings, nside):
         return gentle
-    unfiltered = Plan(settings)
+    unfiltered = FilterPlan(settings)
     if not is_white(observation):
-        unfiltered = Plan(settings.model_copy(update={"marginalise": True}))
+        unfiltered = FilterPlan(settings.model_copy(update={"marginalise": True}))
     elif settings.sed_scatter and harmonics.lmin > 2:
-        unfiltered = Plan(up_to(harmonics.lmax))
+        unfiltered = FilterPlan(up_to(harmonics.lmax))
     if not settings.sed_scatter:
         return unfiltered
 
     # Scatter reaches the pixel scale. Left in above the model's multipoles, it would pull on B.
     interior = _interior(observation, nside)
     if interior.all() and _short_taper_will_do(observation, nside):
-        return Plan(up_to(lmax), max(min(_ROLL_OFF, nside) // 4, 2))
+        return FilterPlan(up_to(lmax), max(min(_ROLL_OFF, nside) // 4, 2))
     seen = interior[at_nside(observation, nside).mask]
     if seen.mean() > 1 - _DEAREST_MARGIN:
         return gentle._replace(cmb_ends=is_white(observation) and not settings.marginalise)

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from micmac.arrays import Array
 from micmac.data.beam import pixel_window
 from micmac.data.channels import SkyModes, sky_modes
-from micmac.data.filter_plan import NEGLIGIBLE, Plan, is_white
+from micmac.data.filter_plan import NEGLIGIBLE, FilterPlan, is_white
 from micmac.data.filtered_noise import blurred, fill, is_even, spectrum_of_uneven
 from micmac.data.multipoles import multipole_ranges
 from micmac.data.observation import (
@@ -35,7 +35,7 @@ MAX_GAIN = 30.0  # of a channel's noise rms; by then it carries no information
 _MAX_LOSS = 0.05  # of a channel's noise: the CMB power that the cap on its gain may cost it
 
 
-def prepare(observation: Observation, plan: Plan, nside: int) -> Observation:
+def prepare(observation: Observation, plan: FilterPlan, nside: int) -> Observation:
     """At `nside`, with one transfer function."""
     averaged = at_nside(observation, nside)
     if plan.notes:

@@ -55,6 +55,10 @@ def select(
     return subset(bandpowers, np.flatnonzero(kept), np.flatnonzero(~outside))
 
 
+# Of the maps' power in a bin. Past this, rounding swamps the Hamimeche-Lewis transform.
+_WIDEST_RANGE = 1e10
+
+
 def subset(bandpowers: Bandpowers, maps: Array, bins: Array) -> Bandpowers:
     """Those maps and bins, which are listed in rising order."""
     used = np.flatnonzero(np.isin(bandpowers.spectra, maps).all(axis=1))
@@ -82,3 +86,23 @@ def subset(bandpowers: Bandpowers, maps: Array, bins: Array) -> Bandpowers:
         covariance=covariance,
         modes=None if modes is None else modes[bins],
     )
+
+
+def within_precision(bandpowers: Bandpowers) -> Bandpowers:
+    """Without the bins that rounding would swamp.
+
+    Once a wide beam is divided out, that map's noise grows without end with ell.
+    """
+    if bandpowers.likelihood != "hamimeche_lewis" or bandpowers.noise is None:
+        return bandpowers
+    each = np.diagonal(bandpowers.power + bandpowers.noise, axis1=1, axis2=2)
+    lost = each.max(axis=1) > _WIDEST_RANGE * each.min(axis=1)
+    if not lost.any() or lost.all():
+        return bandpowers
+    note = (
+        f"{lost.sum()} bins, from ell = {bandpowers.ell[lost].min():.0f} on, are left out: the "
+        f"maps' power differs there by over {_WIDEST_RANGE:.0e}. To keep them, `drop` "
+        f"{bandpowers.names[each[lost][0].argmax()]}."
+    )
+    kept = subset(bandpowers, np.arange(each.shape[1]), np.flatnonzero(~lost))
+    return changed(kept, notes=(*bandpowers.notes, note))

@@ -1,19 +1,22 @@
 """analysis.yaml, and the files that it names, to a problem."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from micmac.arrays import Array
 from micmac.config.analysis import Analysis, MapFile, SpectraFiles
 from micmac.config.bandpowers import BandpowerAnalysis
 from micmac.config.base import validate
 from micmac.config.settings import Settings
+from micmac.data.bandpowers import Bandpowers
 from micmac.data.multipoles import multipole_ranges
 from micmac.data.planck import planck_theory
+from micmac.data.selection import within_precision
 from micmac.data.theory import Theory
+from micmac.errors import InputError
 from micmac.io.bandpower_files import bandpower_files, read_selection
 from micmac.io.observation_files import read_observation
 from micmac.io.records import read_channels
@@ -21,7 +24,7 @@ from micmac.io.storage import file_hash
 from micmac.io.text import locate, read_yaml
 from micmac.io.theory_files import read_extra_spectrum, read_theory
 from micmac.problem.bandpowers import AnyProblem, BandpowerProblem, build_bandpower_problem
-from micmac.problem.maps import Problem, build_problem, require_method
+from micmac.problem.maps import Problem, build_problem, plan_problem, require_method
 from micmac.records import InputRecord
 
 
@@ -60,13 +63,15 @@ def load_problem(path: Path) -> tuple[AnyProblem, InputRecord]:
     """With every check that needs no sampling."""
     (analysis, files, notes), folder = read_analysis(path), path.parent
     if isinstance(analysis, BandpowerAnalysis):
-        bandpowers = read_selection(analysis.bandpowers, folder, analysis)
-        theory = partial(theory_between, analysis, files=analysis.spectra, folder=folder)
+        bandpowers = within_precision(read_selection(analysis.bandpowers, folder, analysis))
+        with reach_of_windows(bandpowers) as multipoles:
+            theory = theory_between(analysis, *multipoles, analysis.spectra, folder)
         released = build_bandpower_problem(bandpowers, theory, analysis)
         return released, bandpower_record(released, files)
     observation, label_maps = read_observation(analysis, folder, notes)
-    theory_of = partial(theory_for, files=analysis.spectra, folder=folder)
-    problem = build_problem(observation, theory_of, analysis.settings, label_maps, analysis.nside)
+    plan = plan_problem(observation, analysis.settings, label_maps, analysis.nside)
+    theory = theory_between(analysis, *plan.multipoles, analysis.spectra, folder)
+    problem = build_problem(plan, theory)
     require_method(problem, analysis.method)
     return problem, input_record(problem, analysis, files)
 
@@ -98,10 +103,15 @@ def bandpower_record(problem: BandpowerProblem, files: Mapping[str, Path]) -> In
     }
 
 
-def theory_for(settings: Settings, nside: int, *sources: Any, **named: Any) -> Theory:
-    """`theory_between`, for the multipoles that these settings model at an nside."""
-    harmonics = multipole_ranges(nside, settings)[1]
-    return theory_between(settings, harmonics.lmin, harmonics.lmax, *sources, **named)
+@contextmanager
+def reach_of_windows(bandpowers: Bandpowers) -> Iterator[tuple[int, int]]:
+    """Their first and last multipoles. An error in reading spectra for those then names them."""
+    first, last = map(int, bandpowers.windows.ells[[0, -1]])
+    try:
+        yield first, last
+    except InputError as error:
+        reach = f"The windows of {bandpowers.source} reach from ell = {first} to {last}"
+        raise InputError(f"{error}. {reach}") from None
 
 
 def theory_between(

@@ -1,7 +1,6 @@
 """The keywords of `analyse` to a problem. They are analysis.yaml's, with arrays or files."""
 
 from collections.abc import Mapping
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,19 +22,19 @@ from micmac.data.bandpower_checks import require_usable
 from micmac.data.bandpowers import Bandpowers
 from micmac.data.channels import whole_labels
 from micmac.data.given_arrays import beams_of, mask_at
-from micmac.data.multipoles import multipole_ranges, require_multipoles
+from micmac.data.multipoles import require_multipoles
 from micmac.data.observation import Observation, changed, within
 from micmac.data.quantities import in_unit, one_map, plain
-from micmac.data.selection import select
+from micmac.data.selection import select, within_precision
 from micmac.data.theory import Theory
 from micmac.errors import InputError
-from micmac.io.analysis_file import bandpower_record, input_record, theory_between
+from micmac.io.analysis_file import bandpower_record, input_record, reach_of_windows, theory_between
 from micmac.io.beams import beam_for
 from micmac.io.maps import Grid, confirm_frames, read_labels, read_mask
 from micmac.io.text import locate
 from micmac.io.theory_files import theory_of_arrays
 from micmac.problem.bandpowers import AnyProblem, BandpowerProblem, build_bandpower_problem
-from micmac.problem.maps import build_problem
+from micmac.problem.maps import build_problem, plan_problem
 from micmac.records import InputRecord
 from micmac.sphere.regrid import resample
 
@@ -69,11 +68,9 @@ def problem_of_keywords(
     notes = confirm_frames(grid, np.where(observation.mask, observation.maps[-1], np.nan))
     observation = changed(observation, notes=(*observation.notes, *notes))
 
-    def theory_of(resolved: Settings, nside: int) -> Theory:
-        harmonics = multipole_ranges(nside, resolved)[1]
-        return _theory(settings.spectra, spectra, arrays, resolved, harmonics.lmin, harmonics.lmax)
-
-    problem = build_problem(observation, theory_of, settings.settings, label_maps, settings.nside)
+    plan = plan_problem(observation, settings.settings, label_maps, settings.nside)
+    theory = _theory(settings.spectra, spectra, arrays, settings, *plan.multipoles)
+    problem = build_problem(plan, theory)
     files += [name for name in settings.setting_files if name not in arrays]
     return problem, input_record(problem, settings, {name: locate(name) for name in files})
 
@@ -85,9 +82,10 @@ def _of_bandpowers(
     values = dict(keywords)
     spectra = values.pop("spectra") if _holds_arrays(values.get("spectra")) else None
     settings = validate(BandpowerSettings, _set_aside(values, "", arrays), "analyse")
-    theory_of = partial(_theory, settings.spectra, spectra, arrays, settings)
     require_usable(chosen := select(bandpowers, settings.drop, settings.lmin, settings.lmax))
-    problem = build_bandpower_problem(chosen, theory_of, settings)
+    with reach_of_windows(chosen := within_precision(chosen)) as multipoles:
+        theory = _theory(settings.spectra, spectra, arrays, settings, *multipoles)
+    problem = build_bandpower_problem(chosen, theory, settings)
     files = {name: locate(name) for name in settings.setting_files if name not in arrays}
     read = {str(path): path for path in bandpowers.files if path.is_file()}
     return problem, bandpower_record(problem, read | files)

@@ -4,18 +4,17 @@ import json
 import shutil
 import time
 from collections.abc import Iterable
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from micmac.arrays import Array, digest
-from micmac.io.analysis_file import input_record, theory_for
+from micmac.io.analysis_file import input_record, theory_between
 from micmac.io.maps import Grid, read_labels
 from micmac.io.storage import DamagedFileError, locked, read_arrays, write_arrays
 from micmac.pipeline.checkpoints import Stored, fingerprint
 from micmac.pipeline.run import analyse_problem
-from micmac.problem.maps import Problem, build_problem
+from micmac.problem.maps import Problem, build_problem, plan_problem
 from micmac.provenance import package_version, revised
 from micmac.records import Json
 from micmac.result import Result
@@ -29,8 +28,8 @@ def problem_of(simulation: Simulation) -> Problem:
     labels = {
         name: read_labels(name, Grid(Path(), case.nside, case.frame)) for name in case.label_files
     }
-    theory_of = partial(theory_for, given=simulation.theory)
-    return build_problem(simulation.observation, theory_of, case.settings, labels, case.nside)
+    plan = plan_problem(simulation.observation, case.settings, labels, case.nside)
+    return build_problem(plan, theory_between(case, *plan.multipoles, given=simulation.theory))
 
 
 def evaluate(simulations: Iterable[Simulation], folder: Path) -> dict[str, Array]:

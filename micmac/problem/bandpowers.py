@@ -1,6 +1,5 @@
 """Everything that inference on bandpowers is given."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,17 +16,12 @@ from micmac.data.bandpowers import (
     mean_window,
     used_pairs,
 )
-from micmac.data.observation import changed
-from micmac.data.selection import subset
 from micmac.data.theory import Theory
 from micmac.data.windows import FIELDS, d_ell_factor
 from micmac.errors import InputError
 from micmac.problem.maps import Problem
 from micmac.sky.amplitudes import FreeAmplitudes, binned_amplitudes
 from micmac.sky.mixing import Mixing, MixingForm, mixing_form
-
-# Of the maps' power in a bin. Past this, rounding swamps the Hamimeche-Lewis transform.
-_WIDEST_RANGE = 1e10
 
 
 @dataclass(frozen=True)
@@ -114,41 +108,15 @@ AnyProblem = Problem | BandpowerProblem
 
 
 def build_bandpower_problem(
-    bandpowers: Bandpowers, theory_of: Callable[[int, int], Theory], settings: BandpowerSettings
+    bandpowers: Bandpowers, theory: Theory, settings: BandpowerSettings
 ) -> BandpowerProblem:
-    """From the maps and bins that were chosen, with every check that needs no sampling.
-
-    `theory_of` is given the first and last multipoles that their windows reach.
-    """
-    bandpowers = _within_precision(bandpowers)
-    ells = bandpowers.windows.ells
-    try:
-        problem = BandpowerProblem(bandpowers, theory_of(int(ells[0]), int(ells[-1])), settings)
-    except InputError as error:
-        reach = f"The windows of {bandpowers.source} reach from ell = {ells[0]} to {ells[-1]}"
-        raise InputError(f"{error}. {reach}") from None
+    """From the maps and bins that were chosen, with every check that needs no sampling."""
+    problem = BandpowerProblem(bandpowers, theory, settings)
     try:
         _require_enough(problem)
     except InputError as error:
         raise InputError(f"{bandpowers.source}: {error}") from None
     return problem
-
-
-def _within_precision(bandpowers: Bandpowers) -> Bandpowers:
-    """Once a wide beam is divided out, that map's noise grows without end with ell."""
-    if bandpowers.likelihood != "hamimeche_lewis" or bandpowers.noise is None:
-        return bandpowers
-    each = np.diagonal(bandpowers.power + bandpowers.noise, axis1=1, axis2=2)
-    lost = each.max(axis=1) > _WIDEST_RANGE * each.min(axis=1)
-    if not lost.any() or lost.all():
-        return bandpowers
-    note = (
-        f"{lost.sum()} bins, from ell = {bandpowers.ell[lost].min():.0f} on, are left out: the "
-        f"maps' power differs there by over {_WIDEST_RANGE:.0e}. To keep them, `drop` "
-        f"{bandpowers.names[each[lost][0].argmax()]}."
-    )
-    kept = subset(bandpowers, np.arange(each.shape[1]), np.flatnonzero(~lost))
-    return changed(kept, notes=(*bandpowers.notes, note))
 
 
 def _require_enough(problem: BandpowerProblem) -> None:

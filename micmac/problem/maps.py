@@ -1,14 +1,14 @@
 """Everything that inference is given. The truth of a simulation is not part of it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.settings import Method, Settings
-from micmac.data.filter_plan import plan_filter
+from micmac.data.filter_plan import FilterPlan, plan_filter
 from micmac.data.multipoles import multipole_ranges
 from micmac.data.observation import (
     Observation,
@@ -77,17 +77,28 @@ class Problem:
         return SedScatter(moments, vectors, self.scatter_spectra(moments), fiducial, fiducial)
 
 
-def build_problem(
+class Plan(NamedTuple):
+    """The maps as they were given, and how they will be prepared. It needs no CMB spectra."""
+
+    observation: Observation
+    label_maps: dict[str, Array]
+    nside: int  # of the analysis
+    filter: FilterPlan
+
+    @property
+    def multipoles(self) -> tuple[int, int]:
+        """The first and the last that the model holds. The CMB spectra have to span them."""
+        harmonics = multipole_ranges(self.nside, self.filter.settings)[1]
+        return harmonics.lmin, harmonics.lmax
+
+
+def plan_problem(
     observation: Observation,
-    theory_of: Callable[[Settings, int], Theory],
     settings: Settings,
     label_maps: dict[str, Array],
     nside: int | None = None,
-) -> Problem:
-    """Bring the observation and label maps to the sky, nside and beam that are analysed.
-
-    `theory_of` is given the settings and the nside, once it is known which multipoles they model.
-    """
+) -> Plan:
+    """Pixels that a label map has no value for are left out."""
     nside = analysed_nside(observation.nside, nside)
     if label_maps:
         faults = [
@@ -95,19 +106,24 @@ def build_problem(
             for name, labels in label_maps.items()
         ]
         observation = without_pixels(observation, faults)
-    plan = plan_filter(observation, settings, nside)
-    settings, theory = plan.settings, theory_of(plan.settings, nside)
-    if plan.cmb_ends:
+    return Plan(observation, label_maps, nside, plan_filter(observation, settings, nside))
+
+
+def build_problem(plan: Plan, theory: Theory) -> Problem:
+    """Bring the observation and label maps to the sky, nside and beam that are analysed."""
+    settings, nside = plan.filter.settings, plan.nside
+    if plan.filter.cmb_ends:
         theory = theory.ending_at(multipole_ranges(nside, settings)[0][1])
-    observation = without_brightest(prepare(observation, plan, nside), settings.mask_brightest)
+    observation = prepare(plan.observation, plan.filter, nside)
+    observation = without_brightest(observation, settings.mask_brightest)
     if noise_excess(observation) is not None:
         settings.sampler.require_noise_fields()
     if noise_excess(observation) is not None or settings.sed_scatter:
         settings = settings.model_copy(update={"sampler": settings.sampler.for_a_stack()})
-    check_layout(observation.frequencies, observation.nside, settings)
+    check_layout(observation.frequencies, nside, settings)
     coarse = {
-        name: resample(labels.astype(float), observation.nside, labels=True).astype(int)
-        for name, labels in label_maps.items()
+        name: resample(labels.astype(float), nside, labels=True).astype(int)
+        for name, labels in plan.label_maps.items()
     }
     problem = Problem(observation, theory, settings, coarse)
     _ = problem.form, problem.spectrum  # each may find a fault in the input, which should show now
