@@ -26,6 +26,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from micmac.arrays import stacked
 from micmac.config.case import Case
 from micmac.diagnostics.summary import diagnose
 from micmac.io.analysis_file import input_record
@@ -37,17 +38,16 @@ from micmac.jobs.ingredients import (
     write_spectra,
 )
 from micmac.jobs.project import IngredientFiles, Project
-from micmac.likelihood.pixel import conditional as cmb
-from micmac.likelihood.pixel.conditionals import fresh_conditional
-from micmac.likelihood.pixel.stack_conditional import StackConditional
+from micmac.likelihood.pixel import conditional
 from micmac.peers.cleaners import fgbuster_cmb, nilc_b_map
+from micmac.pipeline.checkpoints import Checkpoints
 from micmac.pipeline.realisations import problem_of
 from micmac.pipeline.run import analyse_problem
+from micmac.pipeline.sampling import prepare_sampler
 from micmac.pipeline.starting import starting_point
 from micmac.problem.maps import Problem
-from micmac.sampling.chain import Info, iterations, warm_up
-from micmac.sampling.search import find_reference
-from micmac.sampling.state import Sampler, State
+from micmac.sampling.chain import iterations, warm_up
+from micmac.sampling.state import Info, Sampler, State
 from micmac.simulation.cases import resolve
 from micmac.simulation.simulate import simulate_case
 from micmac.sphere import coupling
@@ -135,10 +135,9 @@ def use_one_core() -> None:
 
 
 def sampler_of(problem: Problem) -> Sampler:
-    start, settings = starting_point(problem, None), problem.settings.sampler
+    start = starting_point(problem, None)
     posterior = start.posterior(problem)
-    reference = find_reference(posterior, start.elements, start.amplitudes, settings)
-    return Sampler(posterior.centred_at(reference.scatter), reference, settings)
+    return prepare_sampler(problem, posterior, start.elements, start.amplitudes, Checkpoints(None))
 
 
 def chain_from(sampler: Sampler, state: State) -> Iterator[tuple[State, Info]]:
@@ -164,18 +163,18 @@ def measure(case: Case, files: IngredientFiles, n_draws: int) -> dict[str, Any]:
         "to_rings": coupling,
         "from_rings": coupling,
     }
-    for name, owner in (transforms | {"conjugate_gradient": cmb}).items():
+    for name, owner in (transforms | {"conjugate_gradient": conditional}).items():
         watch(owner, name, calls, seconds)
     rows, bare, sampling, steps = [], [], 0.0, chain_from(sampler, state)
     for _ in range(n_draws):
         started = time.perf_counter()
         state, info = next(steps)
         sampling += time.perf_counter() - started
-        rows.append(state._asdict() | {"solver_steps": info.solver_steps})
+        rows.append(info | {"amplitudes": state.amplitudes, "elements": state.elements})
         while len(bare) < sampling / BARE_EVERY:
             bare.append(bare_transform(sampler.posterior.harmonics))
 
-    chain = {name: np.array([[row[name] for row in rows]]) for name in rows[0]}
+    chain = {name: values[None] for name, values in stacked(rows).items()}
     ess_r, ess_element = (diagnose(chain[name]).ess.min() for name in ("amplitudes", "elements"))
     n_transforms, long_enough = sum(calls[name] for name in transforms), n_draws >= 200
     return {
@@ -200,12 +199,14 @@ def further_field(problem: Problem) -> dict[str, Any]:
     use_one_core()
     start = starting_point(problem, None)
     posterior = start.posterior(problem)
-    stack = fresh_conditional(posterior, start.elements, start.amplitudes, problem.settings.sampler)
-    assert isinstance(stack, StackConditional)
-    count, ones = posterior.fields.size, np.ones(posterior.fields.scale.shape[::-1])
-    packed = stack.stack.packed(ones)
-    whole = median_seconds(lambda: stack.stack.coupling(packed))
-    first = median_seconds(lambda: stack.cmb.coupling(ones[:2]))
+    stacks = (
+        p.stack(start.elements) for p in (posterior, replace(posterior, excess=None, scatter=None))
+    )
+    whole, first = (
+        median_seconds(partial(s.coupling, s.transform.native(np.ones(s.fields.scale.shape))))
+        for s in stacks
+    )
+    count = posterior.fields.size
     return {"fields": count, "further field / first": (whole / first - 1) / (count - 1)}
 
 

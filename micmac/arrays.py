@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import wraps
 from typing import Any, TypeVar
 
@@ -89,3 +89,26 @@ def digest(*parts: Any) -> str:
 def power_root(data: Array) -> Array:
     """R with R R^T = data data^T, for data (..., n_channels, k); at most n_channels columns."""
     return np.asarray(np.linalg.qr(data.mT, mode="r")).mT
+
+
+def matrix_root(matrices: Array) -> Array:
+    """Some L with L L^T = matrices (..., n, n), which may be singular."""
+    values, vectors = np.linalg.eigh(matrices)
+    return vectors * np.sqrt(values.clip(0))[..., None, :]
+
+
+def dot(first: Array, second: Array) -> float:
+    """The sum of the products of two arrays of one shape, which copies neither if it need not."""
+    return float(np.vdot(first.T, second.T) if first.flags.f_contiguous else np.vdot(first, second))
+
+
+def stacked(rows: Sequence[Mapping[str, Any]]) -> dict[str, Array]:
+    """Each name's values, along a new first axis. A row that lacks one has NaN, or a count of 0."""
+    examples = {name: np.asarray(value) for row in rows for name, value in row.items()}
+    absent = {k: v * (np.nan if v.dtype.kind == "f" else 0) for k, v in examples.items()}
+    return {name: np.array([row.get(name, absent[name]) for row in rows]) for name in examples}
+
+
+def stream(seed: int, *key: int) -> np.random.Generator:
+    """Random numbers that are independent of those for any other `key`."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))

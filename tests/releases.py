@@ -144,7 +144,7 @@ def problem_of(bandpowers, theory=None, **settings):
 
 
 def free_likelihood(problem, prior=None):
-    nothing = ScatterFields.none(len(problem.frequencies), problem.bandpowers.windows.ells)
+    nothing = ScatterFields.none(len(problem.frequencies), len(problem.cmb.fixed))
     sky = SkyModel(free_seds(problem.form, prior), problem.cmb, nothing)
     return released_likelihood(problem, windowed(problem), sky, np.zeros(0))
 

@@ -1,5 +1,7 @@
 """Small skies for tests, made with healpy and closed-form SEDs rather than by the package."""
 
+from dataclasses import replace
+
 import healpy as hp
 import numpy as np
 import yaml
@@ -175,3 +177,7 @@ def edit(path, first_map=None, **changes):
 
 def narrow_bands(frequencies=FREQUENCIES):
     return Bandpasses.of([top_hat(frequency) for frequency in frequencies])
+
+
+def with_tolerance(sampler, tolerance):
+    return replace(sampler, settings=sampler.settings.model_copy(update={"tolerance": tolerance}))

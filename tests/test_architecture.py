@@ -13,8 +13,18 @@ import micmac
 PACKAGE = Path(micmac.__file__).parent
 # From the bottom up. Each may import only those before it.
 LAYERS = [
-    *("errors", "arrays", "records", "provenance", "progress", "config", "sphere", "data", "sky"),
-    *("problem", "linear", "likelihood", "inference", "sampling", "io", "simulation"),
+    *("errors", "arrays", "discovery", "records", "provenance", "progress", "config", "sphere"),
+    *(
+        "data",
+        "sky",
+        "problem",
+        "linear",
+        "likelihood",
+        "inference",
+        "sampling",
+        "io",
+        "simulation",
+    ),
     *("diagnostics", "plots", "result", "design", "pipeline", "peers", "jobs", "scaffold", "cli"),
     "cobaya",
 ]

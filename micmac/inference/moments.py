@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from micmac.arrays import Array
+from micmac.arrays import Array, matrix_root
 from micmac.data.band import Bandpasses
 from micmac.data.bandpowers import flat_response, maps_by_field
 from micmac.data.cross_power import CrossPower
 from micmac.data.observation import bandpasses
 from micmac.data.units import KELVIN_PER_GHZ
 from micmac.data.windows import d_ell_factor
-from micmac.likelihood.bandpower.projected import matrix_root
 from micmac.linear.separation import separate
 from micmac.problem.bandpowers import BandpowerProblem
 from micmac.problem.forecast import ForecastProblem

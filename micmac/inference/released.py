@@ -15,7 +15,7 @@ from micmac.likelihood.bandpower.windowed import Windowed
 from micmac.linear.newton import Descent, central_differences
 from micmac.problem.bandpowers import BandpowerProblem
 from micmac.sky.free_seds import free_seds
-from micmac.sky.model import SkyModel
+from micmac.sky.model import SkyModel, sky_model
 from micmac.sky.power_laws import power_laws
 from micmac.sky.scatter import ScatterFields, SedScatter
 from micmac.sky.sed_prior import SedPrior, sed_prior
@@ -34,8 +34,7 @@ def find_maximum(problem: BandpowerProblem, data: Windowed) -> Found:
     settings, form = problem.settings, problem.form
 
     def likelihood_with(scatter: SedScatter | None, prior: SedPrior | None) -> BandpowerLikelihood:
-        fields = scatter.fields if scatter else _no_scatter(problem)
-        sky = SkyModel(free_seds(form, prior), problem.cmb, fields)
+        sky = sky_model(free_seds(form, prior), problem.cmb, scatter)
         return released_likelihood(problem, data, sky, scatter.fiducial if scatter else np.zeros(0))
 
     laws = fit_laws(problem, likelihood_with(None, None))
@@ -47,10 +46,6 @@ def find_maximum(problem: BandpowerProblem, data: Windowed) -> Found:
         guide_for_bandpowers(problem, laws) if settings.sed_scatter else None,
     )
     return Found(likelihood_with(maximum.scatter, prior), maximum, laws)
-
-
-def _no_scatter(problem: BandpowerProblem) -> ScatterFields:
-    return ScatterFields.none(len(problem.frequencies), problem.bandpowers.windows.ells)
 
 
 def elements_of(problem: BandpowerProblem, laws: Array) -> Array:
@@ -88,7 +83,11 @@ def _with_power_laws(problem: BandpowerProblem, data: Windowed) -> Found:
         problem.settings.parametric_priors,
         only="sd"[lone_foreground(problem.bands, pivots[0])] if len(pivots) == 1 else "",
     )
-    sky = SkyModel(foregrounds, problem.cmb, _no_scatter(problem))
+    sky = SkyModel(
+        foregrounds,
+        problem.cmb,
+        ScatterFields.none(len(problem.frequencies), len(problem.cmb.fixed)),
+    )
     likelihood = BandpowerLikelihood(sky, data)
     start = np.concatenate([foregrounds.start(), problem.cmb.start])
     mode = find_mode(sky_action(on_device(likelihood), value_and_gradient), start, 0)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from micmac.arrays import Array
+from micmac.arrays import Array, stream
 from micmac.data.cross_power import cross_power
 from micmac.data.observation import bandpasses
 from micmac.errors import SolverError
@@ -20,11 +20,11 @@ from micmac.inference.parametric import (
     starting_seds,
 )
 from micmac.inference.patches import choose_patches
-from micmac.inference.whitening import whitened
 from micmac.likelihood.bandpower.harmonic import harmonic_likelihood
 from micmac.likelihood.bandpower.projected_gradient import value_and_gradient
 from micmac.likelihood.parametric import sample_of
 from micmac.likelihood.pixel.cells import Cells, group_into_cells
+from micmac.likelihood.pixel.cleaning import realisation, with_data_of
 from micmac.likelihood.pixel.posterior import Posterior
 from micmac.problem.maps import Problem
 from micmac.progress import log
@@ -121,6 +121,17 @@ def _harmonic_maximum(
     return _Maximum(slots, amplitudes, mode.scatter, mode.converged)
 
 
+def _whitened(
+    problem: Problem, posterior: Posterior, elements: Array, amplitudes: Array
+) -> Problem:
+    """Less a draw of any fields but the CMB, so that its noise is white."""
+    if not posterior.is_stacked:
+        return problem
+    settings = problem.settings.sampler
+    drawn = realisation(posterior, elements, amplitudes, settings, rng=stream(settings.seed, 4))
+    return with_data_of(problem, drawn.white)
+
+
 def find_start(problem: Problem, overall: SpectralFit) -> Start:
     """The harmonic maximum sets B on the whole sky; parametric fits set how patches differ."""
     observation, form, spectrum = problem.observation, problem.form, problem.spectrum
@@ -137,7 +148,7 @@ def find_start(problem: Problem, overall: SpectralFit) -> Start:
 
     one_patch = Posterior(whole, uniform, spectrum, problem.excess, scatter)
     patches = choose_patches(
-        problem, uniform.matrices(slots), partial(whitened, problem, one_patch, slots, amplitudes)
+        problem, uniform.matrices(slots), partial(_whitened, problem, one_patch, slots, amplitudes)
     )
     posterior = posterior_on(problem, patches.label_maps, patches.map_of_slot)
     fits, n_regions = [overall], len(posterior.mixing.labels)

@@ -1,16 +1,21 @@
-"""Conjugate gradients and damped Newton steps. Neither knows any physics."""
+"""Conjugate gradients, for A x = b with A symmetric and positive definite.
+
+When A is a posterior's precision, the error e of a solve is measured by e^T A e: that is twice the
+KL distance between the draw that is made and an exact one.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from micmac.arrays import Array
+from micmac.arrays import Array, dot
 
 Operator = Callable[[Array], Array]
 
-LOOK_BACK = 8  # steps
-_SLOWING = 2  # a solve that has slowed goes on slowing, so a geometric series falls short
+_SLOWING = 2  # a solve that has slowed goes on slowing, so a geometric series falls this far short
+_FEWEST = 3  # steps in a quarter of the solve, for its sum to say how fast the error falls
+_FLATTEST = 0.1  # of one quarter's fall: the least by which the next is taken to be smaller
 
 
 class Solution(NamedTuple):
@@ -19,18 +24,18 @@ class Solution(NamedTuple):
     converged: bool
 
 
-def recent_fall(decreases: list[float], look_back: int = LOOK_BACK) -> float:
-    """The Hestenes-Stiefel estimate of the error: its fall over the last few steps."""
-    return sum(decreases[-look_back:]) if len(decreases) >= look_back else np.inf
+def remaining_error(decreases: list[float], look_back: int) -> float:
+    """An estimate of e^T A e, from its fall in each step so far.
 
-
-def fall_to_come(decreases: list[float], look_back: int) -> float:
-    """The same, or more if the solve has slowed: its last two quarters, as a geometric series."""
-    quarter, recent = len(decreases) // 4, recent_fall(decreases, look_back)
-    if quarter < max(look_back, 3):
+    It is the fall over the last `look_back` steps (Hestenes and Stiefel 1952). If the solve has
+    slowed it is more: the falls of its last two quarters, continued as a geometric series.
+    """
+    quarter = len(decreases) // 4
+    recent = sum(decreases[-look_back:]) if len(decreases) >= look_back else np.inf
+    if quarter < max(look_back, _FEWEST):
         return recent
     earlier, later = sum(decreases[-2 * quarter : -quarter]), sum(decreases[-quarter:])
-    return max(recent, _SLOWING * later**2 / max(earlier - later, later / 10))
+    return max(recent, _SLOWING * later**2 / max(earlier - later, _FLATTEST * later))
 
 
 def conjugate_gradient(
@@ -41,35 +46,33 @@ def conjugate_gradient(
     inverse_bound: Operator,
     tolerance: float,
     max_steps: int,
-    error_estimate: Callable[[list[float]], float] = recent_fall,
+    look_back: int,
 ) -> Solution:
-    """Solve A x = b until the error e has e^T A e < tolerance.
+    """Solve from x = 0 until e^T A e < tolerance.
 
-    When A is a posterior precision, that is twice the KL distance between the draw made and the
-    exact one. Either of two tests ends the solve: `error_estimate`, from the fall of e^T A e in
-    each step so far, or the strict bound r^T U r, where `inverse_bound` applies some U >= A^-1.
+    Either of two tests ends the solve: `remaining_error`, or the strict bound r^T U r, where r is
+    the residual and `inverse_bound` applies some U >= A^-1.
 
     Each direction is made conjugate to the last explicitly, so the preconditioner may itself be a
-    rough solve, which is not quite linear (Notay 2000).
+    rough solve, which is not quite linear (Notay 2000). SciPy's solver has neither that nor a test
+    of this error.
     """
-    value = np.zeros_like(right_side)
-    residual = right_side.copy()
-    direction = np.zeros_like(right_side)
-    image, curvature = direction, 1.0
+    value, direction = np.zeros_like(right_side), np.zeros_like(right_side)
+    residual, image, curvature = np.copy(right_side), direction, 1.0
     decreases: list[float] = []
     for step in range(max_steps + 1):
         search = preconditioner(residual)
-        current = float(np.vdot(residual, search))
+        current = dot(residual, search)
         if not np.isfinite(current):
             break
-        bounded = current < tolerance and np.vdot(residual, inverse_bound(residual)) < tolerance
-        if bounded or error_estimate(decreases) < tolerance:
+        bounded = current < tolerance and dot(residual, inverse_bound(residual)) < tolerance
+        if bounded or remaining_error(decreases, look_back) < tolerance:
             return Solution(value, step, True)
         if step < max_steps:
-            direction *= -float(np.vdot(search, image)) / curvature
+            direction *= -dot(search, image) / curvature
             direction += search
             image = matrix(direction)
-            curvature = float(np.vdot(direction, image))
+            curvature = dot(direction, image)
             length = current / curvature
             value += length * direction
             residual -= length * image

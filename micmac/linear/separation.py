@@ -1,6 +1,10 @@
-"""Least-squares component separation, and the cells of pixels that it works on.
+"""Least-squares component separation (Stompor et al. 2009).
 
-A cell is a set of pixels that share a mixing matrix and a noise shape.
+For channels d = B s + n with noise covariance N, the components and what they leave are
+
+    s = (B^T N^-1 B)^-1 B^T N^-1 d,        P d = N^-1 (d - B s)
+
+The variance of the CMB's estimate is N_c. Data in uK give variances in uK^2.
 """
 
 from typing import NamedTuple
@@ -36,6 +40,11 @@ class Separation(NamedTuple):
         """d^T P d, summed over the k columns. Squaring the residual avoids cancellation."""
         return (self.inverse_noise[..., None] * self.residual(data) ** 2).sum(axis=(-2, -1))
 
+    def chi2_gradient(self, data: Array) -> Array:
+        """That of `chi2` in B: -2 (P d) s^T, with the shape of B."""
+        pull = self.inverse_noise[..., None] * self.residual(data)
+        return -2 * pull @ (self.operator @ data).mT
+
 
 def separate(mixing: Array, inverse_noise: Array) -> Separation:
     """Takes NumPy or JAX arrays."""
@@ -56,21 +65,3 @@ def separate_with_scatter(mixing: Array, inverse_noise: Array, scatter: Array) -
     rows = [xp.concat(top, axis=-1), xp.broadcast_to(prior, lead + prior.shape)]
     weights = xp.concat([inverse_noise, xp.ones((*inverse_noise.shape[:-1], count))], axis=-1)
     return separate(xp.concat(rows, axis=-2), weights)
-
-
-def mixing_gradient(
-    separation: Separation, data: Array, by_cmb_weights: Array, by_log_weight: Array
-) -> Array:
-    """The derivative in B of chi2(data) + f, given f's derivatives in `cmb_weights` and ln(1/N_c).
-
-    Returns the shape of B.
-    """
-    weights = separation.cmb_weights[..., :, None]
-    cmb_row = separation.covariance[..., :1, :]
-    inverse_noise = separation.inverse_noise[..., None]
-    pull = by_cmb_weights[..., None]
-    of_chi2 = -2 * (inverse_noise * separation.residual(data)) @ (separation.operator @ data).mT
-    of_weights = (inverse_noise * separation.residual(pull)) * cmb_row
-    of_weights -= weights * (separation.operator @ pull).mT
-    scale = (2 * by_log_weight / separation.cmb_variance)[..., None, None]
-    return of_chi2 + of_weights + scale * weights * cmb_row

@@ -4,7 +4,7 @@ from typing import cast
 
 import numpy as np
 
-from micmac.arrays import Array
+from micmac.arrays import Array, stream
 from micmac.data.multipoles import multipole_ranges
 from micmac.data.observation import bandpasses, describe_channels, typical_variance
 from micmac.diagnostics.causes import Repair, best_repair, fit_warnings
@@ -14,10 +14,13 @@ from micmac.diagnostics.sed_scatter import scatter_of_maps, scatter_warnings
 from micmac.diagnostics.seds import looseness, sed_warnings
 from micmac.diagnostics.summary import band_powers, summarise, unconverged_warnings
 from micmac.inference.start import Start
-from micmac.inference.whitening import with_data_of
 from micmac.io.storage import FORMAT_VERSION
-from micmac.likelihood.pixel.cleaning import cleaned_noise, less_fitted_fields
-from micmac.likelihood.pixel.conditionals import fresh_conditional, without_fields
+from micmac.likelihood.pixel.cleaning import (
+    cleaned_noise,
+    less_fitted_fields,
+    realisation,
+    with_data_of,
+)
 from micmac.likelihood.pixel.posterior import Posterior
 from micmac.pipeline.checkpoints import fingerprint
 from micmac.pipeline.labelling import label_chains
@@ -39,10 +42,14 @@ def assemble(
     record: InputRecord,
 ) -> Result:
     observation, harmonics = problem.observation, posterior.harmonics
+    sampler = problem.settings.sampler
     if posterior.scatter:
         posterior = posterior.at(chains.draws["scatter"].mean(axis=(0, 1)))
-    least = less_fitted_fields(posterior, chains.elements, problem.settings.sampler)
-    wiener, fit, white = _filter_and_fit(problem, posterior, least, chains)
+    least = less_fitted_fields(posterior, chains.elements, sampler)
+    amplitudes, rng = chains.draws["amplitudes"].mean(axis=(0, 1)), stream(sampler.seed, 3)
+    wiener, cmb, white = realisation(posterior, chains.elements, amplitudes, sampler, rng=rng)
+    informing = multipole_ranges(observation.nside, problem.settings)[0]
+    fit = measure_fit(white, least, chains.elements, cmb, informing)
     whitened = with_data_of(problem, white)
     repair = best_repair(whitened.observation, white) if posterior.is_stacked else repair
     names, frequencies = problem.spectrum.names, observation.frequencies
@@ -53,7 +60,7 @@ def assemble(
         fit_warnings(fit, whitened, white, repair),
     )
     warnings = [*unconverged_warnings(described), *misfits, *start.warnings.tolist()]
-    warnings += [*chains.warnings, *_sed_warnings(problem, posterior, chains.draws["elements"])]
+    warnings += [*chains.warnings, *_sed_warnings(problem, posterior, chains)]
     warnings += runaway_warnings(r["q50"] if r else 0, good_fit=not misfits)
     of_scatter = {}
     if posterior.scatter:
@@ -101,33 +108,14 @@ def assemble(
     )
 
 
-def _sed_warnings(problem: Problem, posterior: Posterior, elements: Array) -> list[str]:
+def _sed_warnings(problem: Problem, posterior: Posterior, chains: Chains) -> list[str]:
+    """By the draws, and by any curvature: chains that are lost can look narrow."""
     if problem.settings.sed_prior:
         return []
-    mean, sd = elements.mean(axis=(0, 1)), elements.std(axis=(0, 1))
+    mean, sd = chains.draws["elements"].mean(axis=(0, 1)), chains.draws["elements"].std(axis=(0, 1))
+    sd = sd if chains.element_sd is None else np.maximum(sd, chains.element_sd)
     loose = looseness(posterior.mixing, mean, sd, typical_variance(problem.observation))
     return sed_warnings(loose, problem.observation.frequencies[problem.form.pivots])
-
-
-def _filter_and_fit(
-    problem: Problem, posterior: Posterior, least: Posterior, chains: Chains
-) -> tuple[Array, Fit, Posterior]:
-    """The Wiener filter at the mean amplitudes, and the fit of a constrained realisation there.
-
-    The posterior that comes back has that realisation's other fields taken off its data.
-    """
-    settings, amplitudes = problem.settings, chains.draws["amplitudes"].mean(axis=(0, 1))
-    conditional = fresh_conditional(posterior, chains.elements, amplitudes, settings.sampler)
-    wiener = conditional.mean().value
-    rng = np.random.default_rng(np.random.SeedSequence(settings.sampler.seed, spawn_key=(3,)))
-    realisation = conditional.draw(wiener, rng=rng).value
-    white = without_fields(posterior, conditional, realisation)
-    informing = multipole_ranges(problem.observation.nside, settings)[0]
-    return (
-        wiener,
-        measure_fit(white, least, chains.elements, realisation[:2], informing),
-        white,
-    )
 
 
 def _cleaned_variance(

@@ -6,26 +6,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from micmac.arrays import Array, digest
+from micmac.arrays import digest
 from micmac.config.baseline import departures
 from micmac.data.observation import noise_excess
 from micmac.io.storage import DamagedFileError, read_arrays_and_maker, write_arrays
-from micmac.likelihood.pixel.approximation import RoughCoupling
-from micmac.likelihood.pixel.low_block import LowBlock
 from micmac.problem.bandpowers import AnyProblem, BandpowerProblem
 from micmac.problem.maps import Problem
 from micmac.provenance import maker, revised
 from micmac.records import Maker
-from micmac.sampling.reference import Metric, Reference
-from micmac.sampling.transport import Transport
 
 # Settings that change how many draws there are, but not the draws.
 _LENGTH = {"chains", "draws", "until_converged", "convergence", "max_solver_steps"}
 Stored = dict[str, Any]  # arrays by name; text and numbers come back as arrays
-_SPARSE_PARTS = ("data", "indices", "indptr", "shape")
-_BLOCK_PARTS = ("couplings", "weight", "cmb_precision")
 
 
 def fingerprint(problem: AnyProblem) -> str:
@@ -124,64 +117,3 @@ class Checkpoints:
             arrays = compute()
             self.save(name, arrays)
         return arrays
-
-
-def _coupling_to_arrays(coupling: RoughCoupling) -> Stored:
-    arrays = dict(vars(coupling))
-    if block := arrays.pop("low_block"):
-        arrays |= {f"block_{name}": getattr(block, name) for name in _BLOCK_PARTS}
-    return arrays
-
-
-def _coupling_from_arrays(arrays: Stored) -> RoughCoupling:
-    of_stack: Stored = {key: arrays[key] for key in ("thinning", "regression") if key in arrays}
-    if "block_weight" in arrays:
-        of_stack["low_block"] = LowBlock(*(arrays[f"block_{name}"] for name in _BLOCK_PARTS))
-    depth, sky_fraction = float(arrays["depth"]), float(arrays["sky_fraction"])
-    return RoughCoupling(arrays["low"], depth, sky_fraction, **of_stack)
-
-
-def reference_to_arrays(reference: Reference) -> dict[str, Array]:
-    transport, metric = reference.transport, reference.metric
-    matrices = {"leakage": transport.leakage, "local": metric.local}
-    return {
-        "amplitudes": reference.amplitudes,
-        "shear": reference.shear,
-        "amplitude_sd": reference.amplitude_sd,
-        "slopes": reference.slopes,
-        "settled": np.array(reference.settled),
-        "scatter": reference.scatter,
-        "spectra_metric": reference.spectra_metric,
-        "missed_modes": reference.missed_modes,
-        "missed_curvature": reference.missed_curvature,
-        "elements": transport.elements,
-        "source": transport.source,
-        "responses": transport.responses,
-        **_coupling_to_arrays(transport.coupling),
-        "directions": metric.directions,
-        "stretch": metric.stretch,
-    } | {
-        f"{name}_{part}": getattr(m, part) for name, m in matrices.items() for part in _SPARSE_PARTS
-    }
-
-
-def reference_from_arrays(arrays: dict[str, Array]) -> Reference:
-    def matrix(name: str) -> sparse.csr_array:
-        data, indices, starts, shape = (arrays[f"{name}_{part}"] for part in _SPARSE_PARTS)
-        return sparse.csr_array((data, indices, starts), tuple(shape))
-
-    coupling = _coupling_from_arrays(arrays)
-    transport = Transport(
-        arrays["elements"], coupling, arrays["source"], arrays["responses"], matrix("leakage")
-    )
-    metric = Metric(matrix("local"), arrays["directions"], arrays["stretch"])
-    amplitudes, shear, sd = arrays["amplitudes"], arrays["shear"], arrays["amplitude_sd"]
-    settled = bool(arrays.get("settled", True))
-    of_scatter: Stored = {
-        key: arrays[key]
-        for key in ("scatter", "spectra_metric", "missed_modes", "missed_curvature")
-        if key in arrays
-    }
-    return Reference(
-        amplitudes, shear, sd, transport, metric, arrays["slopes"], settled, **of_scatter
-    )

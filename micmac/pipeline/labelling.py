@@ -40,16 +40,11 @@ def label_chains(
         posterior = posterior.assign_coords(scatter_parameter=scatter.names)
     for name in {"cmb", "eta"} & draws.keys():
         posterior[name] = (*sample, "field", "mode"), draws[name]
-    extra = {
-        "solver_steps": (),
-        "diverging": (),
-        "n_steps": (),
-        "scatter_acceptance": (),
-        "amplitude_acceptance": ("amplitude",),
-        "element_acceptance": ("move",),
-    }
+    axes = {"amplitude_acceptance": ("amplitude",), "element_acceptance": ("move",)}
     statistics = {
-        name: (sample + dims, draws[name]) for name, dims in extra.items() if name in draws
+        name: (sample + axes.get(name, ()), values)
+        for name, values in draws.items()
+        if name in axes or values.ndim == len(sample)
     }
     return xr.DataTree.from_dict(
         {"posterior": posterior, "sample_stats": xr.Dataset(statistics, index)}

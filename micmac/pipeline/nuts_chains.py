@@ -42,12 +42,12 @@ def run_nuts(
     warmup = nuts.WARMUP if settings.warmup is None else settings.warmup
     pool = ThreadPoolExecutor(min(settings.chains, cores or cpu_count()))
 
-    def runner(tasks: list[Task]) -> Iterator[tuple[nuts.NutsState, Draws]]:
+    def runner(tasks: list[Task]) -> Iterator[tuple[Draws, Draws]]:
         return pool.map(lambda task: nuts.run_block(target, settings.seed, warmup, *task), tasks)
 
     try:
         schedule = Schedule(settings, target.likelihood.sky.cmb.names, least)
-        return run_blocks(runner, nuts.NutsState, schedule, checkpoints)
+        return run_blocks(runner, schedule, checkpoints)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

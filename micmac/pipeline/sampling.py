@@ -15,23 +15,25 @@ import numpy as np
 from loky import BrokenProcessPool, ProcessPoolExecutor, cpu_count
 from threadpoolctl import threadpool_limits
 
-from micmac.arrays import Array
+from micmac.arrays import Array, stacked
 from micmac.config.settings import SamplerSettings
 from micmac.diagnostics.summary import diagnose, shortfalls
 from micmac.errors import MicmacError
 from micmac.likelihood.pixel.posterior import Posterior
-from micmac.pipeline.checkpoints import Checkpoints, reference_from_arrays, reference_to_arrays
+from micmac.pipeline.checkpoints import Checkpoints
+from micmac.pipeline.stored_reference import from_arrays, to_arrays
 from micmac.problem.maps import Problem
 from micmac.progress import Progress, log
 from micmac.records import Draws
 from micmac.sampling.chain import BLOCK, run_block
+from micmac.sampling.reference import Reference
 from micmac.sampling.search import find_reference
-from micmac.sampling.state import Sampler, State
+from micmac.sampling.state import Sampler
 
 MIN_DRAWS = 100  # a shorter chain can look converged by chance
 
-Task = tuple[int, int, Any]  # chain, block, and a state or None. A state is a NamedTuple of arrays
-Runner = Callable[[list[Task]], Iterator[tuple[Any, Draws]]]
+Task = tuple[int, int, Draws | None]  # chain, block, and the arrays of its state, if it has one
+Runner = Callable[[list[Task]], Iterator[tuple[Draws, Draws]]]  # it gives each state, and draws
 
 
 class Schedule(NamedTuple):
@@ -57,7 +59,7 @@ def _start_worker(sampler: Sampler, parent: int) -> None:
     _worker["sampler"] = sampler
 
 
-def _run_in_worker(task: Task) -> tuple[State, Draws]:
+def _run_in_worker(task: Task) -> tuple[Draws, Draws]:
     return run_block(_worker["sampler"], *task)
 
 
@@ -90,9 +92,9 @@ def prepare_sampler(
     log.info("Finding the reference point for %d mixing elements", posterior.mixing.size)
     arrays = checkpoints.cached(
         "reference",
-        lambda: reference_to_arrays(find_reference(posterior, elements, amplitudes, settings)),
+        lambda: to_arrays(find_reference(posterior, elements, amplitudes, settings)),
     )
-    reference = reference_from_arrays(arrays)
+    reference = from_arrays(Reference, arrays)
     return Sampler(posterior.centred_at(reference.scatter), reference, settings)
 
 
@@ -100,12 +102,10 @@ def run_chains(sampler: Sampler, checkpoints: Checkpoints, cores: int | None) ->
     """The Gibbs sampler's."""
     schedule = Schedule(sampler.settings, sampler.posterior.spectrum.names)
     with block_runner(sampler, cores) as runner:
-        return run_blocks(runner, State, schedule, checkpoints)
+        return run_blocks(runner, schedule, checkpoints)
 
 
-def run_blocks(
-    runner: Runner, state_type: Any, schedule: Schedule, checkpoints: Checkpoints
-) -> Draws:
+def run_blocks(runner: Runner, schedule: Schedule, checkpoints: Checkpoints) -> Draws:
     """Draws stacked as (chain, draw, ...).
 
     All chains advance a block at a time, and the decision to stop reads only those blocks. So
@@ -118,7 +118,7 @@ def run_blocks(
     what = "draws until converged" if settings.until_converged else "draws"
     with Progress(what, settings.draws) as progress:
         for block, done in enumerate(range(0, settings.draws, BLOCK)):
-            draws, stored = _advance(runner, state_type, checkpoints, states, block)
+            draws, stored = _advance(runner, checkpoints, states, block)
             blocks.append(draws)
             count, expected = min(done + BLOCK, settings.draws), settings.draws
             if settings.until_converged and count >= schedule.least:
@@ -128,11 +128,11 @@ def run_blocks(
             progress.advance(count - done, total=expected, stored=stored)
             if count >= expected:
                 break
-    return {name: _stack(blocks, name)[:, : settings.draws] for name in blocks[0][0]}
+    return {name: values[:, : settings.draws] for name, values in _joined(blocks).items()}
 
 
 def _advance(
-    runner: Runner, state_type: Any, checkpoints: Checkpoints, states: list[Any], block: int
+    runner: Runner, checkpoints: Checkpoints, states: list[Any], block: int
 ) -> tuple[list[Draws], bool]:
     """One block of every chain, and whether checkpoints had all of it. Updates `states`."""
     names = [f"chain{chain}-{block:05d}" for chain in range(len(states))]
@@ -141,16 +141,20 @@ def _advance(
     }
     tasks = [(chain, block, state) for chain, state in enumerate(states) if chain not in saved]
     for (chain, _, _), (state, draws) in zip(tasks, runner(tasks), strict=True):
-        saved[chain] = draws | {f"state_{key}": value for key, value in state._asdict().items()}
+        saved[chain] = draws | {f"state_{key}": value for key, value in state.items()}
         checkpoints.save(names[chain], saved[chain])
     for chain, arrays in saved.items():
-        stored = [key for key in state_type._fields if f"state_{key}" in arrays]
-        states[chain] = state_type(**{key: arrays.pop(f"state_{key}") for key in stored})
+        stored = [key for key in arrays if key.startswith("state_")]
+        states[chain] = {key.removeprefix("state_"): arrays.pop(key) for key in stored}
     return [saved[chain] for chain in range(len(states))], not tasks
 
 
-def _stack(blocks: list[list[Draws]], name: str) -> Array:
-    return np.concatenate([[chain[name] for chain in block] for block in blocks], axis=1)
+def _joined(blocks: list[list[Draws]], *names: str) -> Draws:
+    """The draws of these names, or all. Stored blocks may lack what a newer move reports."""
+    rows = [chain for chains in zip(*blocks, strict=True) for chain in chains]
+    joined = stacked([{k: v for k, v in row.items() if k in names or not names} for row in rows])
+    shape = len(blocks[0]), BLOCK * len(blocks)
+    return {name: values.reshape(*shape, *values.shape[2:]) for name, values in joined.items()}
 
 
 def _draws_needed(schedule: Schedule, blocks: list[list[Draws]]) -> int:
@@ -159,9 +163,8 @@ def _draws_needed(schedule: Schedule, blocks: list[list[Draws]]) -> int:
     The many elements are slow to diagnose, so they wait until the amplitudes pass.
     """
     names, wanted = schedule.names, schedule.settings.convergence
-    amplitudes, elements = diagnose(_stack(blocks, "amplitudes")), _stack(blocks, "elements")
-    if "scatter" in blocks[0][0]:
-        elements = np.concatenate([elements, _stack(blocks, "scatter")], axis=-1)
+    amplitudes = diagnose(_joined(blocks, "amplitudes")["amplitudes"])
+    elements = np.dstack([*_joined(blocks, "elements", "scatter").values()])
     mixed = diagnose(elements[..., :0])
     if not shortfalls(names, amplitudes, mixed, wanted):
         mixed = diagnose(elements)

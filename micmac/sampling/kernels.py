@@ -88,7 +88,6 @@ def hamiltonian_step(
 
 def reflect_step(
     action: Callable[[float], float],
-    sketch: Callable[[Array], Array],
     x: float,
     nodes: Array,
     support: tuple[float, float],
@@ -97,17 +96,15 @@ def reflect_step(
 ) -> tuple[float, float]:
     """Over-relaxation: propose near the opposite quantile of a spline through the action.
 
-    `sketch` gives the action at the evenly spaced `nodes`, roughly and up to a constant. Neither
-    may depend on x. Metropolis corrects for the spline's error.
-    Returns the new x and its acceptance.
+    The `nodes` are evenly spaced, and may not depend on x. Metropolis corrects for the spline's
+    error. Returns the new x and its acceptance.
     """
     spacing = nodes[1] - nodes[0]
     low, high = np.clip([nodes[0] - spacing, nodes[-1] + spacing], *support)
     edges = np.linspace(low, high, 257)
     if not edges[0] < x < edges[-1]:
         return x, 0.0
-    current = action(x)  # first, while what the caller has cached is still for x
-    values = sketch(nodes)
+    current, values = action(x), np.array([action(node) for node in nodes])
     if not np.isfinite(values).all():
         return x, 0.0
     model = CubicSpline(nodes, values - values.min())((edges[1:] + edges[:-1]) / 2)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from blackjax.adaptation.step_size import dual_averaging_adaptation
 
-from micmac.arrays import Array
+from micmac.arrays import Array, stacked
 from micmac.likelihood.bandpower.compiled import compiled
 from micmac.likelihood.bandpower.posterior import BandpowerLikelihood, posterior_action
 from micmac.records import Draws
@@ -117,13 +117,13 @@ def warm_up(target: Target, seed: int, chain: int, iterations: int) -> NutsState
 
 
 def run_block(
-    target: Target, seed: int, warmup: int, chain: int, block: int, state: NutsState | None
-) -> tuple[NutsState, Draws]:
-    """The chain's next BLOCK draws. With no state, it warms up first."""
-    state, rows = state or warm_up(target, seed, chain, warmup), []
+    target: Target, seed: int, warmup: int, chain: int, block: int, kept: Draws | None
+) -> tuple[Draws, Draws]:
+    """What to keep of the state, and the next BLOCK draws. With nothing `kept`, it warms up."""
+    state, rows = NutsState(**kept) if kept else warm_up(target, seed, chain, warmup), []
     for iteration in range(block * BLOCK, (block + 1) * BLOCK):
         key = _key(seed, 2, chain, iteration)
         point, row = jax.device_get(_step(target.likelihood, target.whitening, state, key))
         state = state._replace(point=point)
         rows.append(row)
-    return state, {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    return state._asdict(), stacked(rows)

@@ -1,4 +1,9 @@
-"""Leaks: what an error in B lets into the fields, and how their Wiener filter responds."""
+"""The linear response of the Wiener filter to the mixing elements.
+
+To first order, changing B by dB acts as adding -dB s to the data, where s is the foregrounds' maps.
+The fields see only a few directions among the channels. So there is a response for each of those,
+for each foreground in each patch, and each needs one solve.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,48 +14,41 @@ from scipy import sparse
 from scipy.linalg import null_space
 
 from micmac.arrays import Array
-from micmac.likelihood.pixel.conditional import CmbConditional
-from micmac.likelihood.pixel.conditionals import Conditional
+from micmac.likelihood.pixel.conditional import Conditional
 from micmac.likelihood.pixel.posterior import Posterior
 from micmac.progress import Progress
+from micmac.sky.stack import Fields
 
-# A response is solved until its squared error is this fraction of the leak's chi-square.
-_RELATIVE_ERROR = 1e-3
-# The CMB absorbs less of a small patch's leak, so where there are more than this, less will do.
+_RELATIVE_ERROR = 1e-3  # a response is solved until its squared error is this share of its chi2
+# The CMB absorbs less in a small patch, so with more responses than this, their solves end sooner.
 _FEW, _LOOK_BACK_OF_MANY = 48, 2
+_STEP = (
+    0.1  # sd: of the difference that gives a response's source; it is linear, and above rounding
+)
 
 
-class Leaks(NamedTuple):
-    """Leaks for each patch of each foreground, scaled to a chi-square of one."""
+class LinearResponse(NamedTuple):
+    """To perturbations of the data that each have a chi2 of one."""
 
-    leakage: sparse.csr_array  # (n_leaks, n_elements): the leaks' sizes per change of element
-    responses: Array  # (n_leaks, 2 n_fields n_modes) float32: the Wiener filter of each
-    relief: Array  # (n_leaks, n_leaks): the part of their chi-square that the fields absorb
+    rates: sparse.csr_array  # (n, n_elements): the size of each, for a change of each element
+    filters: Array  # (n, 2 n_fields n_modes) float32: the Wiener filter of each
+    absorbed: Array  # (n, n): the part of their chi2 that the fields take up
     wiener: Array  # (2 n_fields, n_modes): the filter of the data themselves
 
 
-class _Leak(NamedTuple):
-    column: int  # of B
-    inside: Array  # (n_cells,) its patch
-    vector: Array  # (n_channels,) along which that foreground is added to the data
-    rate: Array  # (n_elements,) its size per change of each element
-
-
-def _seen_by_others(posterior: Posterior, mixing: Array, whitening: Array) -> Array:
+def _seen_by_others(fields: Fields, mixing: Array, whitening: Array) -> Array:
     """Orthonormal whitened directions, (n_channels, n), apart from those of B."""
-    rest, fields = null_space(mixing.T * whitening), posterior.fields
+    rest = null_space(mixing.T * whitening)
     if fields.has_red_noise:
         return rest
     return rest @ np.linalg.qr(rest.T @ (whitening[:, None] * fields.vectors[:, 1:]))[0]
 
 
-def _leaks(posterior: Posterior, elements: Array) -> Iterator[_Leak]:
-    """To first order, changing B by dB acts as adding -dB s to the data.
-
-    The CMB sees the part of that along its own SED. Other fields see some of the rest.
-    """
+def _perturbations(posterior: Posterior, elements: Array) -> Iterator[tuple[Array, Array]]:
+    """Each one's change of F in every cell, and its rate in each element."""
     cells, mixing, form = posterior.cells, posterior.mixing, posterior.mixing.form
-    separation = posterior.clean(elements).separation
+    separation, stack = posterior.clean(elements).separation, posterior.stack(elements)
+    brightness = ((stack.separation.operator @ cells.root) ** 2).sum(axis=-1)
     for column in np.unique(form.columns):
         slots = form.columns == column
         for own in np.unique(mixing.index[:, slots], axis=0):
@@ -59,51 +57,35 @@ def _leaks(posterior: Posterior, elements: Array) -> Iterator[_Leak]:
                 np.average(values[inside], 0, cells.n_pixels[inside])
                 for values in (separation.cmb_weights, cells.inverse_noise, separation.mixing)
             )
-            pairs = [(np.ones(len(weights)), weights)]
-            root = np.sqrt(inverse_noise)
-            pairs += [(v / root, v * root) for v in _seen_by_others(posterior, matrix, root).T]
+            pairs, root = [(np.ones(len(weights)), weights)], np.sqrt(inverse_noise)
+            pairs += [(v / root, v * root) for v in _seen_by_others(stack.fields, matrix, root).T]
             for vector, measure in pairs:
-                rate = np.zeros(mixing.size)
-                rate[own] = -measure[form.rows[slots]]
-                yield _Leak(column, inside, vector, rate)
+                chi2 = stack.separation.chi2(vector[:, None]) @ (inside * brightness[:, column - 1])
+                change, rate = np.zeros_like(stack.columns), np.zeros(mixing.size)
+                change[inside, :, column - 1] = vector / np.sqrt(chi2)
+                rate[own] = -measure[form.rows[slots]] * np.sqrt(chi2)
+                yield change, rate
 
 
-def _source(
-    posterior: Posterior, elements: Array, conditional: Conditional, wiener: Array, leak: _Leak
-) -> tuple[Array, float]:
-    """A leak's pull on the fields, and the root of its chi-square."""
-    if not isinstance(conditional, CmbConditional):
-        stack = conditional.stack
-        return stack.leak(stack.residual(wiener), leak.column - 1, leak.vector, leak.inside)
-    cells, cleaned = posterior.cells, posterior.clean(elements)
-    template = cells.combine(cleaned.separation.operator[:, leak.column]) * leak.inside[cells.cell]
-    pull = cleaned.weight * template
-    return posterior.harmonics.adjoint(pull), float(np.sqrt(np.vdot(template, pull)))
-
-
-def solve_leaks(
-    posterior: Posterior,
-    elements: Array,
-    conditional: Conditional,
-    wiener: Array,
-    previous: Leaks | None,
-) -> Leaks:
-    """The responses of a `previous` reference point start the solves."""
-    leaks, tighter = list(_leaks(posterior, elements)), conditional.tolerance / _RELATIVE_ERROR
-    if len(leaks) > _FEW and isinstance(conditional, CmbConditional):
-        conditional = replace(conditional, look_back=_LOOK_BACK_OF_MANY)
-    responses, absorbed = np.zeros((2, len(leaks), wiener.size), np.float32)
-    rates = np.zeros((len(leaks), posterior.mixing.size))
-    with Progress("reference point", len(leaks)) as progress:
-        for index, leak in enumerate(leaks):
-            source, size = _source(posterior, elements, conditional, wiener, leak)
-            source /= size
-            start = (
-                previous.responses[index].reshape(wiener.shape).astype(float) if previous else None
-            )
-            response = conditional.solve(source, start, tighter).value
-            rates[index], responses[index] = size * leak.rate, response.ravel()
+def solve_response(
+    posterior: Posterior, elements: Array, conditional: Conditional, previous: LinearResponse | None
+) -> LinearResponse:
+    """The filters of a `previous` reference point start the solves."""
+    stack, tighter = conditional.stack, conditional.tolerance / _RELATIVE_ERROR
+    wiener = conditional.mean(previous and previous.wiener).value
+    maps, rates = stack.synthesis(wiener), [rate for _, rate in _perturbations(posterior, elements)]
+    unchanged, look_back = stack.residual_of(maps).maps, _LOOK_BACK_OF_MANY * (len(rates) > _FEW)
+    filters, absorbed = np.zeros((2, len(rates), wiener.size), np.float32)
+    with Progress("reference point", len(rates)) as progress:
+        for index, (change, _) in enumerate(_perturbations(posterior, elements)):
+            changed = replace(stack, columns=stack.columns + _STEP * change).residual_of(maps).maps
+            source = stack.adjoint((unchanged - changed) / _STEP)
+            start = 0 * wiener + (previous.filters[index].reshape(wiener.shape) if previous else 0)
+            residual = source - conditional.precision(start) if previous else source
+            response = conditional.improve(start, residual, tighter, look_back).value
+            filters[index] = response.ravel()
             absorbed[index] = (2 * source - conditional.precision(response)).ravel()
             progress.advance()
-    relief = (responses @ absorbed.T).astype(float)
-    return Leaks(sparse.csr_array(rates), responses.copy(), (relief + relief.T) / 2, wiener)
+    overlap = (filters @ absorbed.T).astype(float)
+    rates_of = sparse.csr_array(np.reshape(rates, (len(rates), len(elements))))
+    return LinearResponse(rates_of, filters.copy(), (overlap + overlap.T) / 2, wiener)

@@ -1,126 +1,139 @@
-"""The search for the reference point, which comes before the first draw."""
+"""The search for the reference point, from the start.
 
+Each round solves the Wiener filter and its response at one point, and moves from there to the
+elements' mode and to typical spectra. It ends when neither has moved by more than chance would.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
-from micmac.arrays import Array
+from micmac.arrays import Array, stream
 from micmac.config.settings import SamplerSettings
-from micmac.likelihood.pixel.approximation import Approximation
-from micmac.likelihood.pixel.conditionals import fresh_conditional, stack_conditional
-from micmac.likelihood.pixel.posterior import Posterior, no_correction
+from micmac.likelihood.pixel.conditional import conditional_of, fresh_conditional
+from micmac.likelihood.pixel.correction import averaged_correction
+from micmac.likelihood.pixel.posterior import Posterior
+from micmac.linear.approximation import Approximation
 from micmac.linear.newton import descend, hessian_of, inverse_root, newton_descent
-from micmac.sampling.draws import draw_fields, mean_slopes
-from micmac.sampling.moves.amplitudes import carry_amplitudes
-from micmac.sampling.moves.elements import CollapsedAction, carried_action
-from micmac.sampling.moves.spectra import eta_power, measure_missed
-from micmac.sampling.pulls import pull_of
-from micmac.sampling.reference import Reference, freeze, with_slopes
-from micmac.sampling.state import Sampler, State
-from micmac.sampling.surrogate import Coordinates, Sketch
+from micmac.sampling.hamiltonian import ElementAction
+from micmac.sampling.metric import metric_at
+from micmac.sampling.moves import bands_centred, bands_non_centred
+from micmac.sampling.moves.amplitudes_non_centred import move_amplitudes
+from micmac.sampling.moves.eta import mean_slopes
+from micmac.sampling.moves.spectra import anchor
+from micmac.sampling.pulls import eta_power, pull_of
+from micmac.sampling.reference import Reference, reference_at
+from micmac.sampling.state import Info, Sampler, State
+from micmac.sampling.surrogate import MaskTerm, Surrogate, fit_mask_term
+from micmac.sampling.tuning import amplitude_steps
 
-MAX_ROUNDS = 8
-SPECTRA_STEPS = 3  # in each round
+_MOST_ROUNDS = 8  # one or two will do, unless the model does not fit
+_SPECTRA_STEPS = 3  # in each round: each halves the way to the centre
+_ELEMENT_STEPS, _ELEMENT_TOLERANCE = 25, 0.5  # a gain in action of a half is within the errors
+_SETTLED_GAIN = (4.0, 0.1)  # in action: two sd, and a tenth of one for each element
+_SETTLED_DRIFT = 6.0  # the spectra's mean square step in sd; for typical draws it is one or two
 
 
 def find_reference(
     posterior: Posterior, elements: Array, amplitudes: Array, settings: SamplerSettings
 ) -> Reference:
-    """Alternate Newton steps on the elements and draws of the amplitudes until both settle."""
-    rng = np.random.default_rng(np.random.SeedSequence(settings.seed, spawn_key=(0,)))
-    leaks, spectra = None, None
-    for _ in range(MAX_ROUNDS):
+    rng, response, drift = stream(settings.seed, 0), None, 0.0
+    for _ in range(_MOST_ROUNDS):
         if posterior.scatter:
-            spectra = typical_spectra(posterior, elements, amplitudes, settings, rng=rng)
-            posterior, amplitudes = posterior.centred_at(spectra.scatter), spectra.amplitudes
-        reference, leaks = freeze(posterior, elements, amplitudes, settings, leaks)
-        if spectra:
-            reference = replace(reference, scatter=spectra.scatter, spectra_metric=spectra.metric)
+            posterior, amplitudes, metric, drift = _typical_spectra(
+                posterior, elements, amplitudes, settings, rng
+            )
+        reference, response = reference_at(posterior, elements, amplitudes, settings, response)
+        if posterior.scatter:
+            reference = replace(
+                reference, scatter=posterior.scatter.fiducial, spectra_metric=metric
+            )
         sampler = Sampler(posterior, reference, settings)
         elements, gain = _best_elements(sampler)
-        if not spectra or posterior.spectrum.bands:
+        if not posterior.scatter or posterior.spectrum.bands:
             amplitudes = _typical_amplitudes(sampler, elements, rng)
-        moved = reference.coordinates(amplitudes - reference.amplitudes)
-        drift = max(np.mean((moved / reference.amplitude_sd) ** 2), spectra.drift if spectra else 0)
-        if gain < 4 + len(elements) / 10 and drift < 6:
+        moved = reference.coordinates(amplitudes - reference.amplitudes) / reference.amplitude_sd
+        drifted = max(float(np.mean(moved**2)), drift) >= _SETTLED_DRIFT
+        if settled := bool(gain < np.dot(_SETTLED_GAIN, [1, len(elements)])) and not drifted:
             break
-    else:
-        reference = replace(reference, settled=False)
+    assert response is not None
     if posterior.scatter:
-        missed = measure_missed(sampler, _state_at(reference, reference.transport.elements))
-        reference = replace(reference, missed_modes=missed.modes, missed_curvature=missed.curvature)
-    if settings.correction != "averaged" or not elements.size or posterior.is_stacked:
-        return reference
-    assert leaks is not None
-    return with_slopes(reference, posterior, leaks, mean_slopes(sampler, elements, rng=rng))
+        reference = replace(reference, mask_term=_mask_term(sampler))
+    if settings.correction == "averaged" and elements.size and not posterior.is_stacked:
+        slopes = mean_slopes(sampler, elements, rng=rng)
+        curved = metric_at(posterior, reference.transport.elements, response, slopes)
+        reference = replace(reference, slopes=slopes, metric=curved)
+    return replace(reference, settled=settled)
 
 
-class TypicalSpectra(NamedTuple):
-    amplitudes: Array
-    scatter: Array
-    metric: Array  # as `Reference.spectra_metric`
-    drift: float  # the mean square of the last step, in standard deviations
-
-
-def typical_spectra(
+def _typical_spectra(
     posterior: Posterior,
     elements: Array,
     amplitudes: Array,
     settings: SamplerSettings,
-    *,
     rng: np.random.Generator,
-) -> TypicalSpectra:
-    """Step to the mode given a fresh eta, a few times. Each step halves the way to the centre."""
+) -> tuple[Posterior, Array, Array, float]:
+    """Step to the mode given a fresh eta, a few times.
+
+    Returns the posterior centred there, the amplitudes, `Reference.spectra_metric`, and the mean
+    square of the last step in sd.
+    """
     assert posterior.scatter is not None
-    scatter, wiener = posterior.scatter, None
-    coordinates = Coordinates(posterior.spectrum, scatter.spectra, amplitudes)
-    points = [coordinates.point(amplitudes, scatter.parameters)]
+    state, wiener = State(amplitudes, elements, posterior.scatter.parameters, {}), None
     coupling = fresh_conditional(posterior, elements, amplitudes, settings).approximation.coupling
-    for _ in range(SPECTRA_STEPS):
-        amplitudes, parameters = coordinates.parameters(points[-1])
-        approximation = Approximation(posterior.spectrum.covariance(amplitudes), coupling)
-        conditional = stack_conditional(posterior.at(parameters), elements, approximation, settings)
-        wiener, here = conditional.mean(wiener, tighter=1).value, scatter.at(parameters)
-        power = eta_power(conditional, here, rng=rng)[0]
-        sketch = Sketch(coordinates, pull_of(conditional, here, wiener), power)
-        points.append(newton_descent(sketch, points[-1], max_steps=30, tolerance=1e-3).point)
-    hessian = hessian_of(sketch, points[-1])
-    metric, step = np.sqrt(2) * inverse_root(hessian), points[-1] - points[-2]
-    drift = float(np.mean(np.linalg.solve(metric, step) ** 2))
-    return TypicalSpectra(*coordinates.parameters(np.mean(points[-2:], axis=0)), metric, drift)
+    points = [state.point(posterior.spectra)]
+    for _ in range(_SPECTRA_STEPS):
+        state = state.at_point(posterior.spectra, points[-1])
+        approximation = Approximation(posterior.spectrum.covariance(state.amplitudes), coupling)
+        conditional = conditional_of(
+            posterior.at(state.scatter).stack(elements), approximation, settings
+        )
+        wiener = conditional.mean(wiener, tighter=1).value
+        power = eta_power(conditional, rng=rng)[0]
+        surrogate = Surrogate(posterior.spectra, pull_of(conditional, wiener), power)
+        points.append(newton_descent(surrogate, points[-1], max_steps=30, tolerance=1e-3).point)
+    metric = np.sqrt(2) * inverse_root(hessian_of(surrogate, points[-1]))
+    drift = float(np.mean(np.linalg.solve(metric, points[-1] - points[-2]) ** 2))
+    state = state.at_point(posterior.spectra, np.mean(points[-2:], axis=0))
+    return posterior.centred_at(state.scatter), state.amplitudes, metric, drift
 
 
 def _best_elements(sampler: Sampler) -> tuple[Array, float]:
     """The elements' mode, without the two determinants (they nearly cancel), and the gain."""
-    transport, metric = sampler.reference.transport, sampler.reference.metric
-    approximation = sampler.approximation(sampler.reference.amplitudes)
-    action = carried_action(sampler.posterior, transport, approximation, 0.0, no_correction)
-    if sampler.posterior.is_stacked:
-        # Bright scatter absorbs nearly all of a leak: the transport's mean is then too stiff.
-        solving = sampler.posterior.scatter is not None
-        action = CollapsedAction(sampler, sampler.reference.amplitudes, solving=solving)
-    if not transport.elements.size:
-        return transport.elements, 0.0
+    state, metric, posterior = sampler.at_reference, sampler.reference.metric, sampler.posterior
+    if not state.elements.size:
+        return state.elements, 0.0
+    # Bright scatter absorbs nearly all of a change in B: the transport's mean is then too stiff.
+    solving, none = posterior.scatter is not None, averaged_correction(posterior, 0.0)
     return descend(
-        action,
-        transport.elements,
+        ElementAction(sampler, state, sampler.guess(state), none, solving=solving),
+        state.elements,
         lambda _, gradient: metric.step(metric.whiten_gradient(gradient)) / 2,
-        max_steps=25,
-        tolerance=0.5,
+        max_steps=_ELEMENT_STEPS,
+        tolerance=_ELEMENT_TOLERANCE,
     )[:2]
 
 
-def _state_at(reference: Reference, elements: Array) -> State:
-    amplitudes, sd = reference.amplitudes, reference.amplitude_sd
-    return State(amplitudes, elements, amplitudes, sd, np.ones(1), reference.scatter)
-
-
 def _typical_amplitudes(sampler: Sampler, elements: Array, rng: np.random.Generator) -> Array:
-    """The mean of two draws, by a move that can travel far."""
-    state, draws = _state_at(sampler.reference, elements), []
+    """The mean of two draws, by moves that can travel far."""
+    moves: list[Callable[..., tuple[State, Info]]] = [partial(move_amplitudes, slice_share=1)]
+    if sampler.posterior.spectrum.bands:
+        moves = [bands_non_centred.MOVE.step, bands_centred.MOVE.step]
+    state, draws = sampler.at_reference.moved(elements=elements, steps=amplitude_steps(sampler)), []
     for _ in range(2):
-        drawn = draw_fields(sampler, state, rng=rng)
-        draws.append(carry_amplitudes(sampler, state, drawn, rng=rng, slice_share=1).values)
-        state = state._replace(amplitudes=draws[-1])
+        for move in moves:
+            state = move(sampler, state, rng)[0]
+        draws.append((state := state.moved()).amplitudes)
     return np.mean(draws, axis=0)
+
+
+def _mask_term(sampler: Sampler) -> MaskTerm:
+    """From the true pulls about one sd from the reference point, along each coordinate."""
+    state, sky, probes = sampler.at_reference, sampler.posterior.spectra, []
+    pull, near = anchor(sampler, state.elements)
+    for point in state.point(sky) + sampler.reference.spectra_metric.T:
+        there = sampler.conditional(state.at_point(sky, point))
+        probes.append(pull_of(there, there.mean(pull.filter_for(there, near)).value))
+    return fit_mask_term(pull, probes, sampler.reference.transport.coupling.sky_fraction)

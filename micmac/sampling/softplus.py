@@ -1,9 +1,11 @@
-"""Coordinates in which a faint spectrum's posterior is about as wide everywhere.
+"""The softplus transform: coordinates in which a faint power's posterior is evenly wide.
 
 A power that may vanish is sampled as a logarithm, x. The data measure the power itself, so towards
 zero the posterior of x widens by a large factor, and a move of one length crawls along that tail.
-Below the reference point, a chart's position therefore follows the power, until that is within one
-standard deviation of zero. From there on it follows x again.
+Below the reference point, a position y therefore follows the power, until that is within one
+standard deviation of zero. From there on it follows x again:
+
+    exp(k x) ~ softplus(level + slope y),        softplus(t) = ln(1 + e^t)
 """
 
 from dataclasses import dataclass
@@ -21,7 +23,7 @@ def _softplus_inverse(values: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Chart:
+class Softplus:
     """A position is the point itself, but for the logarithms that are below their origin."""
 
     origin: Array  # (n,) the reference point

@@ -1,16 +1,55 @@
 """What a move is given, and what it hands on."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.settings import SamplerSettings
-from micmac.likelihood.pixel.approximation import Approximation
-from micmac.likelihood.pixel.conditionals import Conditional
+from micmac.likelihood.pixel.conditional import Conditional, conditional_of
+from micmac.likelihood.pixel.correction import Correction, averaged_correction
 from micmac.likelihood.pixel.posterior import Posterior
+from micmac.linear.approximation import Approximation
 from micmac.sampling.reference import Reference
+from micmac.sky.model import SkyModel
+
+Steps = dict[str, Array]  # the moves' step sizes and other tuning, by name
+Info = dict[str, Any]  # what a move reports of one iteration, such as its acceptance
+
+
+class State(NamedTuple):
+    """A chain's position and tuning, which a checkpoint keeps; then what a block passes along."""
+
+    amplitudes: Array
+    elements: Array
+    scatter: Array  # its parameters
+    steps: Steps
+    iteration: int = 0  # negative in warm-up
+    fields: Array | None = None  # a draw of them for these parameters, (2 n_fields, n_modes)
+    wiener: Array | None = None  # their Wiener filter for these parameters
+    correction: Correction | None = None  # given eta, where that is sampled
+
+    def moved(self, **changes: Any) -> "State":
+        """With new parameters. The fields and their filter are dropped, unless they are given."""
+        return self._replace(fields=None, wiener=None)._replace(**changes)
+
+    def point(self, sky: SkyModel) -> Array:
+        """Its coordinates in `Posterior.spectra`. Bands have none."""
+        return np.concatenate(
+            [sky.cmb.coordinates(self.amplitudes[: len(sky.cmb.names)]), self.scatter]
+        )
+
+    def at_point(self, sky: SkyModel, point: Array) -> "State":
+        """The inverse of `point`."""
+        _, amplitudes, scatter = sky.constrain(point)[0]
+        return self.moved(
+            amplitudes=amplitudes if amplitudes.size else self.amplitudes, scatter=scatter
+        )
+
+    def tuned(self, **steps: Array) -> "State":
+        return self._replace(steps=self.steps | steps)
 
 
 @dataclass(frozen=True)
@@ -21,35 +60,44 @@ class Sampler:
     reference: Reference
     settings: SamplerSettings
 
-    def at(self, scatter: Array) -> "Sampler":
-        """With these parameters of the scatter."""
-        return replace(self, posterior=self.posterior.at(scatter))
+    @property
+    def is_accelerated(self) -> bool:
+        """If not, the moves are the paper's."""
+        return self.settings.moves == "accelerated"
+
+    @property
+    def at_reference(self) -> State:
+        reference = self.reference
+        return State(reference.amplitudes, reference.transport.elements, reference.scatter, {})
 
     def approximation(self, amplitudes: Array) -> Approximation:
         return self.reference.transport.at(self.posterior.spectrum.covariance(amplitudes))
 
+    def conditional(self, state: State) -> Conditional:
+        """Of the fields, given the state's parameters."""
+        stack = self.posterior.at(state.scatter).stack(state.elements)
+        return conditional_of(stack, self.approximation(state.amplitudes), self.settings)
 
-class State(NamedTuple):
-    """A chain's position and tuning. The fields are no part of it: each iteration draws them."""
+    def guess(self, state: State) -> Array:
+        """At their Wiener filter, without a solve."""
+        return self.reference.transport.mean(self.approximation(state.amplitudes), state.elements)
 
-    amplitudes: Array
-    elements: Array
-    amplitude_centres: Array  # where the posterior lies, for over-relaxation
-    amplitude_steps: Array  # the standard deviation of each coordinate, or Metropolis steps
-    element_steps: Array  # (1,) the leapfrog angle, or (n_elements,) Metropolis steps
-    scatter: Array = np.zeros(0)  # its parameters
-    scatter_reach: Array = np.ones(1)  # the share of a whole turn that their move takes
+    def fields(self, state: State, *, rng: np.random.Generator) -> Array:
+        """The state's draw of them; or a fresh one, if it has none."""
+        if state.fields is not None:
+            return state.fields
+        return self.conditional(state).draw(self.guess(state), rng=rng).value
 
-
-class DrawnFields(NamedTuple):
-    """A draw of the CMB and any other fields, with the conditional that it came from."""
-
-    value: Array  # (2 n_fields, n_modes)
-    steps: int
-    conditional: Conditional
+    def correction(self, state: State) -> Correction:
+        """With the CMB held."""
+        return state.correction or averaged_correction(self.posterior, self.reference.slopes)
 
 
-class Moved(NamedTuple):
-    values: Array
-    fields: Array  # (2 n_fields, n_modes), the draw that goes with them
-    acceptance: Array  # shaped like the move's steps; NaN where nothing could be rejected
+class Move(NamedTuple):
+    """A Markov kernel that leaves the posterior as it is. Each module in `moves/` has one."""
+
+    order: int  # an iteration makes its moves from the lowest to the highest
+    applies: Callable[[Sampler], bool]  # whether the chain has this move
+    step: Callable[[Sampler, State, np.random.Generator], tuple[State, Info]]
+    first_steps: Callable[[Sampler], Steps] = lambda sampler: {}
+    tune: Callable[[Sampler, State, Info], State] | None = None  # after each step of warm-up

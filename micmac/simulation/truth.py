@@ -127,8 +127,7 @@ def _residuals(summary: Summary, maps: Mapping[str, Array], analysed: _Analysed)
     keys = {key: getattr(analysed.problem.settings, key) for key in ("lmin", "lmax", "marginalise")}
     observation = changed(analysed.problem.observation, maps=analysed.foregrounds * observed)
     problem = replace(analysed.problem, observation=observation, settings=Settings(**keys))
-    held = replace(form, rows=form.rows[:0], columns=form.columns[:0])
-    mixing = Mixing(held, region, np.zeros((len(mean), 0), int), matrices)
+    mixing = Mixing(form.held, region, np.zeros((len(mean), 0), int), matrices)
     cells, scatter = group_into_cells(observation, region), _mean_scatter(summary, problem)
     posterior = Posterior(cells, mixing, problem.spectrum, problem.excess, scatter)
     leaked = (

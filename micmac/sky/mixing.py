@@ -12,6 +12,9 @@ from micmac.errors import InputError
 
 # The flat prior's edge. The likelihood levels off as B grows, so without one it is improper.
 MAX_ELEMENT = 1e3
+SMALL_ELEMENT = (
+    1e-4  # an element may pass through zero, so steps are never scaled to less than this
+)
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,11 @@ class MixingForm:
     def known_columns(self) -> Array:
         """The columns of B that have no free element by design: the CMB's, then the known SEDs."""
         return np.column_stack([self.constant[:, 0], self.known_seds])
+
+    @property
+    def held(self) -> "MixingForm":
+        """With no element free."""
+        return replace(self, rows=self.rows[:0], columns=self.columns[:0])
 
     def in_pivot_basis(self, seds: Array) -> Array:
         """The columns of B, after the CMB's, that span SEDs (n_channels, n_foregrounds)."""
@@ -120,8 +128,7 @@ class Mixing:
 
     def held_at(self, elements: Array) -> "Mixing":
         """The same B with nothing left free."""
-        form = replace(self.form, rows=self.form.rows[:0], columns=self.form.columns[:0])
-        return Mixing(form, self.region, self.labels[:, :0], self.matrices(elements))
+        return Mixing(self.form.held, self.region, self.labels[:, :0], self.matrices(elements))
 
 
 def channels_at(frequencies: Array, frequency: float, setting: str) -> Array:

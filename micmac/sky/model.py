@@ -21,7 +21,7 @@ from micmac.sky.amplitudes import FreeAmplitudes
 from micmac.sky.component import Component
 from micmac.sky.free_seds import FreeSeds
 from micmac.sky.power_laws import PowerLaws
-from micmac.sky.scatter import ScatterFields
+from micmac.sky.scatter import ScatterFields, SedScatter
 
 
 class Parameters(NamedTuple):
@@ -50,9 +50,17 @@ class SkyModel(NamedTuple):
         """The leading coordinates that are mixing elements. The rest are of order one."""
         return len(self.foregrounds.names) if isinstance(self.foregrounds, FreeSeds) else 0
 
+    @property
+    def exponents(self) -> Array:
+        """k, where a coordinate x is the logarithm in a power exp(k x) that may vanish; or zero."""
+        none, of_scatter = np.zeros(len(self.foregrounds.names)), self.scatter.spectra.width == 0
+        return np.concatenate([none, np.isinf(self.cmb.upper), 2 * of_scatter])
+
     def split(self, point: Any) -> Parameters:
         first, second = np.cumsum([len(names) for names in self.names[:2]])
-        return Parameters(point[:first], point[first:second], point[second : self.size])
+        return Parameters(
+            point[..., :first], point[..., first:second], point[..., second : self.size]
+        )
 
     def constrain(self, point: Any) -> tuple[Parameters, Any]:
         """The parameters at a point, and the logarithm of the Jacobian."""
@@ -75,3 +83,11 @@ class SkyModel(NamedTuple):
         for vectors, power in self.components(parameters):
             total = total + vectors @ power @ vectors.T
         return total
+
+
+def sky_model(
+    foregrounds: FreeSeds, cmb: FreeAmplitudes, scatter: SedScatter | None = None
+) -> SkyModel:
+    """With free SEDs, and any scatter."""
+    nothing = ScatterFields.none(len(foregrounds.constant), len(cmb.fixed))
+    return SkyModel(foregrounds, cmb, scatter.fields if scatter else nothing)

@@ -151,8 +151,8 @@ class ScatterFields(NamedTuple):
     spectra: ScatterSpectra
 
     @classmethod
-    def none(cls, n_channels: int, ells: Array) -> "ScatterFields":
-        return cls((), np.zeros((n_channels, 0)), scatter_spectra({}, ells, np.ones(len(ells))))
+    def none(cls, n_channels: int, n_ell: int) -> "ScatterFields":
+        return cls((), np.zeros((n_channels, 0)), scatter_spectra({}, *np.ones((2, n_ell))))
 
     def constrain(self, free: Any) -> tuple[Any, float]:
         return free, 0.0
@@ -164,7 +164,7 @@ class ScatterFields(NamedTuple):
         if not self.names:
             return []
         root = self.spectra.root(parameters)
-        return [Component(self.vectors, (root @ root.mT)[:, None].repeat(2, axis=1))]
+        return [Component(self.vectors, (root @ root.mT)[..., None, :, :].repeat(2, axis=-3))]
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,8 @@
-"""Rows of single-precision numbers that compiled code keeps in SIMD registers.
+"""Rows of numbers that compiled code keeps in SIMD registers.
 
 Numba vectorises a long loop by itself, but not a few short rows that are summed side by side.
 Here a `Row` is an LLVM vector, which the compiler fits to whatever registers the processor has.
-Rows can be added, and multiplied by a float32. Nothing checks bounds.
+Rows of one precision can be added and multiplied. Nothing checks bounds.
 
 A `Width` is a tuple with one entry for each complex number of a row: a tuple's length is known
 when a kernel is compiled.
@@ -38,9 +38,10 @@ def aligned_zeros(size: int) -> Array:
 
 
 class Row(types.Type):
-    def __init__(self, size: int) -> None:
-        self.vector = ir.VectorType(ir.FloatType(), size)
-        super().__init__(f"Row({size})")
+    def __init__(self, size: int, dtype: Any = types.float32) -> None:
+        self.dtype, number = dtype, ir.FloatType() if dtype == types.float32 else ir.DoubleType()
+        self.vector = ir.VectorType(number, size)
+        super().__init__(f"Row({size}, {dtype})")
 
 
 @register_model(Row)
@@ -71,7 +72,7 @@ def zeros(_: Any, width: Any) -> Lowering:
 @intrinsic
 def load(_: Any, matrix: Any, i: Any, j: Any, width: Any) -> Lowering:
     """The row that starts at matrix[i, j]."""
-    row = Row(2 * len(width))
+    row = Row(2 * len(width), matrix.dtype)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, signature, values, row), align=4)
@@ -85,6 +86,34 @@ def store(_: Any, matrix: Any, i: Any, j: Any, row: Any) -> Lowering:
         builder.store(values[3], _address(context, builder, signature, values, row), align=4)
 
     return types.void(matrix, types.intp, types.intp, row), lower
+
+
+@intrinsic
+def cast(_: Any, row: Any, matrix: Any, width: Any) -> Lowering:
+    """In the precision of the matrix, and cut to a width or filled up with zeros."""
+    result, zero = Row(2 * len(width), matrix.dtype), ir.Constant(row.vector, None)
+    order = [min(k, row.vector.count) for k in range(2 * len(width))]
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        convert = builder.fptrunc if matrix.dtype == types.float32 else builder.fpext
+        return convert(_shuffled(builder, values[0], zero, order), result.vector)
+
+    return result(row, matrix, width), lower
+
+
+@intrinsic
+def total(_: Any, row: Any) -> Lowering:
+    """The sum of the pairs (x, y), as a row of one pair. It adds the two halves, repeatedly."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = values[0]
+        while (size := vector.type.count) > 2:
+            half, zero = 1 << (size - 1).bit_length() - 1, ir.Constant(vector.type, None)
+            halves = ([min(k, size) for k in range(first, first + half)] for first in (0, half))
+            vector = builder.fadd(*(_shuffled(builder, vector, zero, order) for order in halves))
+        return vector
+
+    return Row(2, row.dtype)(row), lower
 
 
 @intrinsic
@@ -126,7 +155,20 @@ def _scaled(_: Any, factor: Any, row: Any) -> Lowering:
         repeated = _shuffled(builder, first, first, [0] * row.vector.count)
         return builder.fmul(repeated, values[1], flags=_FUSED)
 
-    return row(types.float32, row), lower
+    return row(row.dtype, row), lower
+
+
+@intrinsic
+def _product(_: Any, first: Any, second: Any) -> Lowering:
+    """Element by element. If the first is shorter, it is repeated."""
+    order = [k % first.vector.count for k in range(second.vector.count)]
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.fmul(
+            _shuffled(builder, values[0], values[0], order), values[1], flags=_FUSED
+        )
+
+    return second(first, second), lower
 
 
 @overload(operator.add)
@@ -139,7 +181,9 @@ def _add(first: Any, second: Any) -> Any:
 
 @overload(operator.mul)
 def _multiply(factor: Any, row: Any) -> Any:
+    product = _product if isinstance(factor, Row) else _scaled
+
     def multiply(factor: Any, row: Any) -> Any:
-        return _scaled(factor, row)
+        return product(factor, row)
 
     return multiply if isinstance(row, Row) else None

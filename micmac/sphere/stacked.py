@@ -1,8 +1,8 @@
 """Y and its transpose for many fields at once.
 
-Here the field is the last axis, so that it fills the SIMD registers. Coefficients have shape
-(n_modes, 2 n_fields), each field's E then its B, and maps (npix, n_fields), as Q + iU. For each m
-the Legendre sums of all the fields are then one matrix product; `legendre.py` has the formulas.
+Coefficients have shape (2 n_fields, n_modes), each field's E then its B, and maps (npix, n_fields),
+as Q + iU. In memory the field runs fastest, so that it fills the SIMD registers. For each m the
+Legendre sums of all the fields are then one matrix product; `legendre.py` has the formulas.
 """
 
 from dataclasses import dataclass
@@ -28,15 +28,20 @@ class ExactTransform:
     """One double-precision transform for each field."""
 
     harmonics: Harmonics
-    dtype = np.float64
+
+    def native(self, coefficients: Array) -> Array:
+        """In the precision and memory order that `adjoint` returns."""
+        return np.ascontiguousarray(coefficients, float)
 
     def synthesis(self, coefficients: Array) -> Array:
-        fields = coefficients.T.reshape(-1, 2, len(coefficients))
-        return np.column_stack([[1, 1j] @ self.harmonics.synthesis(field) for field in fields])
+        stokes = np.empty((self.harmonics.npix, len(coefficients)))
+        for row in range(0, len(coefficients), 2):
+            self.harmonics.synthesis(coefficients[row : row + 2], stokes[:, row : row + 2].T)
+        return stokes.view(complex)
 
     def adjoint(self, maps: Array) -> Array:
-        fields = [self.harmonics.adjoint(np.array([one.real, one.imag])) for one in maps.T]
-        return np.ascontiguousarray(np.vstack(fields).T)
+        pairs = np.split(maps.view(float).T, maps.shape[1])
+        return np.vstack([self.harmonics.adjoint(stokes) for stokes in pairs])
 
 
 class _Table(NamedTuple):
@@ -85,8 +90,6 @@ def _table(harmonics: Harmonics, outermost: int) -> _Table:
 class TabledTransform:
     """In single precision, on the rings from `first` up to `stop`. The others are left at zero."""
 
-    dtype = np.float32
-
     def __init__(self, harmonics: Harmonics, first: int, stop: int) -> None:
         self._harmonics, self._rings = harmonics, (first, stop)
         self._table = _table(harmonics, min(first, 4 * harmonics.nside - 1 - stop))
@@ -102,11 +105,14 @@ class TabledTransform:
             run = np.ndarray(shape, maps.dtype, maps, start * pixel, strides)
             ducc0.fft.c2c(run, axes=(1,), forward=forward, out=run)
 
+    def native(self, coefficients: Array) -> Array:
+        """In the precision and memory order that `adjoint` returns."""
+        return np.asfortranarray(coefficients, np.float32)
+
     def synthesis(self, coefficients: Array) -> Array:
-        maps = np.zeros((self._harmonics.npix, coefficients.shape[1] // 2), np.complex64)
-        _to_rings(
-            self._table, self._rings, coefficients, maps.view(np.float32), (0,) * maps.shape[1]
-        )
+        maps = np.zeros((self._harmonics.npix, len(coefficients) // 2), np.complex64)
+        by_mode, fields = self.native(coefficients).T, (0,) * maps.shape[1]
+        _to_rings(self._table, self._rings, by_mode, maps.view(np.float32), fields)
         self._along_rings(maps, forward=False)
         return maps
 
@@ -117,7 +123,7 @@ class TabledTransform:
         _from_rings(
             self._table, self._rings, maps.view(np.float32), coefficients, (0,) * maps.shape[1]
         )
-        return coefficients
+        return coefficients.T
 
 
 Transform = ExactTransform | TabledTransform

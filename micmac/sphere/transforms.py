@@ -72,10 +72,10 @@ class Harmonics:
         position, factor = self._packing
         return alm.view(float).take(position, axis=1) / factor
 
-    def synthesis(self, coefficients: Array) -> Array:
+    def synthesis(self, coefficients: Array, out: Array | None = None) -> Array:
         """Y: coefficients (2, n_modes) to Q and U (2, npix)."""
         return ducc0.sht.synthesis(
-            alm=self.to_healpy(coefficients), lmax=self.lmax, spin=2, **self.rings
+            alm=self.to_healpy(coefficients), map=out, lmax=self.lmax, spin=2, **self.rings
         )
 
     def adjoint(self, maps: Array) -> Array:
@@ -98,17 +98,19 @@ class Harmonics:
         """Sum the last axis, of length n_modes, within each ell."""
         return np.add.reduceat(values, self.ells**2 - self.lmin**2, axis=-1)
 
-    def by_multipole(self, blocks: Array, packed: Array) -> Array:
-        """Matrices (n_ell, m, n) times coefficients that have the mode first, (n_modes, n)."""
-        image, start = np.empty((len(packed), blocks.shape[1]), np.result_type(blocks, packed)), 0
+    def by_multipole(self, blocks: Array, coefficients: Array) -> Array:
+        """A matrix for each multipole, (n_ell, m, n), times coefficients (n, n_modes)."""
+        rows, start = coefficients.T, 0
+        image = np.empty((len(rows), blocks.shape[1]), np.result_type(blocks, rows))
         for block, count in zip(blocks, self.multiplicity, strict=True):
-            np.matmul(packed[start : start + count], block.T, out=image[start : start + count])
+            np.matmul(rows[start : start + count], block.T, out=image[start : start + count])
             start += count
-        return image
+        return image.T
 
-    def scatter(self, coefficients: Array) -> Array:
-        """The paper's sigma_ell, the sum over m of a a^T; shape (n_ell, 2, 2)."""
-        return np.moveaxis(self.sum_over_m(coefficients[:, None] * coefficients), -1, 0)
+    def power(self, coefficients: Array) -> Array:
+        """The paper's sigma_ell, the sum over m of a a^T: from (n, n_modes) to (n_ell, n, n)."""
+        parts = np.split(coefficients, np.cumsum(self.multiplicity)[:-1], axis=1)
+        return np.array([part @ part.T for part in parts])
 
 
 _IDENTITY = np.eye(2)

@@ -6,19 +6,17 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from scipy import stats
-from skies import dense_twin, hard_problem, start_of
+from skies import dense_twin, hard_problem, start_of, with_tolerance
 
 from micmac.errors import SolverError
-from micmac.likelihood.pixel.conditional import TETHER
-from micmac.likelihood.pixel.conditionals import cmb_conditional
-from micmac.likelihood.pixel.correction import averaged_correction, sampled_correction
-from micmac.likelihood.pixel.posterior import no_correction
-from micmac.sampling.draws import draw_eta_at, mean_slopes
-from micmac.sampling.moves.amplitudes import Carried, centred_action
-from micmac.sampling.moves.elements import carried_action
+from micmac.likelihood.pixel.conditional import AUXILIARY_SHARE
+from micmac.likelihood.pixel.correction import sampled_correction
+from micmac.sampling.hamiltonian import ElementAction
+from micmac.sampling.moves.amplitudes_centred import centred_action
+from micmac.sampling.moves.eta import draw_eta, mean_slopes
+from micmac.sampling.non_centred import NonCentred
 from micmac.sampling.search import find_reference
-from micmac.sampling.state import DrawnFields, Sampler
-from micmac.sphere.coupling import ExactCoupling
+from micmac.sampling.state import Sampler
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +30,8 @@ def case():
     elements = reference.transport.elements + reference.metric.step(rng.normal(size=6))
     amplitudes, cleaned = np.array([0.008]), posterior.clean(elements)
     approximation = sampler.approximation(amplitudes)
-    conditional = cmb_conditional(posterior, elements, approximation, settings)
+    state = sampler.at_reference.moved(amplitudes=amplitudes, elements=elements)
+    conditional = sampler.conditional(state)
     _, cleaned_map, weight = dense.separate(elements)
     variance = dense.scalar + 0.008 * dense.tensor
     precision = np.diag(1 / variance) + dense.coupling(weight)
@@ -63,7 +62,7 @@ def assert_gaussian(offsets, precision):
 
 def test_constrained_draws_have_the_dense_mean_and_covariance(case):
     rng = np.random.default_rng(1)
-    guess = case.reference.transport.mean(case.approximation, case.elements)
+    guess = case.sampler.guess(case.state)
     draws = [case.conditional.draw(guess, rng=rng).value.ravel() for _ in range(2000)]
     assert_gaussian(np.array(draws) - case.mean, case.precision)
 
@@ -74,9 +73,9 @@ def test_a_redraw_keeps_that_distribution_and_forgets_as_two_gibbs_steps_would(c
     after = [case.conditional.redraw(a.reshape(2, -1), rng=rng).value.ravel() for a in before]
     assert_gaussian(after - case.mean, case.precision)
 
-    tethered = case.approximation.tethered(TETHER).covariance.inverse @ np.ones_like(case.cmb)
-    tether = np.diag(tethered.ravel() - 1 / case.variance)
-    memory = np.linalg.solve(case.precision + tether, tether)
+    narrowed = case.approximation.narrowed(AUXILIARY_SHARE).covariance
+    added = np.diag((narrowed.inverse @ np.ones_like(case.cmb)).ravel() - 1 / case.variance)
+    memory = np.linalg.solve(case.precision + added, added)
     assert np.linalg.eigvals(memory).real.max() > 0.5
     novelty = after - case.mean - (before - case.mean) @ memory.T
     assert_gaussian(novelty, np.linalg.inv(covariance - memory @ covariance @ memory.T))
@@ -114,48 +113,37 @@ def test_r_given_the_cmb(case):
     assert action(np.array([-4e-4])) == np.inf
 
 
-def test_r_carrying_the_cmb_has_the_jacobian_of_its_map(case):
-    def carried(coefficients, conditional=case.conditional):
-        spectrum, transport = case.posterior.spectrum, case.reference.transport
-        return Carried(
-            spectrum, transport, case.elements, DrawnFields(coefficients, 0, conditional)
-        )
-
-    here = carried(case.cmb)
+def test_non_centred_r_has_the_jacobian_of_its_map(case):
+    here, points = NonCentred(case.sampler, case.state, case.cmb), np.array(R_VALUES)[:, None]
     np.testing.assert_allclose(here.fields(case.amplitudes), case.cmb, atol=1e-12)
-    shifted = [carried(case.cmb + unit.reshape(2, -1)) for unit in np.eye(case.cmb.size)]
-    ours, exact = [], []
-    for r in np.array(R_VALUES)[:, None]:
+    units = np.eye(case.cmb.size).reshape(-1, *case.cmb.shape)
+    shifted, exact = [NonCentred(case.sampler, case.state, case.cmb + u) for u in units], []
+    for r in points:
         jacobian = [(other.fields(r) - here.fields(r)).ravel() for other in shifted]
-        ours.append(here.action(r))
-        exact.append(
-            joint_action(case, case.elements, r, here.fields(r))
-            - 2 * np.linalg.slogdet(jacobian)[1]
-        )
-    np.testing.assert_allclose(np.diff(ours), np.diff(exact), rtol=1e-7)
-
-    points, changes = np.array(R_VALUES)[:, None], np.array(exact) - exact[0]
-    double = replace(case.conditional, tolerance=1e-30)
-    assert isinstance(double.coupling, ExactCoupling)
-    np.testing.assert_allclose(carried(case.cmb, double).sketch(points), changes, rtol=1e-7)
-    np.testing.assert_allclose(here.sketch(points), changes, atol=1e-3)
-    assert np.isinf(here.sketch(-points)).all()
+        joint = joint_action(case, case.elements, r, here.fields(r))
+        exact.append(joint - 2 * np.linalg.slogdet(jacobian)[1])
+    double = NonCentred(with_tolerance(case.sampler, 1e-30), case.state, case.cmb)
+    np.testing.assert_allclose(np.diff([*map(double.action, points)]), np.diff(exact), rtol=1e-7)
+    np.testing.assert_allclose(np.diff([*map(here.action, points)]), np.diff(exact), atol=1e-3)
+    assert here.action(np.array([-0.003])) == np.inf
 
 
 def test_elements_given_the_cmb(case):
-    cmb_map = case.posterior.harmonics.synthesis(case.cmb)
-    terms = case.posterior.data_terms(case.cleaned, cmb_map, no_correction)
-    assert terms.action.sum() == pytest.approx(
-        case.dense.given_cmb(case.elements, case.cmb), rel=1e-10
+    stack, exact = (
+        case.posterior.stack(case.elements),
+        case.dense.given_cmb(case.elements, case.cmb),
     )
+    from_roots = case.posterior.given_fields(stack.cells_without(case.cmb), case.elements)
+    in_pixels = stack.residual(case.cmb)
+    assert [from_roots[0].sum(), in_pixels.chi2] == pytest.approx([exact] * 2, rel=1e-10)
+    np.testing.assert_allclose(from_roots[1], case.posterior.by_slot(in_pixels.gradient), rtol=1e-6)
 
 
-def test_elements_carrying_the_cmb_and_their_gradient(case):
+def test_non_centred_elements_and_their_gradient(case):
     transport, slopes = case.reference.transport, case.reference.slopes
     fluctuation = case.cmb - transport.mean(case.approximation, case.elements)
-    action = carried_action(
-        case.posterior, transport, case.approximation, fluctuation, averaged_correction(slopes)
-    )
+    correction = case.sampler.correction(case.state)
+    action = ElementAction(case.sampler, case.state, case.cmb, correction, solving=False)
 
     def exact(elements):
         coefficients = transport.mean(case.approximation, elements) + fluctuation
@@ -174,7 +162,7 @@ def test_elements_carrying_the_cmb_and_their_gradient(case):
 @pytest.fixture(scope="module")
 def etas(case):
     rng = np.random.default_rng(2)
-    return [draw_eta_at(case.sampler, case.elements, rng=rng) for _ in range(1000)]
+    return [draw_eta(case.sampler, case.elements, rng=rng) for _ in range(1000)]
 
 
 def fiducial_matrix(case, weight):
@@ -183,7 +171,7 @@ def fiducial_matrix(case, weight):
 
 
 def test_eta_has_the_papers_covariance(case, etas):
-    draws = np.array([draw.eta.ravel() for draw in etas])
+    draws = np.array([eta.ravel() for eta, _, _ in etas])
     white = np.linalg.solve(np.linalg.cholesky(fiducial_matrix(case, case.weight)), draws.T)
     size, count = white.shape
     excess = white @ white.T / count - np.eye(size)
@@ -192,7 +180,7 @@ def test_eta_has_the_papers_covariance(case, etas):
 
 
 def test_eta_gives_the_slopes_of_the_log_determinant(case, etas):
-    slopes = np.array([draw.slopes for draw in etas])
+    slopes = np.array([slopes for _, slopes, _ in etas])
     cell = np.tile(case.posterior.cells.cell[case.problem.observation.mask], 2)
     assert slopes.shape[1] == 4  # two patches, two noise shapes
     rng = np.random.default_rng(4)
@@ -207,14 +195,13 @@ def test_eta_gives_the_slopes_of_the_log_determinant(case, etas):
 
 
 def test_the_sampled_correction_is_the_first_order_update(case):
-    tight = replace(case.sampler, settings=case.settings.model_copy(update={"tolerance": 1e-9}))
-    draw = draw_eta_at(tight, case.elements, rng=np.random.default_rng(3))
+    tight = with_tolerance(case.sampler, 1e-9)
+    eta, slopes, _ = draw_eta(tight, case.elements, rng=np.random.default_rng(3))
     nearby = case.elements + case.reference.metric.step(np.full(6, 0.01))
-    weights = [1 / case.posterior.clean(e).separation.cmb_variance for e in (case.elements, nearby)]
-    correction, eta = sampled_correction(draw.slopes, weights[0]), draw.eta.ravel()
+    correction, eta = sampled_correction(case.posterior, slopes, case.elements), eta.ravel()
     exact = [
         eta @ np.linalg.solve(fiducial_matrix(case, case.dense.separate(e)[2]), eta)
         for e in (case.elements, nearby)
     ]
-    ours = [correction(weight)[0].sum() for weight in weights]
+    ours = [correction(elements)[0].sum() for elements in (case.elements, nearby)]
     assert np.diff(ours) == pytest.approx(np.diff(exact), rel=0.01)

@@ -11,7 +11,7 @@ from skies import DEPTHS, FREQUENCIES, chains_of, problem_of, seds, sky, toy_the
 from micmac.data.observation import changed
 from micmac.data.theory import Theory
 from micmac.diagnostics.summary import diagnose
-from micmac.sampling.moves.amplitudes import draw_bands
+from micmac.sampling.moves.bands_centred import draw_bands
 
 ELEMENTS = (seds(FREQUENCIES) @ np.linalg.inv(seds(FREQUENCIES)[[0, 5]]))[1:5]
 ALL_FIXED = [

@@ -20,14 +20,14 @@ def hamiltonian(x, rng):
     return x + hamiltonian_step(with_gradient, 1, 2.0, 2, rng=rng)[0][0]
 
 
-def reflect(x, sketch, rng):
-    return reflect_step(action, sketch, x, np.array([1.0, 3, 5]), (0, np.inf), rng=rng)[0]
+def reflect(x, nodes, rng):
+    return reflect_step(action, x, np.array(nodes, float), (0, np.inf), rng=rng)[0]
 
 
 KERNELS = {
     "slice": lambda x, rng: slice_step(action, x, 0.7, rng=rng),
-    "reflect": lambda x, rng: reflect(x, np.vectorize(action), rng),
-    "reflect, misled": lambda x, rng: reflect(x, lambda nodes: (nodes - 3) ** 2 / 2, rng),
+    "reflect": lambda x, rng: reflect(x, [1, 3, 5], rng),
+    "reflect, misled": lambda x, rng: reflect(x, [0.3, 4.3, 8.3], rng),
     "metropolis": lambda x, rng: metropolis_each(
         lambda p: action(p[0]), np.array([x]), np.array([2.0]), rng=rng
     )[0][0],

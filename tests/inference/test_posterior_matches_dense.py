@@ -8,7 +8,7 @@ from comparing import LIMIT, R_GRID, deviation_from
 from skies import chains_of, dense_twin, hard_problem
 
 from micmac.diagnostics.summary import diagnose
-from micmac.likelihood.pixel.approximation import Approximation
+from micmac.linear.approximation import Approximation
 
 
 def sample(**sampler):

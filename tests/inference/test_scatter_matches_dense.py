@@ -11,17 +11,16 @@ from comparing import LIMIT, R_GRID, deviation_from
 from dense import DenseScatter
 from instruments import excess_noise
 from scipy import stats
-from skies import DEPTHS, FREQUENCIES, dense_twin, problem_of, sky, start_of
+from skies import DEPTHS, FREQUENCIES, dense_twin, problem_of, sky, start_of, with_tolerance
 
 import micmac
-from micmac.likelihood.pixel.conditionals import stack_conditional
 from micmac.pipeline.checkpoints import Checkpoints
 from micmac.pipeline.sampling import prepare_sampler, run_chains
 from micmac.sampling import chain
-from micmac.sampling.moves.elements import CollapsedAction
-from micmac.sampling.moves.spectra import eta_power
-from micmac.sampling.pulls import pull_of, sky_blocks
-from micmac.sampling.surrogate import Coordinates, Missed, Sketch
+from micmac.sampling.moves.elements_collapsed import collapsed_action
+from micmac.sampling.pulls import eta_power, pull_of
+from micmac.sampling.state import State
+from micmac.sampling.surrogate import Surrogate, spectra_at
 
 KNEES = [(4, -2.4), (6, -2.5), (7, -3), (9, -3)]
 R, R_MAX = 0.008, 0.1
@@ -60,16 +59,17 @@ def setting():
     )
     scatter, reference = sampler.posterior.scatter, sampler.reference
     dense = DenseScatter(problem, dense_twin(problem), KNEES, scatter.vectors, reference.scatter)
-    tight = replace(sampler, settings=sampler.settings.model_copy(update={"tolerance": 1e-6}))
+    tight = with_tolerance(sampler, 1e-6)
     elements = reference.transport.elements + reference.metric.step(rng.normal(size=6))
     return SimpleNamespace(**locals())
 
 
+def state_at(case, parameters, r):
+    return State(np.array([r]), case.elements, parameters, {})
+
+
 def conditional(case, parameters, r):
-    posterior, approximation = case.tight.posterior, case.tight.approximation(np.array([r]))
-    return stack_conditional(
-        posterior.at(parameters), case.elements, approximation, case.tight.settings
-    )
+    return case.tight.conditional(state_at(case, parameters, r))
 
 
 def elsewhere(case, seed):
@@ -81,7 +81,7 @@ def test_the_action_at_the_wiener_filter_is_the_data_term(seed, r):
     case = setting()
     given = conditional(case, elsewhere(case, seed), r)
     expected = case.dense.parts(case.elements, elsewhere(case, seed), [r])[0][0]
-    assert given.value(given.mean().value) == pytest.approx(expected, abs=1e-3)
+    assert given.action(given.mean().value) == pytest.approx(expected, abs=1e-3)
 
 
 @pytest.mark.parametrize("fainter", [-3, 3, 8])
@@ -90,46 +90,37 @@ def test_a_solve_keeps_its_tolerance_far_from_the_reference_point(fainter):
     case = setting()
     parameters = case.reference.scatter - fainter * np.eye(8)[[0, 5]].sum(axis=0)
     exact = conditional(case, parameters, R).simulated(rng=np.random.default_rng(0))
-    usual = replace(exact, cmb=replace(exact.cmb, tolerance=1.0))
+    usual = replace(exact, tolerance=1.0)
     error = usual.mean(tighter=1).value - exact.mean().value
     assert np.vdot(error, exact.precision(error)) < usual.tolerance
 
 
-def sketch_and_exact(points):
-    """The data term at points less that at the reference: without `Missed`, with it, and dense."""
+def surrogate_and_exact(steps):
+    """The data term less that at the reference: without the mask's term, with it, and dense."""
     case = setting()
-    reference, elements = case.reference, case.reference.transport.elements
-    approximation = case.tight.approximation(reference.amplitudes)
-    given = stack_conditional(case.tight.posterior, elements, approximation, case.tight.settings)
-    pull = pull_of(given, case.scatter, given.mean().value)
-    coordinates = Coordinates(case.problem.spectrum, case.scatter.spectra, reference.amplitudes)
-    points = coordinates.point(reference.amplitudes, reference.scatter) + np.pad(
-        points, [(1, 0), (0, 0)]
-    )
-    bare = Sketch(coordinates, pull, 0 * pull.spectra)
-    mended = replace(bare, missed=Missed(reference.missed_modes, reference.missed_curvature))
-    terms = [
-        [
-            bare.data_term(point),
-            mended.data_term(point),
-            case.dense.parts(elements, scatter, r)[0][0],
-        ]
-        for point, (r, scatter) in zip(points, map(coordinates.parameters, points), strict=True)
-    ]
+    state, sky = case.tight.at_reference, case.tight.posterior.spectra
+    given = case.tight.conditional(state)
+    pull = pull_of(given, given.mean().value)
+    bare, terms = Surrogate(sky, pull, 0 * pull.spectra), []
+    mended = replace(bare, mask=case.reference.mask_term)
+    for point in state.point(sky) + np.pad(steps, [(1, 0), (0, 0)]):
+        r, _, scatter = state.at_point(sky, point)[:3]
+        exact = case.dense.parts(state.elements, scatter, r)[0][0]
+        terms.append([bare.data_term(point), mended.data_term(point), exact])
     return (np.array(terms[1:]) - terms[0]).T
 
 
-def test_the_sketch_learns_what_the_mask_adds():
+def test_the_surrogate_learns_what_the_mask_adds():
     steps = np.random.default_rng(0).normal(size=(20, 9)) @ setting().reference.spectra_metric.T
-    bare, mended, exact = sketch_and_exact(steps)
+    bare, mended, exact = surrogate_and_exact(steps)
     assert np.abs(mended - exact).mean() < np.abs(bare - exact).mean() / 2
 
 
-def test_the_sketch_levels_off_where_a_field_vanishes():
+def test_the_surrogate_levels_off_where_a_field_vanishes():
     """Were its error to grow along these logarithms' tails, a chain would stick there."""
     logarithms = np.eye(9)[[5, 6]]
     (_, near, exact_near), (_, far, exact_far) = (
-        sketch_and_exact(-n * logarithms) for n in (6, 12)
+        surrogate_and_exact(-n * logarithms) for n in (6, 12)
     )
     np.testing.assert_allclose(far - exact_far, near - exact_near, atol=0.05)
 
@@ -155,16 +146,14 @@ def test_the_prior_and_its_draws():
 def test_eta_gives_the_slope_of_the_determinant():
     """In r and in each of the scatter's parameters."""
     case, rng, count = setting(), np.random.default_rng(3), 100
-    parameters, amplitudes = elsewhere(case, 0), np.array([R])
-    coordinates = Coordinates(case.problem.spectrum, case.scatter.spectra, amplitudes)
-    points = coordinates.point(amplitudes, parameters) + 1e-4 * np.eye(10, 9, k=-1)
+    state, sky = state_at(case, elsewhere(case, 0), R), case.tight.posterior.spectra
+    points = state.point(sky) + 1e-4 * np.eye(10, 9, k=-1)
     exact = [
-        case.dense.parts(case.elements, scatter, r)[1][0]
-        for r, scatter in map(coordinates.parameters, points)
+        case.dense.parts(case.elements, there.scatter, there.amplitudes)[1][0]
+        for there in (state.at_point(sky, point) for point in points)
     ]
-    blocks = sky_blocks(*coordinates.spectra(points)[:2])
-    given, scatter = conditional(case, parameters, R), case.scatter.at(parameters)
-    powers = [eta_power(given, scatter, rng=rng)[0] for _ in range(count)]
+    blocks, given = spectra_at(sky, points)[0], case.tight.conditional(state)
+    powers = [eta_power(given, rng=rng)[0] for _ in range(count)]
     slopes = np.tensordot(powers, blocks[1:] - blocks[0], ((1, 2, 3), (1, 2, 3)))
     error = slopes.std(axis=0) / np.sqrt(count)
     assert np.all(np.abs(slopes.mean(axis=0) - np.subtract(exact[1:], exact[0])) < 4 * error)
@@ -176,7 +165,7 @@ def test_the_elements_with_the_fields_integrated_out(moved, within):
     """Exact at the fiducial spectra. Elsewhere, an error of 0.2 would move a mean by 0.1 sd."""
     case = setting()
     parameters, r = (elsewhere(case, 1), R) if moved else (case.reference.scatter, 0.0)
-    action = CollapsedAction(case.tight.at(parameters), np.array([r]))
+    action = collapsed_action(case.tight, state_at(case, parameters, r))
 
     def exact(elements):
         return case.dense.action(np.concatenate([elements, parameters]), [r])[0]

@@ -10,7 +10,7 @@ from skies import FREQUENCIES, chains_of, problem_of, result_of, seds, sky, star
 from micmac.diagnostics.summary import diagnose
 from micmac.pipeline.checkpoints import Checkpoints
 from micmac.pipeline.sampling import prepare_sampler
-from micmac.sampling.moves.elements import CollapsedAction
+from micmac.sampling.moves.elements_collapsed import collapsed_action
 
 WIDTH, BRIEF = 0.01, {"draws": 25, "warmup": 3, "chains": 1}
 
@@ -63,8 +63,7 @@ def test_a_stacks_move_has_the_prior_too():
     flat = replace(sampler, posterior=replace(sampler.posterior, sed_prior=None))
     centre = posterior.sed_prior.centre
     ours, theirs = (
-        CollapsedAction(one, start.amplitudes, solving=False)(centre * (1 + 2 * WIDTH))
-        for one in (sampler, flat)
+        collapsed_action(one, one.at_reference)(centre * (1 + 2 * WIDTH)) for one in (sampler, flat)
     )
     assert ours[0] - theirs[0] == pytest.approx(4 * 8)
     np.testing.assert_allclose(ours[1] - theirs[1], 4 / (WIDTH * centre), rtol=1e-6)

@@ -1,16 +1,16 @@
-from functools import partial
-
 import numpy as np
 import pytest
 
-from micmac.linear.cg import conjugate_gradient, fall_to_come, recent_fall
+from micmac.linear.cg import conjugate_gradient
+
+PLAIN = {"preconditioner": np.copy, "inverse_bound": np.copy}
 
 
 @pytest.mark.parametrize("tolerance", [1.0, 1e-6])
 def test_the_solver_stops_within_its_tolerance(tolerance):
     rng = np.random.default_rng(3)
     diagonal, right = np.geomspace(1, 300, 500), 10 * rng.normal(size=500)
-    options = {"preconditioner": np.copy, "inverse_bound": np.copy, "tolerance": tolerance}
+    options = PLAIN | {"tolerance": tolerance, "look_back": 8}
     solution = conjugate_gradient(lambda x: diagonal * x, right, max_steps=500, **options)
     assert solution.converged
     assert diagonal @ (solution.value - right / diagonal) ** 2 < tolerance
@@ -18,20 +18,15 @@ def test_the_solver_stops_within_its_tolerance(tolerance):
     assert not conjugate_gradient(np.copy, np.nan * right, max_steps=3, **options).converged
 
 
-def test_a_slow_solve_is_not_taken_for_a_finished_one():
+def test_a_slow_solve_is_not_taken_for_a_finished_one(monkeypatch):
     diagonal = np.geomspace(1, 1e6, 3000)
     right = np.sqrt(diagonal) * np.random.default_rng(0).normal(size=3000)
 
-    def error(estimate):
-        solution = conjugate_gradient(
-            lambda x: diagonal * x,
-            right,
-            preconditioner=np.copy,
-            inverse_bound=np.copy,
-            tolerance=1.0,
-            max_steps=10_000,
-            error_estimate=partial(estimate, look_back=5),
-        )
+    def error():
+        options = PLAIN | {"tolerance": 1.0, "max_steps": 10_000, "look_back": 5}
+        solution = conjugate_gradient(lambda x: diagonal * x, right, **options)
         return diagonal @ (solution.value - right / diagonal) ** 2
 
-    assert error(fall_to_come) < 1 < 10 < error(recent_fall)
+    assert error() < 1
+    monkeypatch.setattr("micmac.linear.cg._SLOWING", 0)  # which leaves the last steps' fall alone
+    assert error() > 10

@@ -1,7 +1,6 @@
 """The stack of fields against dense matrices: a mask, uneven 1/f noise and patches."""
 
-from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,16 +9,15 @@ from comparing import LIMIT, R_GRID, deviation_from
 from dense import DenseStack
 from instruments import excess_noise
 from scipy import stats
-from skies import chains_of, dense_twin, hard_problem, problem_of, start_of
+from skies import chains_of, dense_twin, hard_problem, problem_of, start_of, with_tolerance
 
 import micmac
 from micmac.likelihood.pixel.cleaning import less_fitted_fields
-from micmac.likelihood.pixel.conditionals import conditional_at
 from micmac.likelihood.pixel.correction import determinant_ratio
-from micmac.sampling.moves.amplitudes import Carried
-from micmac.sampling.moves.elements import CollapsedAction
+from micmac.sampling.moves.elements_collapsed import collapsed_action
+from micmac.sampling.non_centred import NonCentred
 from micmac.sampling.search import find_reference
-from micmac.sampling.state import DrawnFields, Sampler
+from micmac.sampling.state import Sampler
 from micmac.sphere.stacked import ExactTransform, TabledTransform
 
 KNEES = [(4, -2.4), (6, -2.5), (7, -3), (9, -3)]
@@ -63,20 +61,19 @@ def case():
     reference = find_reference(posterior, start.elements, start.amplitudes, settings)
     sampler = Sampler(posterior, reference, settings)
     elements = reference.transport.elements + reference.metric.step(rng.normal(size=6))
-    approximation = sampler.approximation(np.array([R]))
-    conditional = conditional_at(posterior, elements, approximation, settings)
+    state = sampler.at_reference.moved(amplitudes=np.array([R]), elements=elements)
+    conditional = sampler.conditional(state)
     design, data = dense.design(elements)
     prior = np.ones(design.shape[1])
     prior[: len(dense.scalar)] = dense.scalar + R * dense.tensor
     precision = np.diag(1 / prior) + design.T @ design
     mean = np.linalg.solve(precision, design.T @ data)
-    guess = reference.transport.mean(approximation, elements)
+    guess = sampler.guess(state)
     return SimpleNamespace(**locals())
 
 
 def exactly(case):
-    tight = case.settings.model_copy(update={"tolerance": 1e-9})
-    conditional = conditional_at(case.posterior, case.elements, case.approximation, tight)
+    conditional = with_tolerance(case.sampler, 1e-9).conditional(case.state)
     assert isinstance(conditional.stack.transform, ExactTransform)
     return conditional
 
@@ -110,19 +107,14 @@ def test_constrained_draws_have_the_dense_mean_and_covariance(case):
         assert np.abs((values**2).mean(axis=0) - 1).max() < 5 * np.sqrt(2 / count)
 
 
-def test_r_carrying_the_stack_has_the_jacobian_of_its_map(case):
-    conditional = exactly(case)
+def test_non_centred_r_has_the_jacobian_of_its_map(case):
     fields = case.conditional.draw(case.guess, rng=np.random.default_rng(2)).value
-
-    def carried(values):
-        drawn = DrawnFields(values, 0, conditional)
-        return Carried(case.posterior.spectrum, case.reference.transport, case.elements, drawn)
-
-    here, points = carried(fields), np.array([[R], [0.02]])
+    along = partial(NonCentred, with_tolerance(case.sampler, 1e-9), case.state)
+    here, points = along(fields), np.array([[R], [0.02]])
     np.testing.assert_allclose(here.fields(points[0]), fields, atol=1e-12)
     moved = here.fields(points[1])
     units = np.eye(fields.size).reshape(-1, *fields.shape)
-    jacobian = [(carried(fields + unit).fields(points[1]) - moved).ravel() for unit in units]
+    jacobian = [(along(fields + unit).fields(points[1]) - moved).ravel() for unit in units]
 
     def joint(values, r):
         prior = case.prior.copy()
@@ -132,7 +124,6 @@ def test_r_carrying_the_stack_has_the_jacobian_of_its_map(case):
 
     exact = joint(moved, 0.02) - 2 * np.linalg.slogdet(jacobian)[1] - joint(fields, R)
     assert here.action(points[1]) - here.action(points[0]) == pytest.approx(exact, abs=1e-4)
-    assert here.sketch(points)[1] == pytest.approx(exact, abs=1e-4)
 
 
 @pytest.mark.parametrize(("r", "within"), [(0.0, 1e-3), (R, 0.1)])
@@ -141,8 +132,8 @@ def test_the_elements_with_the_fields_integrated_out(case, r, within):
 
     Each step is one posterior sd, so an error of 0.1 would move the mean by 0.05 sd.
     """
-    tight = replace(case.sampler, settings=case.settings.model_copy(update={"tolerance": 1e-6}))
-    action = CollapsedAction(tight, np.array([r]))
+    state = case.state.moved(amplitudes=np.array([r]))
+    action = collapsed_action(with_tolerance(case.sampler, 1e-6), state)
 
     def exact(elements):
         return case.dense.action(elements, [r])[0]
@@ -160,8 +151,8 @@ def test_the_elements_with_the_fields_integrated_out(case, r, within):
 
 def test_the_determinant_ratio_is_zero_at_the_fiducial_spectrum(case):
     fiducial = case.posterior.spectrum.fiducial_covariance
-    value, gradient = determinant_ratio(case.posterior, case.elements, fiducial)
-    assert value == 0 and not gradient.any()
+    value, gradient = determinant_ratio(case.posterior, fiducial)(case.elements)
+    assert not value.any() and not gradient.any()
 
 
 def test_the_cleaned_map_is_the_generalised_least_squares_one(case):

@@ -19,7 +19,7 @@ from micmac.diagnostics.sed_scatter import as_r, multipoles_of, scatter_warnings
 from micmac.inference.moments import choose_scatter, guide_for_maps, moment_shapes
 from micmac.inference.start import fit_whole_sky
 from micmac.likelihood.bandpower.harmonic import harmonic_likelihood
-from micmac.likelihood.pixel.conditionals import fresh_conditional
+from micmac.likelihood.pixel.conditional import fresh_conditional
 from micmac.pipeline.checkpoints import fingerprint
 from micmac.pipeline.starting import read_start, starting_point, write_start
 from micmac.provenance import REVISIONS

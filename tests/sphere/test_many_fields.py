@@ -27,11 +27,11 @@ def test_both_transforms_are_healpys_on_the_observed_sky(lmin, lmax, south, nort
     tabled = fast_transform(harmonics, observed)
     assert isinstance(tabled, TabledTransform)
     for transform in tabled, ExactTransform(harmonics):
-        ours = transform.synthesis(coefficients.reshape(-1, 2 * count).astype(transform.dtype))
+        ours = transform.synthesis(coefficients.reshape(-1, 2 * count).T)
         expected = np.einsum("spem,mfe->pfs", y, coefficients) @ [1, 1j]
         np.testing.assert_allclose(ours * observed[:, None], expected, atol=2e-5)
         ours = transform.adjoint((maps @ [1, 1j] * observed[:, None]).astype(ours.dtype))
-        expected = np.einsum("spem,pfs->mfe", y, maps).reshape(-1, 2 * count)
+        expected = np.einsum("spem,pfs->mfe", y, maps).reshape(-1, 2 * count).T
         np.testing.assert_allclose(ours, expected, atol=2e-5)
 
 

@@ -23,8 +23,8 @@ from micmac.likelihood.bandpower.projected import Projected
 from micmac.likelihood.parametric import Sample
 from micmac.problem.forecast import ForecastProblem
 from micmac.sky.free_seds import free_seds
-from micmac.sky.model import Parameters, SkyModel
-from micmac.sky.scatter import ScatterFields, SedScatter
+from micmac.sky.model import Parameters, SkyModel, sky_model
+from micmac.sky.scatter import SedScatter
 from micmac.sky.sed_prior import sed_prior
 
 _MOST_PASSES = 40
@@ -84,8 +84,7 @@ def fit_expected(problem: ForecastProblem) -> Fitted:
     for _ in range(_MOST_PASSES):
         if guide:
             scatter = choose_scatter(guide, seds.matrix(elements), scatter)
-        fields = scatter.fields if scatter else ScatterFields.none(len(form.constant), problem.ells)
-        sky = SkyModel(seds, cmb, fields)
+        sky = sky_model(seds, cmb, scatter)
         centre = Parameters(elements, amplitudes, scatter.parameters if scatter else np.zeros(0))
         centre = _with_positive_power(problem, sky, centre)
         expansion = expand(expected_likelihood(problem, sky, centre), centre, problem.cmb)

@@ -28,7 +28,9 @@ def harmonic_likelihood(
     form, spectrum = problem.form, problem.spectrum
     harmonics = spectrum.harmonics
     fiducial, cmb = np.diagonal(spectrum.fiducial, axis1=1, axis2=2), free_amplitudes(spectrum)
-    fields = scatter.fields if scatter else ScatterFields.none(len(form.constant), harmonics.ells)
+    fields = (
+        scatter.fields if scatter else ScatterFields.none(len(form.constant), len(harmonics.ells))
+    )
     roots, modes = power.roots, harmonics.multiplicity[:, None] * power.sky_fraction
     if scatter:  # B could trade the leaked modes for more scatter, and would go far astray
         lmin, window = harmonics.lmin, apodised(problem.observation.mask)

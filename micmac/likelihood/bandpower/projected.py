@@ -12,8 +12,6 @@ W is never formed. Least squares for the components gives the same terms from sm
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from micmac.arrays import Array, namespace
 from micmac.linear.separation import Separation, separate_with_scatter
 from micmac.sky.free_seds import FreeSeds
@@ -90,9 +88,3 @@ class Projected(NamedTuple):
             cmb + separation.cmb_variance,
             self.fiducial_cmb + fiducial.cmb_variance,
         )
-
-
-def matrix_root(matrices: Array) -> Array:
-    """Some L with L L^T = matrices (..., n, n), which may be singular."""
-    values, vectors = np.linalg.eigh(matrices)
-    return vectors * np.sqrt(values.clip(0))[..., None, :]

@@ -11,17 +11,34 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.likelihood.bandpower.posterior import BandpowerLikelihood
 from micmac.likelihood.bandpower.projected import Projected, Terms
-from micmac.linear.separation import mixing_gradient
+from micmac.linear.separation import Separation
 from micmac.sky.free_seds import FreeSeds
 
 _STEP = 1e-5  # of a central difference, in a coordinate of order one
+
+
+def _mixing_gradient(
+    separation: Separation, data: Array, by_cmb_weights: Array, by_log_weight: Array
+) -> Array:
+    """The derivative in B of chi2(data) + f, given f's derivatives in `cmb_weights` and ln(1/N_c).
+
+    Returns the shape of B.
+    """
+    weights = separation.cmb_weights[..., :, None]
+    cmb_row = separation.covariance[..., :1, :]
+    inverse_noise = separation.inverse_noise[..., None]
+    pull = by_cmb_weights[..., None]
+    of_weights = (inverse_noise * separation.residual(pull)) * cmb_row
+    of_weights -= weights * (separation.operator @ pull).mT
+    scale = (2 * by_log_weight / separation.cmb_variance)[..., None, None]
+    return separation.chi2_gradient(data) + of_weights + scale * weights * cmb_row
 
 
 def _by_mixing(terms: Terms, modes: Array, by_total: Array) -> tuple[Array, Array]:
     """The action's gradient in the columns of `terms.separation` and of `terms.fiducial`."""
     ours, base = terms.separation, terms.fiducial
     by_weights = 2 * (terms.roots @ terms.cleaned.mT)[..., 0] / terms.total[..., None]
-    of_ours = mixing_gradient(ours, terms.roots, by_weights, -ours.cmb_variance * by_total)
+    of_ours = _mixing_gradient(ours, terms.roots, by_weights, -ours.cmb_variance * by_total)
     share = (modes * base.cmb_variance / terms.fiducial_total).sum(axis=1)
     of_base = share[:, None] * base.cmb_weights[:, 0] / base.cmb_variance
     determinant = 4 * modes[..., None]  # for E and B

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from micmac.arrays import Array
+from micmac.arrays import Array, matrix_root
 from micmac.data.bandpowers import maps_by_field
 from micmac.likelihood.bandpower.forms import form_of, inverse_roots
 from micmac.likelihood.bandpower.free_spectra import free_spectra
 from micmac.likelihood.bandpower.posterior import BandpowerLikelihood
-from micmac.likelihood.bandpower.projected import Projected, matrix_root
+from micmac.likelihood.bandpower.projected import Projected
 from micmac.likelihood.bandpower.windowed import Windowed
 from micmac.problem.bandpowers import BandpowerProblem
 from micmac.sky.model import SkyModel

@@ -1,15 +1,57 @@
-"""The cleaned CMB map: the channels' best unbiased combination, for a given B."""
+"""The cleaned CMB map and its noise, and the data with the other fields taken off."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.settings import SamplerSettings
-from micmac.likelihood.pixel.approximation import Approximation, rough_coupling
-from micmac.likelihood.pixel.conditionals import stack_conditional, without_fields
+from micmac.data.observation import changed
+from micmac.likelihood.pixel.conditional import conditional_of, fresh_conditional
 from micmac.likelihood.pixel.posterior import Posterior
+from micmac.likelihood.pixel.stack import Stack
+from micmac.linear.approximation import Approximation, rough_coupling
 from micmac.linear.separation import Separation, separate_with_scatter
+from micmac.problem.maps import Problem
+
+
+def _without_others(posterior: Posterior, stack: Stack, fields: Array) -> Posterior:
+    """For the data less all these fields but the CMB."""
+    if not posterior.is_stacked:
+        return posterior
+    cells = stack.cells_without(np.vstack([0 * fields[:2], fields[2:]]))
+    return replace(posterior, cells=cells, excess=None, scatter=None)
+
+
+class Realisation(NamedTuple):
+    wiener: Array  # the filter, (2 n_fields, n_modes)
+    cmb: Array  # a constrained realisation's, (2, n_modes) in uK_CMB
+    white: Posterior  # less its other fields. If the model holds, the noise that is left is white
+
+
+def realisation(
+    posterior: Posterior,
+    elements: Array,
+    amplitudes: Array,
+    settings: SamplerSettings,
+    *,
+    rng: np.random.Generator,
+) -> Realisation:
+    conditional = fresh_conditional(posterior, elements, amplitudes, settings)
+    wiener = conditional.mean().value
+    fields = conditional.draw(wiener, rng=rng).value
+    return Realisation(wiener, fields[:2], _without_others(posterior, conditional.stack, fields))
+
+
+def with_data_of(problem: Problem, white: Posterior) -> Problem:
+    """With the maps of a posterior that has no fields left but the CMB."""
+    if problem.excess is None and not problem.settings.sed_scatter:
+        return problem
+    observation = problem.observation
+    preparation = observation.preparation and observation.preparation._replace(excess=None)
+    observation = changed(observation, maps=white.cells.maps, preparation=preparation)
+    return replace(problem, observation=observation)
 
 
 def less_fitted_fields(
@@ -17,20 +59,16 @@ def less_fitted_fields(
 ) -> Posterior:
     """For the data less the fields that show in what no component explains.
 
-    Least squares on what is left gives each component with the best weights at every multipole,
-    and with no prior on the CMB.
+    Least squares on what is left is generalised least squares on the data: each component gets the
+    best weights at every multipole, with no prior on the CMB.
     """
     if not posterior.is_stacked:
         return posterior
-    cleaned = posterior.clean(elements)
-    coupling = rough_coupling(posterior.harmonics, cleaned.weight)
-    approximation = Approximation(posterior.spectrum.fiducial_covariance, coupling)
-    conditional = stack_conditional(posterior, elements, approximation, settings)
-    stack = replace(conditional.stack, columns=cleaned.separation.mixing)
-    conditional = replace(conditional, stack=stack)
-    source = stack.adjoint(stack.residual(np.zeros(stack.fields.scale.shape[::-1])).maps).T
-    fields = conditional.solve(source).value
-    return without_fields(posterior, conditional, fields)
+    cleaned, covariance = posterior.clean(elements), posterior.spectrum.fiducial_covariance
+    stack = replace(posterior.stack(elements), columns=cleaned.separation.mixing)
+    isotropic = Approximation(covariance, rough_coupling(posterior.harmonics, cleaned.weight, 0))
+    fields = conditional_of(stack, isotropic, settings).mean(tighter=1).value
+    return _without_others(posterior, stack, fields)
 
 
 def separation_by_multipole(posterior: Posterior, elements: Array) -> Separation:

@@ -1,170 +1,214 @@
-"""The CMB given everything else: a Gaussian of precision A = C^-1 + Y^T w Y."""
+"""The fields given everything else: a Gaussian of precision A and mean A^-1 b.
 
-from collections.abc import Iterable
+    A = Lambda^-1 + Y^T G^T P G Y,        b = Y^T G^T P d
+
+The symbols are those of `stack.py`. Lambda is C for the CMB, and one for the other fields. The mean
+is the Wiener filter, and a draw is a constrained realisation (Wandelt et al. 2004; section 3.3.1 of
+the paper). Both have shape (2 n_fields, n_modes), and the CMB's rows are in uK_CMB.
+"""
+
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
-from micmac.arrays import Array
+from micmac.arrays import Array, dot
+from micmac.config.settings import SamplerSettings
 from micmac.errors import SolverError
-from micmac.likelihood.pixel.approximation import Approximation
-from micmac.linear.cg import LOOK_BACK, Solution, conjugate_gradient, recent_fall
-from micmac.sphere.coupling import (
-    SINGLE_PRECISION,
-    Coupling,
-    ExactCoupling,
-    fast_coupling,
-)
-from micmac.sphere.transforms import Harmonics
+from micmac.likelihood.pixel.posterior import Posterior
+from micmac.likelihood.pixel.stack import Stack
+from micmac.linear.approximation import Approximation, rough_coupling, with_other_fields
+from micmac.linear.cg import Solution, conjugate_gradient
+from micmac.linear.low_block import low_block
+from micmac.linear.newton import inverse_root
+from micmac.sphere.coupling import SINGLE_PRECISION
+from micmac.sphere.transforms import Isotropic
 
-TETHER = 0.25  # the share of the noise's precision that holds a redraw
-# Its error is of one sign in the masked modes, and adds up until the next fresh draw.
-_TIGHTER_FOR_REDRAW = 1000
-
-
-def single_precision_will_do(approximation: Approximation, tolerance: float) -> bool:
-    """Unless its rounding could move a draw by a tenth of the tolerance."""
-    covariance = approximation.covariance
-    variance = covariance.multiplicity @ covariance.blocks.trace(0, 1, 2)
-    error = (SINGLE_PRECISION * variance * approximation.coupling.depth) ** 2
-    return bool(error / (2 * covariance.multiplicity.sum()) < tolerance / 10)
-
-
-def converged(solution: Solution) -> Solution:
-    """Raises SolverError rather than pass on a solution that is not."""
-    if not solution.converged:
-        raise SolverError(
-            f"the CMB solve did not converge in {solution.steps} steps. Check the maps' units "
-            "and depths; if they are right, raise sampler.max_solver_steps"
-        )
-    return solution
+# The steps over which a solve's error is estimated. Preconditioners that do more in one step need
+# fewer: the CMB's alone is the plainest, and inner steps do the most.
+_LOOK_BACK = {"alone": 8, "red": 5, "inner": 2}
+_INNER_STEPS = 4  # on the sky fields alone; they then cost about as much as one step on all
+_TIGHTER_FOR_MEAN = 50  # its error biases an action that is compared with another
+_MORE_STEPS_WITH_SCATTER = 10  # steps grow with signal-to-noise, and scatter can outshine the CMB
+AUXILIARY_SHARE = 0.25  # of the noise's precision: less is slower to solve, and more to forget
+_TIGHTER_FOR_REDRAW = 1000  # its error is of one sign under the mask, and adds up between draws
 
 
 @dataclass(frozen=True)
-class CmbConditional:
-    harmonics: Harmonics
-    cleaned_map: Array | float  # m, (2, npix)
-    weight: Array  # w, (npix,)
-    approximation: Approximation  # holds C
-    tolerance: float
+class Conditional:
+    stack: Stack
+    approximation: Approximation  # it holds C
+    tolerance: float  # of a draw's e^T A e
     max_steps: int
-    look_back: int = LOOK_BACK  # steps that estimate a solve's error
-
-    @cached_property
-    def coupling(self) -> Coupling:
-        rough = single_precision_will_do(self.approximation, self.tolerance)
-        return (fast_coupling if rough else ExactCoupling)(self.harmonics, self.weight)
 
     @property
     def is_masked(self) -> bool:
-        """If not, a fresh solve is short, and a redraw gains nothing."""
-        return not self.weight.all()
+        return not self.stack.cells.hits.all()
 
-    def _precision_with(self, approximation: Approximation, coefficients: Array) -> Array:
-        image = self.coupling(coefficients)
-        image += approximation.covariance.inverse @ coefficients
+    def _on_cmb(self, operator: Isotropic, coefficients: Array) -> Array:
+        """The operator on the CMB, and the identity on the other fields."""
+        if len(coefficients) == 2:
+            return operator @ coefficients
+        image = np.copy(coefficients)
+        image[:2] = operator @ coefficients[:2]
         return image
 
+    def prior_pull(self, coefficients: Array) -> Array:
+        """Lambda^-1 x."""
+        return self._on_cmb(self.approximation.covariance.inverse, coefficients)
+
     def precision(self, coefficients: Array) -> Array:
-        """A."""
-        return self._precision_with(self.approximation, coefficients)
-
-    def _solve_with(
-        self, approximation: Approximation, source: Array, tighter: float, look_back: int
-    ) -> Solution:
-        """A^-1 source, for the C of that approximation."""
-        return converged(
-            conjugate_gradient(
-                partial(self._precision_with, approximation),
-                source,
-                preconditioner=approximation.precondition,
-                inverse_bound=approximation.covariance.__matmul__,
-                tolerance=self.tolerance / tighter,
-                max_steps=self.max_steps,
-                error_estimate=partial(recent_fall, look_back=look_back),
-            )
-        )
-
-    def solve(self, source: Array, start: Array | None = None, tighter: float = 1.0) -> Solution:
-        """A^-1 source."""
-        residual = source if start is None else source - self.precision(start)
-        solution = self._solve_with(self.approximation, residual, tighter, self.look_back)
-        return solution if start is None else solution._replace(value=start + solution.value)
-
-    def rough_solve(self, source: Array, steps: int) -> Array:
-        """So many steps towards A^-1 source."""
-        return conjugate_gradient(
-            self.precision,
-            source,
-            preconditioner=self.approximation.precondition,
-            inverse_bound=self.approximation.covariance.__matmul__,
-            tolerance=1e-20,
-            max_steps=steps,
-        ).value
+        """A x."""
+        image = self.stack.coupling(coefficients)
+        image += self.prior_pull(coefficients)
+        return image
 
     @cached_property
-    def _weighted_data(self) -> Array:
-        """Y^T w m."""
-        return self.harmonics.adjoint(self.weight * self.cleaned_map)
+    def _sky_average(self) -> Array:
+        """The inverse of A's block at each multipole, were the observed sky spread over all."""
+        blocks = np.kron(self.stack.mean_coupling() * np.mean(self.stack.cells.hits > 0), np.eye(2))
+        blocks[:, 2:, 2:] += np.eye(blocks.shape[1] - 2)
+        blocks[:, :2, :2] += self.approximation.covariance.inverse.blocks
+        root = inverse_root(blocks)
+        return (root @ root.mT).astype(self.stack.transform.native(root[0]).dtype)
 
-    def mean(self, start: Array | None = None) -> Solution:
-        """The Wiener filter of m, more tightly solved than a draw."""
-        return self.solve(self._weighted_data, start, tighter=10)
+    @cached_property
+    def _inner(self) -> "Conditional | None":
+        """The sky fields given the noise fields, where a few steps on those are worth their cost.
+
+        If the noise fields are weak, the slow modes are the sky's along the mask's edge.
+        """
+        fields, coupling = self.stack.fields, self.approximation.coupling
+        if fields.size == fields.n_sky or fields.are_red or not coupling.low.size:
+            return None
+        stack = replace(self.stack, fields=fields.on_sky)
+        return replace(self, stack=stack, approximation=self.approximation.with_others_held)
+
+    def _precondition(self, residual: Array) -> Array:
+        """Roughly A^-1: a small matrix at each multipole, and more work where modes are slow."""
+        fields, block = self.stack.fields, self.approximation.coupling.low_block
+        if fields.size == 1:
+            return self.approximation.precondition(residual)
+        image = fields.harmonics.by_multipole(self._sky_average, residual)
+        if inner := self._inner:
+            sky = slice(2 * fields.n_sky)
+            image[sky] += inner._steps(residual[sky], np.finfo(float).eps, _INNER_STEPS, 1).value
+        elif block:
+            low = block.solve(fields, residual)
+            image[:, : low.shape[1]] = low
+        return image
+
+    def _steps(self, source: Array, tolerance: float, most: int, look_back: int) -> Solution:
+        return conjugate_gradient(
+            self.precision,
+            self.stack.transform.native(source),
+            preconditioner=self._precondition,
+            inverse_bound=partial(self._on_cmb, self.approximation.covariance),
+            tolerance=tolerance,
+            max_steps=most,
+            look_back=look_back,
+        )
+
+    def improve(
+        self, start: Array, residual: Array, tighter: float = 1.0, look_back: int = 0
+    ) -> Solution:
+        """start + A^-1 residual. Raises SolverError rather than pass on what has not converged."""
+        kind = "alone" if self.stack.fields.size == 1 else "inner" if self._inner else "red"
+        look_back = min(look_back or _LOOK_BACK[kind], _LOOK_BACK[kind])
+        step = self._steps(residual, self.tolerance / tighter, self.max_steps, look_back)
+        if not step.converged:
+            raise SolverError(
+                f"the CMB solve did not converge in {step.steps} steps. Check the maps' units "
+                "and depths; if they are right, raise sampler.max_solver_steps"
+            )
+        return step._replace(value=np.add(start, step.value, order="C", dtype=float))
+
+    def action(self, coefficients: Array) -> float:
+        """chi2(x) + x^T Lambda^-1 x. At the Wiener filter it is d^T Sigma^-1 d.
+
+        Sigma is the covariance of the data that the foregrounds cannot reach.
+        """
+        return self.stack.residual(coefficients).chi2 + dot(
+            coefficients, self.prior_pull(coefficients)
+        )
+
+    def pull(self, coefficients: Array, noise: Array | float = 0.0) -> Array:
+        """b - A x, for the data plus any `Stack.noise`. In the pixels, nothing large cancels."""
+        maps = self.stack.residual(coefficients).maps
+        return self.stack.adjoint(np.add(maps, noise, dtype=maps.dtype)) - self.prior_pull(
+            coefficients
+        )
+
+    def mean(self, start: Array | None = None, tighter: float = _TIGHTER_FOR_MEAN) -> Solution:
+        """The Wiener filter, from a guess at it."""
+        start = np.zeros(self.stack.fields.scale.shape) if start is None else start
+        return self.improve(start, self.pull(start), tighter)
+
+    def _prior_draw(self, rng: np.random.Generator) -> Array:
+        standard = rng.standard_normal(self.stack.fields.scale.shape)
+        return self._on_cmb(self.approximation.covariance.function(np.sqrt), standard)
 
     def draw(self, mean_guess: Array | float, *, rng: np.random.Generator) -> Solution:
-        return self.draw_with_source(mean_guess, rng=rng)[0]
+        """The Wiener filter for data with fresh noise, and a prior mean that is a draw of it.
 
-    def _shaken_data(self, rng: np.random.Generator) -> Array:
-        """Y^T w (m + n), for a fresh draw n of the noise."""
-        observed, root = self.weight > 0, np.sqrt(self.weight)
-        maps = np.zeros((2, len(root)))
-        for stokes in maps:
-            stokes[observed] = rng.standard_normal(np.count_nonzero(observed))
-        maps += root * self.cleaned_map
-        maps *= root
-        return self.harmonics.adjoint(maps)
-
-    def draw_with_source(
-        self, mean_guess: Array | float, *, rng: np.random.Generator
-    ) -> tuple[Solution, Array]:
-        """A constrained realisation, Wiener filter and fluctuation in one solve, and its source.
-
-        The source has mean Y^T w m and covariance A. Under a mask the answer is close to the
-        prior draw within the source, and those modes converge last, so the solve starts there.
+        Under a mask the answer is close to that draw, and those modes converge last, so the solve
+        starts there.
         """
-        covariance, source = self.approximation.covariance, self._shaken_data(rng)
-        prior = covariance.function(np.sqrt) @ rng.standard_normal((2, self.harmonics.n_modes))
-        source += covariance.inverse @ prior
-        return self.solve(source, mean_guess + self.is_masked * prior), source
+        noise, prior = self.stack.noise(rng=rng), self._prior_draw(rng)
+        start = mean_guess + self.is_masked * prior
+        return self.improve(start, self.pull(start, noise) + self.prior_pull(prior))
 
     def redraw(self, last: Array, *, rng: np.random.Generator) -> Solution:
-        """A draw that is tethered to the last one. It leaves this conditional as it is.
+        """A draw that depends on the last one, and leaves this Gaussian as it is.
 
-        It is two Gibbs steps: y ~ N(last, T), then the CMB given y too, whose precision is
-        A + T^-1. The tether T^-1 tops C^-1 up to a share of the noise's precision. That holds the
-        masked modes, which make a solve slow, and leaves the observed ones almost free.
+        It is two Gibbs steps with an auxiliary variable: y ~ N(last, T), then the fields given y
+        too, whose precision is A + T^-1. T^-1 tops C^-1 up to a share of the noise's precision.
+        That holds the masked modes, which make a solve slow, and leaves the observed ones almost
+        free.
         """
-        tethered, covariance = self.approximation.tethered(TETHER), self.approximation.covariance
-        excess = 2 * tethered.covariance.inverse.blocks - covariance.inverse.blocks
-        shake = replace(covariance, blocks=excess).function(np.sqrt)
-        source = self._shaken_data(rng) + shake @ rng.standard_normal(last.shape)
-        residual = source - self.precision(last)
-        step = self._solve_with(tethered, residual, _TIGHTER_FOR_REDRAW, look_back=1)
-        return step._replace(value=last + step.value)
+        given = replace(self, approximation=self.approximation.narrowed(AUXILIARY_SHARE))
+        wide, narrow = self.approximation.covariance, given.approximation.covariance
+        root = replace(wide, blocks=2 * narrow.inverse.blocks - wide.inverse.blocks).function(
+            np.sqrt
+        )
+        residual = self.pull(last, self.stack.noise(rng=rng))
+        residual += self._on_cmb(root, rng.standard_normal(last.shape))
+        return given.improve(last, residual, _TIGHTER_FOR_REDRAW, look_back=1)
 
-    def misfit(self, coefficients: Array) -> float:
-        """The part of the action that depends on the coefficients, but for the CMB's prior."""
-        difference = self.harmonics.synthesis(coefficients)
-        difference -= self.cleaned_map
-        return float(np.vdot(difference, self.weight * difference))
+    def simulated(self, *, rng: np.random.Generator) -> "Conditional":
+        """For data that are drawn from the model, without foregrounds."""
+        data = self.stack.white_noise(len(self.stack.cells.maps), rng=rng)
+        data += self.stack.signal(self._prior_draw(rng))
+        return replace(self, stack=replace(self.stack, data=data))
 
-    def rough_misfits(self, anchor: Array, others: Iterable[Array]) -> list[float]:
-        """Those of the others, less the anchor's, at the coupling's cost.
 
-        The expansion about the anchor is exact, and the changes are small enough for single
-        precision.
-        """
-        slope = 2 * (self.coupling(anchor) - self._weighted_data)
-        changes = (coefficients - anchor for coefficients in others)
-        return [float(np.vdot(slope, change)) + self.coupling.power(change) for change in changes]
+def _single_precision_will_do(approximation: Approximation, tolerance: float) -> bool:
+    """Unless its rounding could move a draw by a tenth of the tolerance."""
+    covariance = approximation.covariance
+    variance = covariance.multiplicity @ covariance.blocks.trace(0, 1, 2)
+    error = (SINGLE_PRECISION * variance * approximation.coupling.weight) ** 2
+    return bool(error / (2 * covariance.multiplicity.sum()) < tolerance / 10)
+
+
+def conditional_of(
+    stack: Stack, approximation: Approximation, settings: SamplerSettings
+) -> Conditional:
+    """The solver's error sits along the mask's edge, so its tolerance grows as lmax."""
+    tolerance = settings.tolerance * stack.fields.harmonics.lmax
+    if not _single_precision_will_do(approximation, tolerance):
+        stack = replace(stack, exact=True)
+    most = settings.max_solver_steps * (_MORE_STEPS_WITH_SCATTER if stack.fields.n_sky > 1 else 1)
+    return Conditional(stack, approximation, tolerance, most)
+
+
+def fresh_conditional(
+    posterior: Posterior, elements: Array, amplitudes: Array, settings: SamplerSettings
+) -> Conditional:
+    """With an approximation that is made for this B."""
+    stack, covariance = posterior.stack(elements), posterior.spectrum.covariance(amplitudes)
+    coupling = rough_coupling(posterior.harmonics, stack.cmb_weight)
+    coupling = with_other_fields(coupling, stack.mean_coupling())
+    if stack.fields.are_red and coupling.low.size:
+        block = low_block(stack.fields, stack.cells.hits, stack.mean_weight, covariance)
+        coupling = replace(coupling, low_block=block)
+    return conditional_of(stack, Approximation(covariance, coupling), settings)

@@ -1,73 +1,86 @@
-"""The correction term, -ln|1 + C~^1/2 Y^T w Y C~^1/2|, through the paper's latent eta."""
+"""The correction of Leloup et al. 2023, which stops a determinant from pulling B off its value.
 
-from typing import NamedTuple
+    correction(B) = -ln|1 + C~^1/2 Y^T w Y C~^1/2|
+
+C~ is the fiducial CMB covariance, and w = 1 / N_c depends on B. With the CMB held, the term is
+known through its slopes in ln w, which the paper's latent eta estimates (section 3.2). With the
+fields integrated out, it cancels their own determinant but for `determinant_ratio`.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from micmac.arrays import Array
-from micmac.likelihood.pixel.cells import Cells
-from micmac.likelihood.pixel.conditional import CmbConditional
-from micmac.likelihood.pixel.posterior import Correction, Posterior
+from micmac.likelihood.pixel.posterior import Posterior
+from micmac.likelihood.pixel.stack import Stack
 from micmac.linear.separation import separate_with_scatter
 from micmac.sphere.transforms import Isotropic
 
-
-class EtaDraw(NamedTuple):
-    eta: Array  # (2, n_modes)
-    slopes: Array  # (n_cells,): an unbiased estimate of the log-determinant's slope in ln w
-    steps: int
+# From the mixing elements to the term's share of the action in each region, (n_regions,), and its
+# gradient in each region's slots, (n_regions, n_slots).
+Correction = Callable[[Array], tuple[Array, Array]]
 
 
-def slopes_of(fiducial: CmbConditional, cells: Cells, draw: Array) -> Array:
-    """`EtaDraw.slopes`, from a draw of the conditional with C~ for C, and no data."""
-    return cells.total(fiducial.weight * (fiducial.harmonics.synthesis(draw) ** 2).sum(axis=0))
+def of_weight(posterior: Posterior, term: Callable[[Array], tuple[Array, Array]]) -> Correction:
+    """From a function of w in each cell, that gives each one's share and its slope in ln w.
 
+    w is the chi2 of a signal that is one in every channel.
+    """
+    ones = np.ones((len(posterior.cells.maps), 1))
 
-def draw_eta(fiducial: CmbConditional, cells: Cells, *, rng: np.random.Generator) -> EtaDraw:
-    """Draw eta and solve for it once, with that same conditional."""
-    solution, source = fiducial.draw_with_source(0.0, rng=rng)
-    eta = fiducial.approximation.covariance.function(np.sqrt) @ source
-    return EtaDraw(eta, slopes_of(fiducial, cells, solution.value), solution.steps)
-
-
-def averaged_correction(slopes: Array) -> Correction:
-    """The log-determinant as a linear function of ln w, with slopes averaged over many eta."""
-    return lambda weight: (-slopes * np.log(weight), -slopes)
-
-
-def sampled_correction(slopes: Array, weight_at_draw: Array) -> Correction:
-    """The paper's eta^T A^-1 eta, to first order in the change of w since eta was drawn."""
-
-    def correction(weight: Array) -> tuple[Array, Array]:
-        term = -slopes * weight / weight_at_draw
-        return term, term
+    def correction(elements: Array) -> tuple[Array, Array]:
+        separation = posterior.stack(elements).separation
+        value, slope = term(weight := separation.chi2(ones))
+        gradient = (slope / weight)[:, None, None] * separation.chi2_gradient(ones)
+        return posterior.cells.by_region(value), posterior.by_slot(gradient)
 
     return correction
 
 
-def determinant_ratio(
-    posterior: Posterior, elements: Array, covariance: Isotropic
-) -> tuple[float, Array]:
-    """What the correction leaves of the fields' own determinant, and its gradient in the elements.
+def averaged_correction(posterior: Posterior, slopes: Array | float) -> Correction:
+    """-slopes ln w, with slopes (n_cells,) that are averaged over many eta. Zero leaves it out."""
+    return of_weight(posterior, lambda weight: (-slopes * np.log(weight), -slopes + 0 * weight))
+
+
+def sampled_correction(posterior: Posterior, slopes: Array, elements: Array) -> Correction:
+    """The paper's eta^T A^-1 eta, to first order in the change of w since these `elements`."""
+    at_draw = posterior.stack(elements).sky_weight[:, 0, 0]
+    return of_weight(posterior, lambda weight: (-slopes * weight / at_draw,) * 2)
+
+
+def slopes_of(stack: Stack, draw: Array) -> Array:
+    """An unbiased estimate of the determinant's slope in each cell's ln w, (n_cells,).
+
+    It is the sum of w (Y a)^2, for a `draw` a of the CMB with C~ for C and data that are zero.
+    """
+    return stack.cells.total(stack.cmb_weight * np.abs(stack.synthesis(draw)[:, 0]) ** 2)
+
+
+def determinant_ratio(posterior: Posterior, covariance: Isotropic) -> Correction:
+    """ln|Sigma| - ln|Sigma~|, where Sigma~ is the data's covariance at the fiducial spectra.
 
     Without scatter it is ln|C + N_c| - ln|C~ + N_c|. Each region is taken as a share of an even,
     full sky. That is rough under a mask, but the term is zero at the fiducial spectra and varies
     slowly with B.
     """
-    mixing, fiducial = posterior.mixing, posterior.spectrum.fiducial
+    form, fiducial = posterior.mixing.form, posterior.spectrum.fiducial
     used = np.any(covariance.blocks != fiducial, axis=(1, 2)) | bool(posterior.scatter)
-    (ours, by_ours), (base, by_base) = (
-        _log_determinant(posterior, elements, blocks, posterior.scatter_columns(fiducial=f), used)
-        for blocks, f in ((covariance.blocks, False), (fiducial, True))
-    )
-    gradient = (by_ours - by_base)[:, mixing.form.rows, mixing.form.columns]
-    return ours - base, mixing.sum_by_element(gradient)
+
+    def correction(elements: Array) -> tuple[Array, Array]:
+        (ours, by_ours), (base, by_base) = (
+            _log_determinant(posterior, elements, cmb, posterior.scatter_columns(fiducial=f), used)
+            for cmb, f in ((covariance.blocks, False), (fiducial, True))
+        )
+        return ours - base, (by_ours - by_base)[:, form.rows, form.columns]
+
+    return correction
 
 
 def _log_determinant(
     posterior: Posterior, elements: Array, cmb: Array, scatter: Array, used: Array
-) -> tuple[float, Array]:
-    """Over the `used` multipoles, but for a term free of the spectra; and its gradient in B."""
+) -> tuple[Array, Array]:
+    """In each region, over the `used` multipoles, but for a constant; and its gradient in B."""
     cells, harmonics = posterior.cells, posterior.harmonics
     area = cells.by_region(cells.n_pixels)
     weight = cells.by_region(cells.total(cells.hits)[:, None] * cells.inverse_noise) / area[:, None]
@@ -86,4 +99,4 @@ def _log_determinant(
     if scatter.size:
         value -= 2 * np.linalg.slogdet(separation.covariance)[1]
         gradient += 4 * np.einsum("rl,rlkc->rck", modes, separation.operator)
-    return float(np.vdot(modes, value)), gradient
+    return np.vecdot(modes, value), gradient

@@ -1,17 +1,15 @@
-"""The joint posterior of the CMB a, the spectrum's amplitudes and the mixing elements.
+"""The joint posterior of the fields, their spectra and the mixing elements.
 
-Its action, the paper's S = -2 ln p, is
+Its action, the paper's S = -2 ln p (Morshed et al. 2024, sections 2.2 and 3.1), is
 
-    d^T P d + sum w (m - Ya)^2 + correction(w)     the data terms, a sum over cells
-    + a^T C^-1 a + ln|C|                           the CMB's prior
-    + any `sed_prior` on B
+    chi2(x, B)                      the data term of `stack.py`
+    + a^T C^-1 a + ln|C| + z^T z    the prior of the CMB a, and of the other fields z
+    + correction(B)                 of `correction.py`
+    + the priors of B and of the spectra's parameters
 
-where m is the paper's s_c^ML and w = 1/N_c. Both depend on B. With SED scatter, or noise that is
-not white, d is what is left once the other fields of `stack.py` are taken off, and their prior is
-added.
+where x is a and z together. The fields, the parameters and the priors all come from `sky/`.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -20,38 +18,31 @@ import numpy as np
 
 from micmac.arrays import Array, remember_last
 from micmac.likelihood.pixel.cells import Cells
-from micmac.likelihood.pixel.stack import Fields
-from micmac.linear.separation import Separation, mixing_gradient
+from micmac.likelihood.pixel.stack import Stack
+from micmac.linear.separation import Separation
+from micmac.sky.amplitudes import free_amplitudes
 from micmac.sky.cmb import SpectrumModel
+from micmac.sky.free_seds import free_seds
 from micmac.sky.mixing import Mixing
+from micmac.sky.model import SkyModel, sky_model
 from micmac.sky.scatter import SedScatter
 from micmac.sky.sed_prior import SedPrior
-from micmac.sphere.transforms import Harmonics, Isotropic
-
-# From w in each cell to the term's share of the action there, and its derivative in ln w.
-Correction = Callable[[Array], tuple[Array, Array]]
-
-
-def no_correction(weight: Array) -> tuple[Array, Array]:
-    return np.zeros_like(weight), np.zeros_like(weight)
+from micmac.sky.stack import Fields
+from micmac.sphere.transforms import Harmonics
 
 
 class Cleaned(NamedTuple):
-    """What follows from the data and one value of the mixing elements."""
+    """What least squares gives at one value of the mixing elements."""
 
     separation: Separation  # for each cell
-    cmb: Array  # m, (2, npix) uK
-    weight: Array  # w, (npix,) uK^-2, zero where unobserved
-
-
-class DataTerms(NamedTuple):
-    action: Array  # (n_regions,)
-    gradient: Array  # (n_regions, n_slots), with the CMB map held
-    pull: Array  # w (m - Ya), (2, npix)
+    cmb: Array  # m, the paper's s_c^ML, (2, npix) in uK_CMB
+    weight: Array  # w = 1 / N_c, (npix,) in uK^-2; zero where unobserved
 
 
 @dataclass(frozen=True)
 class Posterior:
+    """At one value of the scatter's parameters, if there is scatter."""
+
     cells: Cells
     mixing: Mixing
     spectrum: SpectrumModel
@@ -59,19 +50,35 @@ class Posterior:
     scatter: SedScatter | None = None
     sed_prior: SedPrior | None = None  # None is flat
 
+    @property
+    def harmonics(self) -> Harmonics:
+        return self.spectrum.harmonics
+
     @cached_property
     def element_prior(self) -> SedPrior:
         return self.sed_prior or SedPrior.flat(self.mixing.size)
 
-    def held_at(self, elements: Array) -> "Posterior":
-        """The posterior of the amplitudes alone, for this B."""
-        return replace(self, mixing=self.mixing.held_at(elements), sed_prior=None)
+    @cached_property
+    def spectra(self) -> SkyModel:
+        """The sky model of the amplitudes and the scatter's parameters, with the SEDs held."""
+        seds = free_seds(self.mixing.form.held)
+        return sky_model(seds, free_amplitudes(self.spectrum), self.scatter)
+
+    @cached_property
+    def fields(self) -> Fields:
+        parameters = self.scatter.parameters if self.scatter else np.zeros(0)
+        return Fields.of(self.harmonics, self.spectra.scatter, parameters, self.excess)
 
     @property
     def is_stacked(self) -> bool:
         """Whether there are fields besides the CMB."""
-        return self.excess is not None or self.scatter is not None
+        return self.fields.size > 1
 
+    def held_at(self, elements: Array) -> "Posterior":
+        """The posterior of the spectra alone, for this B."""
+        return replace(self, mixing=self.mixing.held_at(elements), sed_prior=None)
+
+    @remember_last
     def at(self, scatter: Array) -> "Posterior":
         """With these parameters of the scatter, if there is any."""
         return replace(self, scatter=self.scatter.at(scatter)) if self.scatter else self
@@ -80,51 +87,30 @@ class Posterior:
         """The same, and they are its fiducial ones too."""
         return replace(self, scatter=self.scatter.centred_at(scatter)) if self.scatter else self
 
-    @cached_property
-    def fields(self) -> Fields:
-        n_ell, vectors = len(self.harmonics.ells), np.ones((self.cells.inverse_noise.shape[1], 1))
-        factor, envelope = np.zeros((0, 0)), np.zeros((n_ell, 0))
-        if scatter := self.scatter:
-            factor = scatter.spectra.factor(scatter.parameters)
-            vectors = np.hstack([vectors, scatter.vectors @ factor])
-            envelope = scatter.spectra.envelope(scatter.parameters)
-        excess = np.zeros((0, n_ell)) if self.excess is None else self.excess
-        return Fields(self.harmonics, vectors, factor, envelope, excess)
-
     def scatter_columns(self, *, fiducial: bool = False) -> Array:
         """As `SedScatter.columns`; there may be none."""
         if self.scatter is None:
-            return np.zeros((len(self.harmonics.ells), self.cells.inverse_noise.shape[1], 0))
+            return np.zeros((len(self.harmonics.ells), len(self.cells.maps), 0))
         return self.scatter.columns(self.scatter.fiducial if fiducial else None)
 
-    @property
-    def harmonics(self) -> Harmonics:
-        return self.spectrum.harmonics
+    @remember_last
+    def stack(self, elements: Array) -> Stack:
+        columns = self.mixing.matrices(elements)[self.cells.region, :, 1:]
+        return Stack(self.fields, self.cells, columns, self.cells.whitened)
 
     @remember_last
     def clean(self, elements: Array) -> Cleaned:
-        cells = self.cells
-        separation = cells.separate(self.mixing.matrices(elements))
-        weight = cells.hits * (1 / separation.cmb_variance)[cells.cell]
-        return Cleaned(separation, cells.combine(separation.cmb_weights), weight)
+        separation = self.cells.separate(self.mixing.matrices(elements))
+        cmb = self.cells.combine(separation.cmb_weights)
+        return Cleaned(separation, cmb, self.stack(elements).cmb_weight)
 
-    def data_terms(self, cleaned: Cleaned, cmb: Array, correction: Correction) -> DataTerms:
-        """The data terms for a CMB map Ya of shape (2, npix)."""
-        cells, form, separation = self.cells, self.mixing.form, cleaned.separation
-        difference = cleaned.cmb - cmb
-        pull = cleaned.weight * difference
-        misfit = cells.total(np.einsum("sp,sp->p", pull, difference))
-        extra, extra_slope = correction(1 / separation.cmb_variance)
-        action = separation.chi2(cells.root) + misfit + extra
-        gradient = mixing_gradient(
-            separation, cells.root, 2 * cells.correlate(pull), misfit + extra_slope
-        )
-        return DataTerms(
-            cells.by_region(action), cells.by_region(gradient[:, form.rows, form.columns]), pull
-        )
+    def by_slot(self, by_columns: Array) -> Array:
+        """A gradient in each cell's F, as one in each region's slots: (n_regions, n_slots)."""
+        form = self.mixing.form
+        return self.cells.by_region(by_columns[:, form.rows, form.columns - 1])
 
-
-def prior_action(covariance: Isotropic, coefficients: Array) -> float:
-    """a^T C^-1 a + ln|C|."""
-    quadratic = np.vdot(coefficients, covariance.inverse @ coefficients)
-    return float(quadratic) + covariance.log_determinant()
+    def given_fields(self, less_fields: Cells, elements: Array) -> tuple[Array, Array]:
+        """chi2 in each region and its gradient by slot, from `Stack.cells_without` some fields."""
+        separation, root = self.stack(elements).separation, less_fields.root
+        chi2, gradient = separation.chi2(root), separation.chi2_gradient(root)
+        return self.cells.by_region(chi2), self.by_slot(gradient)

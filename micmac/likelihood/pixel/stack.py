@@ -1,225 +1,198 @@
-"""The stack: the CMB, any fields of SED scatter, and any for noise above its white level.
+"""The likelihood of the stack of fields, at one mixing matrix.
 
-    d = F s + Y a + V Z Y (E z) + sigma Y (sqrt(excess / k) x) + white noise,      z, x ~ N(0, 1)
+    chi2(x) = (d - G Y x)^T P (d - G Y x)
 
-Here sigma is each pixel's white rms and k the pixel density. The CMB and the scatter are the sky
-fields, which all the channels see. The stack's coefficients have shape (2 n_fields, n_modes): each
-field's E and B in turn. Its maps have shape (npix, n_fields), as Q + iU. The foregrounds s drop out
-through P, the projector off their columns F.
+x is the stack's coefficients, (2 n_fields, n_modes); `sky/stack.py` has the model. Y x is its maps,
+(npix, n_fields) as Q + iU, and G takes those to the channels. Everything is in units of the white
+noise, so P is the projector off the foregrounds' columns F. This is the spectral likelihood of
+Stompor et al. 2009, for the data less the fields. For the CMB alone it is the paper's
+d^T P d + (m - Y a)^T w (m - Y a).
+
+The pull of the data on the fields is Y^T G^T P (d - G Y x): minus half the gradient of chi2.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from micmac.arrays import Array
+from micmac.arrays import Array, matrix_root, remember_last
 from micmac.likelihood.pixel.cells import Cells
-from micmac.likelihood.pixel.kernels import project, weigh
-from micmac.sphere.stacked import Transform
-from micmac.sphere.transforms import Harmonics
-
-
-@dataclass(frozen=True)
-class Fields:
-    """Which fields the stack holds, and how strong they are."""
-
-    harmonics: Harmonics
-    vectors: Array  # (n_channels, n_sky): each sky field in the channels
-    factor: Array  # Z, which `vectors` include
-    envelope: Array  # E, (n_ell, n_sky - 1)
-    excess: Array  # (n_channels, n_ell); no rows if the noise is white
-
-    @property
-    def n_sky(self) -> int:
-        return self.vectors.shape[1]
-
-    @property
-    def size(self) -> int:
-        return self.n_sky + len(self.excess)
-
-    def tobytes(self) -> bytes:
-        """What the scatter's parameters decide."""
-        return self.factor.tobytes() + self.envelope.tobytes()
-
-    @cached_property
-    def has_red_noise(self) -> bool:
-        """Whether the noise is strong on large scales, as 1/f noise is and a beam's is not."""
-        share = self.excess / (1 + self.excess)
-        mean = np.average(share, axis=1, weights=self.harmonics.ells**-1.5)
-        return bool(mean.max(initial=0) > 0.2)
-
-    @property
-    def are_red(self) -> bool:
-        return self.n_sky > 1 or self.has_red_noise
-
-    @cached_property
-    def strength(self) -> Array:
-        """(n_fields, n_ell): the factor on each field's coefficients before Y."""
-        noise = np.sqrt(self.excess / self.harmonics.pixel_density)
-        return np.vstack([np.ones(len(self.harmonics.ells)), self.envelope.T, noise])
-
-    @cached_property
-    def scale(self) -> Array:
-        """The same for each coefficient, in the transforms' layout: (n_modes, 2 n_fields)."""
-        by_ell = np.repeat(self.strength.T, 2, axis=1).astype(np.float32)
-        return np.repeat(by_ell, self.harmonics.multiplicity, axis=0)
+from micmac.linear.separation import Separation, separate
+from micmac.sky.stack import Fields
+from micmac.sphere.coupling import Coupling, ExactCoupling, fast_coupling
+from micmac.sphere.pixels import in_rows, project, weigh
+from micmac.sphere.stacked import ExactTransform, Transform, fast_transform
 
 
 class Residual(NamedTuple):
-    """What is left of the data once the stack is taken off, in units of the white noise."""
+    """What is left of the data once the fields and the foregrounds are taken off."""
 
-    maps: Array  # (npix, n_sky + n_channels): its pull on each sky field, then P (d - fields)
-    foregrounds: Array  # (npix, n_foregrounds): what P took out, in an orthonormal basis
-    n_sky: int
-
-    @property
-    def channels(self) -> Array:
-        return self.maps[:, self.n_sky :]
-
-    @property
-    def chi2(self) -> float:
-        return float(np.square(self.channels.view(self.maps.real.dtype)).sum(dtype=float))
+    chi2: float
+    maps: Array  # (npix, n_fields): G^T P times it, of which `Stack.adjoint` gives the pull
+    gradient: Array  # of chi2 in F, (n_cells, n_channels, n_foregrounds), with the fields held
 
 
 @dataclass(frozen=True)
 class Stack:
-    """The stack's effect on the data, at one value of B."""
-
     fields: Fields
     cells: Cells
     columns: Array  # F, (n_cells, n_channels, n_foregrounds)
-    transform: Transform
-    data: Array  # (npix, n_channels): d / sigma
+    data: Array  # (npix, n_channels) as Q + iU; no rows for data that are zero
+    exact: bool = False  # whether all transforms are in double precision
+
+    @cached_property
+    def transform(self) -> Transform:
+        """Many fields share one table of Legendre functions. One field would not fill it."""
+        if self.exact or self.fields.size == 1:
+            return ExactTransform(self.fields.harmonics)
+        return fast_transform(self.fields.harmonics, self.cells.hits > 0)
+
+    @cached_property
+    def separation(self) -> Separation:
+        """Least squares for the foregrounds alone, in each cell."""
+        return separate(self.columns, self.cells.inverse_noise)
 
     @cached_property
     def _whitening(self) -> Array:
-        return np.sqrt(self.cells.inverse_noise)
+        return np.sqrt(self.cells.inverse_noise)[..., None]
 
     @cached_property
-    def _factors(self) -> tuple[Array, Array]:
-        """Q and R^-1, where Q R is the whitened F."""
-        basis, triangle = np.linalg.qr(self._whitening[..., None] * self.columns)
-        return basis, np.linalg.inv(triangle)
+    def _foregrounds(self) -> tuple[Array, Array]:
+        """An orthonormal basis of the whitened F, which is F L; and L."""
+        root = np.linalg.cholesky(self.separation.covariance)
+        return self._whitening * self.columns @ root, root
 
-    def _off_foregrounds(self, vectors: Array) -> Array:
-        """P, on whitened vectors (n_cells, n_channels, k)."""
-        return vectors - self._factors[0] @ (self._factors[0].mT @ vectors)
-
-    @cached_property
-    def _sky(self) -> Array:
-        """The sky fields' whitened vectors, (n_cells, n_channels, n_sky)."""
-        return self._whitening[..., None] * self.fields.vectors
-
-    @cached_property
-    def _sky_weight(self) -> Array:
-        """G^T P G among the sky fields, (n_cells, n_sky, n_sky), for one hit."""
-        apart = self._off_foregrounds(self._sky)
+    def _weight_of(self, vectors: Array) -> Array:
+        """v^T P v, for whitened vectors (n_cells, n_channels, k)."""
+        apart = vectors - self._foregrounds[0] @ (self._foregrounds[0].mT @ vectors)
         return apart.mT @ apart
 
     @cached_property
-    def _projector(self) -> tuple[Array, ...]:
-        return np.sqrt(self.cells.hits), self._sky.mT.copy(), self._factors[0].mT.copy()
+    def _sky(self) -> Array:
+        """The sky fields' columns of G, (n_cells, n_channels, n_sky), for one hit."""
+        return self._whitening * self.fields.vectors
 
-    def project(self, maps: Array, data: Array | None = None) -> Residual:
-        """P times the sum, in each channel, of any data and the fields' maps; it overwrites these.
+    @cached_property
+    def sky_weight(self) -> Array:
+        """G^T P G among the sky fields, (n_cells, n_sky, n_sky), for one hit."""
+        return self._weight_of(self._sky)
 
-        The data hold bright foregrounds, so with them it works in double precision.
-        """
-        (n_channels, n_sky), real = self.fields.vectors.shape, maps.real.dtype
-        shape = len(maps), n_sky + n_channels
-        out = maps if maps.shape == shape else np.empty(shape, maps.dtype)
-        along = np.zeros((len(maps), self.columns.shape[-1]), maps.dtype)
-        root_hits, sky, basis = (
-            values.astype(real) if data is None else values for values in self._projector
-        )
-        project(
-            maps.view(real),
-            np.zeros((0, 0)) if data is None else data.view(float),
-            out.view(real),
-            along.view(real),
-            self.cells.cell,
-            root_hits,
-            sky,
-            basis,
-            (0,) * n_sky,
-            (0,) * n_channels,
-        )
-        return Residual(out, along, n_sky)
-
-    def packed(self, coefficients: Array) -> Array:
-        """In the transform's layout and precision."""
-        return np.ascontiguousarray(coefficients.T, self.transform.dtype)
-
-    def synthesis(self, packed: Array) -> Array:
-        return self.transform.synthesis(packed * self.fields.scale)
-
-    def adjoint(self, maps: Array) -> Array:
-        """Of a residual's maps, which it may overwrite. The result is packed."""
-        packed = self.transform.adjoint(np.ascontiguousarray(maps[:, : self.fields.size]))
-        packed *= self.fields.scale
-        return packed
-
-    def residual(self, coefficients: Array) -> Residual:
-        return self.project(self.synthesis(-self.packed(coefficients)), self.data)
-
-    def coupling(self, packed: Array) -> Array:
-        """Y^T G^T P G Y, where G takes the fields to the channels."""
-        maps = self.synthesis(packed)
-        if len(self.fields.excess):
-            return self.adjoint(self.project(maps).maps)
-        real, cells = maps.real.dtype, self.cells
-        weigh(maps.view(real), cells.cell, cells.hits, self._sky_weight, (0,) * maps.shape[1])
-        return self.adjoint(maps)
+    @cached_property
+    def cmb_weight(self) -> Array:
+        """w = 1 / N_c in each pixel, (npix,) in uK^-2."""
+        return self.cells.hits * self.sky_weight[:, 0, 0].take(self.cells.cell)
 
     @cached_property
     def mean_weight(self) -> Array:
         """G^T P G, (n_fields, n_fields), averaged over the observed sky."""
-        weight = self.cells.n_pixels / self.cells.n_pixels.sum()
-        hits = self.cells.total(self.cells.hits) / self.cells.n_pixels
-        identity = np.eye(self._sky.shape[1], len(self.fields.excess))
-        noise = np.broadcast_to(identity, (len(hits), *identity.shape))
-        vectors = np.concatenate([np.sqrt(hits)[:, None, None] * self._sky, noise], axis=-1)
-        vectors = self._off_foregrounds(vectors) * np.sqrt(weight)[:, None, None]
-        return np.tensordot(vectors, vectors, ((0, 1), (0, 1)))
+        cells, noise = self.cells, np.eye(self._sky.shape[1], len(self.fields.excess))
+        sky = np.sqrt(cells.total(cells.hits) / cells.n_pixels)[:, None, None] * self._sky
+        vectors = np.concatenate([sky, np.broadcast_to(noise, (len(sky), *noise.shape))], axis=-1)
+        return np.average(self._weight_of(vectors), 0, cells.n_pixels)
 
     def mean_coupling(self) -> Array:
-        """The coupling at each multipole, (n_ell, n_fields, n_fields), for that on a full sky."""
+        """`coupling` at each multipole, (n_ell, n_fields, n_fields), for that on a full sky."""
         strength = self.fields.strength.T * np.sqrt(self.fields.harmonics.pixel_density)
         return strength[:, :, None] * self.mean_weight * strength[:, None]
 
-    def gradient(self, residual: Residual) -> Array:
-        """Of the residual's chi-square in F, with the fields held; shaped like `columns`."""
-        left = residual.channels
-        products = [
-            self.cells.total((left * s.conj()[:, None]).real) for s in residual.foregrounds.T
-        ]
-        return -2 * self._whitening[..., None] * np.stack(products, axis=-1) @ self._factors[1].mT
+    def synthesis(self, coefficients: Array) -> Array:
+        """Y, with each field's strength."""
+        return self.transform.synthesis(self.transform.native(coefficients) * self.fields.scale)
 
-    def leak(
-        self, residual: Residual, column: int, change: Array, inside: Array
-    ) -> tuple[Array, float]:
-        """How the pull on the fields falls, and the root of the chi-square that is added.
+    def adjoint(self, maps: Array) -> Array:
+        """The transpose of `synthesis`. It may overwrite the maps."""
+        coefficients = self.transform.adjoint(maps)
+        coefficients *= self.fields.scale
+        return coefficients
 
-        Both are for each unit of `change` (n_channels,) to a column of F in the cells `inside`.
-        """
-        cell, basis, unmixing = self.cells.cell, self._factors[0], self._factors[1][:, column]
-        whitened = self._whitening * change * inside[:, None]
-        across = self._off_foregrounds(whitened[..., None])[..., 0]
-        leaked = across[cell] * (unmixing[cell] * residual.foregrounds).sum(axis=1, keepdims=True)
-        refit = (whitened[cell] * residual.channels).sum(axis=1, keepdims=True)
-        fall = leaked + (basis @ unmixing[..., None])[cell, :, 0] * refit
-        on_sky = self._projector[0][:, None] * np.einsum("pcj,pc->pj", self._sky[cell], fall)
-        maps = np.column_stack([on_sky, fall]).astype(residual.maps.dtype)
-        return self.adjoint(maps).T.astype(float, order="C"), float(np.linalg.norm(leaked))
+    @cached_property
+    def _project(self) -> Callable[[Array, Array], tuple[float, Array]]:
+        """`project`, of maps and data."""
+        return partial(
+            project,
+            cell=self.cells.cell,
+            root_hits=np.sqrt(self.cells.hits),
+            sky=in_rows(self._sky),
+            basis=in_rows(self._foregrounds[0]),
+            n_channels=len(self.cells.maps),
+        )
 
-    def channel_maps(self, coefficients: Array) -> Array:
-        """What the fields but the CMB add to each channel, (n_channels, 2, npix), in uK_CMB."""
-        cells, n_sky = self.cells, self.fields.n_sky
-        maps = self.synthesis(self.packed(coefficients))
-        total = maps[:, 1:n_sky] @ self.fields.vectors[:, 1:].T
+    @remember_last  # one move often starts from the fields at which another ended
+    def residual(self, coefficients: Array) -> Residual:
+        return self.residual_of(self.synthesis(coefficients))
+
+    def residual_of(self, maps: Array) -> Residual:
+        """From the fields' maps, Y x."""
+        chi2, sums = self._project(maps := -maps, self.data)
+        return Residual(chi2, maps, -2 * self._whitening * (self._foregrounds[1] @ sums).mT)
+
+    def _weighted(self, maps: Array) -> Array:
+        """G^T P G, in place. Noise fields make that matrix large, and then P is the cheaper way."""
         if len(self.fields.excess):
-            weight = cells.hits[:, None] * cells.inverse_noise[cells.cell]
-            total += maps[:, n_sky:] / np.sqrt(np.where(weight > 0, weight, 1))
-        return np.stack([total.real.T, total.imag.T], axis=1) * (cells.hits > 0)
+            self._project(maps, self.data[:0])
+        else:
+            weigh(
+                maps.view(maps.real.dtype),
+                self.cells.cell,
+                self.cells.hits,
+                self.sky_weight,
+                (0,) * maps.shape[1],
+            )
+        return maps
+
+    @cached_property
+    def _on_rings(self) -> Coupling | None:
+        """One field has a single weight map, whose coupling need not visit the pixels."""
+        if self.fields.size > 1:
+            return None
+        return (ExactCoupling if self.exact else fast_coupling)(
+            self.fields.harmonics, self.cmb_weight
+        )
+
+    def coupling(self, coefficients: Array) -> Array:
+        """Y^T G^T P G Y x, where the sampler spends its time."""
+        if self._on_rings:
+            return self._on_rings(coefficients)
+        return self.adjoint(self._weighted(self.synthesis(coefficients)))
+
+    def power(self, coefficients: Array) -> float:
+        """x^T `coupling`(x), at half the cost."""
+        if self._on_rings:
+            return self._on_rings.power(coefficients)
+        return self._project(self.synthesis(coefficients), self.data[:0])[0]
+
+    def white_noise(self, count: int, *, rng: np.random.Generator) -> Array:
+        """So many maps of unit variance in Q and in U, (npix, count); zero where unobserved."""
+        noise, observed = np.zeros((len(self.cells.hits), 2 * count)), self.cells.hits > 0
+        noise[observed] = rng.standard_normal((2 * count, np.count_nonzero(observed))).T
+        return noise.view(complex)
+
+    def noise(self, *, rng: np.random.Generator) -> Array:
+        """G^T P n, (npix, n_fields), for a draw n of the white noise."""
+        maps = self.white_noise(self.fields.size, rng=rng)
+        if len(self.fields.excess):
+            maps[:, : self.fields.n_sky] = 0
+            return self._weighted(maps)
+        root = matrix_root(self.sky_weight)
+        weigh(
+            maps.view(float), self.cells.cell, np.sqrt(self.cells.hits), root, (0,) * maps.shape[1]
+        )
+        return maps
+
+    def signal(self, coefficients: Array) -> Array:
+        """G Y x: what the fields add to the whitened channels, (npix, n_channels)."""
+        sky, noise = np.split(self.synthesis(coefficients), [self.fields.n_sky], axis=1)
+        return sky @ self.fields.vectors.T * self.cells.whitening + (noise if noise.size else 0)
+
+    def cells_without(self, coefficients: Array) -> Cells:
+        """With these fields taken off the data."""
+        whitening = self.cells.whitening
+        signal = self.signal(coefficients) * np.divide(
+            1, whitening, where=whitening > 0, out=0 * whitening
+        )
+        return replace(
+            self.cells, maps=self.cells.maps - np.stack([signal.real.T, signal.imag.T], axis=1)
+        )

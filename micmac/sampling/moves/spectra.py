@@ -1,129 +1,76 @@
-"""The scatter's parameters and the amplitudes together, with the stack of fields integrated out.
+"""The scatter's parameters and the amplitudes together, with the fields integrated out.
 
-Their action is d^T Sigma^-1 d + ln|Sigma| + prior. As in the paper, a latent eta ~ N(0, Sigma^-1)
-stands in for the determinant, and adds eta^T Sigma eta, which is linear in the spectra. A
-trajectory follows a full-sky sketch of the first term. One solve then corrects for the sketch.
+    -2 ln p = d^T Sigma^-1 d + ln|Sigma| + prior
+
+As in the paper (section 3.2), a latent eta ~ N(0, Sigma^-1) stands in for the determinant. It adds
+eta^T Sigma eta, which is linear in the spectra. The move is by delayed acceptance (Christen and Fox
+2005): a Hamiltonian trajectory follows `surrogate.py`, and one solve then corrects for its error.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
 from micmac.arrays import Array
-from micmac.likelihood.pixel.conditionals import stack_conditional
-from micmac.likelihood.pixel.stack_conditional import StackConditional
 from micmac.sampling.kernels import acceptance, hamiltonian_step
-from micmac.sampling.pulls import Pull, pull_of
-from micmac.sampling.softplus import Chart
-from micmac.sampling.state import Sampler, State
-from micmac.sampling.surrogate import Coordinates, Missed, Sketch, fit_missed
-from micmac.sky.scatter import SedScatter
+from micmac.sampling.pulls import Pull, eta_power, pull_of
+from micmac.sampling.softplus import Softplus
+from micmac.sampling.state import Info, Move, Sampler, State
+from micmac.sampling.surrogate import Surrogate
+from micmac.sampling.tuning import robbins_monro
 
 # Given eta, the parameters have gone half way to its own. Turning far over-relaxes that.
-TURN = (0.7 * np.pi, 1.1 * np.pi)
-# Where the sketch is poor, only a short move is accepted. So a share of them are short.
+_TURN = (0.7 * np.pi, 1.1 * np.pi)
+# Where the surrogate is poor, only a short move is accepted. So a share of them are short.
 _SHORT_SHARE, _SHORT_TURN = 0.1, 0.3
-N_LEAPFROGS = 48
+_N_LEAPFROGS = 48  # they cost no transform, so there are enough for the narrowest direction
+_ACCEPTANCE = 0.5  # below which warm-up shortens the turn: a rejection wastes two solves
+_LEAST_REACH = 0.4  # of the turn: one that is shorter gains less from each eta than it loses
 
 
-def eta_power(
-    conditional: StackConditional, scatter: SedScatter, *, rng: np.random.Generator
-) -> tuple[Array, int]:
-    """The power of eta's pull, and the solver's steps. Eta is Sigma^-1 times simulated data."""
-    simulated = conditional.simulated(rng=rng)
-    solution = simulated.mean(tighter=1)
-    return pull_of(simulated, scatter, solution.value).power(), solution.steps
+def anchor(sampler: Sampler, elements: Array) -> tuple[Pull, Array]:
+    """The data's pull and their filter at the reference point's spectra, without a solve."""
+    state = sampler.at_reference._replace(elements=elements)
+    return pull_of(sampler.conditional(state), wiener := sampler.guess(state)), wiener
 
 
-class MovedSpectra(NamedTuple):
-    state: State
-    wiener: Array  # (2 n_fields, n_modes), for that state
-    acceptance: float
-    steps: int  # of eta's solve
-
-
-def _conditional(sampler: Sampler, state: State) -> tuple[StackConditional, SedScatter]:
-    posterior, approximation = (
-        sampler.posterior.at(state.scatter),
-        sampler.approximation(state.amplitudes),
-    )
-    assert posterior.scatter is not None
-    return stack_conditional(
-        posterior, state.elements, approximation, sampler.settings
-    ), posterior.scatter
-
-
-def _guess(pull: Pull, conditional: StackConditional, scatter: SedScatter, near: Array) -> Array:
-    sky = pull.filter_for(conditional.approximation.covariance, scatter)
-    return np.vstack([sky, near[len(sky) :]])
-
-
-class _Anchor(NamedTuple):
-    """The data's pull at the reference point's spectra, for a state's elements."""
-
-    pull: Pull
-    wiener: Array
-    coordinates: Coordinates
-    point: Array
-
-
-def _anchor(sampler: Sampler, state: State) -> _Anchor:
-    reference = sampler.reference
-    conditional, scatter = _conditional(
-        sampler, state._replace(amplitudes=reference.amplitudes, scatter=reference.scatter)
-    )
-    wiener = reference.transport.mean(conditional.approximation, state.elements)
-    coordinates = Coordinates(sampler.posterior.spectrum, scatter.spectra, state.amplitudes)
-    point = coordinates.point(reference.amplitudes, reference.scatter)
-    return _Anchor(pull_of(conditional, scatter, wiener), wiener, coordinates, point)
-
-
-def measure_missed(sampler: Sampler, state: State) -> Missed:
-    """What the sketch lacks: the curvature of the modes that the mask cuts through."""
-    anchor, reference, probes = _anchor(sampler, state), sampler.reference, []
-    for point in anchor.point + reference.spectra_metric.T:
-        amplitudes, parameters = anchor.coordinates.parameters(point)
-        there, moved = _conditional(
-            sampler, state._replace(amplitudes=amplitudes, scatter=parameters)
-        )
-        wiener = there.mean(_guess(anchor.pull, there, moved, anchor.wiener)).value
-        probes.append(pull_of(there, moved, wiener))
-    return fit_missed(anchor.pull, probes, reference.transport.coupling.sky_fraction)
-
-
-def move_spectra(
-    sampler: Sampler, state: State, wiener: Array | None, *, rng: np.random.Generator
-) -> MovedSpectra:
-    """`wiener` is the filter for `state`, if it is known.
-
-    The sketch is made at the reference point's spectra, so it does not depend on those it moves.
-    """
-    reference, anchor = sampler.reference, _anchor(sampler, state)
-    here, scatter = _conditional(sampler, state)
-    if wiener is None:
-        wiener = here.mean(_guess(anchor.pull, here, scatter, anchor.wiener)).value
-    power, steps = eta_power(here, scatter, rng=rng)
-    coordinates, missed = (
-        anchor.coordinates,
-        Missed(reference.missed_modes, reference.missed_curvature),
-    )
-    sketch = Sketch(coordinates, anchor.pull, power, missed)
-    start = coordinates.point(state.amplitudes, state.scatter)
-    chart = Chart(anchor.point, reference.spectra_metric, coordinates.exponents)
-    angle = rng.uniform(*TURN) * state.scatter_reach[0]
+def _step(sampler: Sampler, state: State, rng: np.random.Generator) -> tuple[State, Info]:
+    """The surrogate is made at the reference point, so it does not depend on what it moves."""
+    reference, sky = sampler.reference, sampler.posterior.spectra
+    (pull, near), here = anchor(sampler, state.elements), sampler.conditional(state)
+    wiener = here.mean(pull.filter_for(here, near)).value if state.wiener is None else state.wiener
+    power, steps = eta_power(here, rng=rng)
+    surrogate, start = Surrogate(sky, pull, power, reference.mask_term), state.point(sky)
+    softplus = Softplus(sampler.at_reference.point(sky), reference.spectra_metric, sky.exponents)
+    angle = rng.uniform(*_TURN) * state.steps["scatter_reach"][0]
     angle *= _SHORT_TURN if rng.random() < _SHORT_SHARE else 1
-    shift, _ = hamiltonian_step(
-        chart.action(sketch, start), len(start), angle, N_LEAPFROGS, rng=rng
-    )
-    if not shift.any():
-        return MovedSpectra(state, wiener, 0.0, steps)
-    end = chart.shifted(start, shift)
-    amplitudes, parameters = coordinates.parameters(end)
-    proposed = state._replace(amplitudes=amplitudes, scatter=parameters)
-    there, moved = _conditional(sampler, proposed)
-    fields = there.mean(_guess(pull_of(here, scatter, wiener), there, moved, wiener)).value
-    exact = there.value(fields) - here.value(wiener)
-    probability = float(acceptance(exact - sketch.data_term(end) + sketch.data_term(start)))
-    if rng.random() < probability:
-        return MovedSpectra(proposed, fields, probability, steps)
-    return MovedSpectra(state, wiener, probability, steps)
+    action = softplus.action(surrogate, start)
+    shift, _ = hamiltonian_step(action, len(start), angle, _N_LEAPFROGS, rng=rng)
+
+    state, probability = state._replace(wiener=wiener), 0.0
+    if shift.any():
+        end = softplus.shifted(start, shift)
+        there = sampler.conditional(proposed := state.at_point(sky, end))
+        fields = there.mean(pull_of(here, wiener).filter_for(there, wiener)).value
+        exact = there.action(fields) - here.action(wiener)
+        probability = float(
+            acceptance(exact - surrogate.data_term(end) + surrogate.data_term(start))
+        )
+        if rng.random() < probability:
+            state = proposed._replace(wiener=fields)
+    info: Info = {"solver_steps": steps, "scatter_acceptance": probability}
+    if sky.cmb.names:
+        info["amplitude_acceptance"] = np.full(len(sky.cmb.names), probability)
+    return state, info
+
+
+def _tune(sampler: Sampler, state: State, info: Info) -> State:
+    reach = robbins_monro(sampler, state, "scatter_reach", info["scatter_acceptance"] - _ACCEPTANCE)
+    return state.tuned(scatter_reach=reach.clip(_LEAST_REACH, 1))
+
+
+MOVE = Move(
+    40,
+    lambda sampler: sampler.posterior.scatter is not None,
+    _step,
+    lambda sampler: {"scatter_reach": np.ones(1)},
+    _tune,
+)

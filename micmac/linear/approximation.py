@@ -1,7 +1,11 @@
 """A cheap stand-in for A, the fields' precision: dense on the lowest multipoles, isotropic above.
 
+For the CMB alone, A = C^-1 + Y^T w Y. Above the dense multipoles, Y^T w Y is taken as 1 / N_ell
+where the sky is observed. Other fields are integrated out at each multipole: they lower that
+weight, and follow the CMB by their regression on it.
+
 It preconditions the solver and shapes the moves, so a rough one costs speed and never changes the
-posterior. The other fields enter as a thinning of the CMB's weight, and by following the CMB.
+posterior.
 """
 
 from collections.abc import Callable
@@ -12,10 +16,11 @@ import numpy as np
 from scipy.linalg import blas, cholesky
 
 from micmac.arrays import Array
-from micmac.likelihood.pixel.low_block import DENSE_LMAX, LowBlock, low_block
-from micmac.likelihood.pixel.stack import Stack
+from micmac.linear.low_block import DENSE_LMAX, LowBlock
 from micmac.sphere.coupling import dense_coupling
 from micmac.sphere.transforms import Harmonics, Isotropic
+
+_UNEVEN = 0.1  # of the weight's mean: a smaller range couples too little for a dense block to pay
 
 
 @dataclass(frozen=True)
@@ -23,43 +28,35 @@ class RoughCoupling:
     """Y^T w Y, roughly."""
 
     low: Array  # dense on the first E modes, then as many B modes
-    depth: float  # 1 / N_ell where the sky is observed, uK^-2
+    weight: float  # 1 / N_ell where the sky is observed, uK^-2
     sky_fraction: float
-    # With other fields: the share of the depth that they leave at each multipole, and minus their
+    # With other fields: the share of that weight that they leave at each multipole, and minus their
     # change for a change of the CMB, (n_fields - 1, n_ell).
     thinning: Array = field(default_factory=lambda: np.ones(1))
     regression: Array = field(default_factory=lambda: np.zeros((0, 1)))
-    low_block: LowBlock | None = None  # of all the fields, if some are red
+    low_block: LowBlock | None = None  # of all the fields that are red
 
     @property
-    def depths(self) -> Array:
+    def weights(self) -> Array:
         """1 / N_ell, shape (n_ell, 1) or (1, 1)."""
-        return self.depth * self.thinning[:, None]
-
-    def of_cmb_alone(self) -> "RoughCoupling":
-        return RoughCoupling(self.low, self.depth, self.sky_fraction)
+        return self.weight * self.thinning[:, None]
 
 
-def rough_coupling(harmonics: Harmonics, weight: Array) -> RoughCoupling:
-    lmax = min(DENSE_LMAX, harmonics.lmax // 4)
-    low = np.zeros((0, 0))
-    if harmonics.lmin <= lmax and np.ptp(weight) > 0.1 * weight.mean():
+def rough_coupling(harmonics: Harmonics, weight: Array, lmax: int = DENSE_LMAX) -> RoughCoupling:
+    """For the CMB's weight w, (npix,) in uK^-2. It is dense up to `lmax` at most."""
+    lmax, low = min(lmax, harmonics.lmax // 4), np.zeros((0, 0))
+    if harmonics.lmin <= lmax and np.ptp(weight) > _UNEVEN * weight.mean():
         low = dense_coupling(Harmonics(harmonics.nside, harmonics.lmin, lmax), weight)
     sky_fraction = float(weight.mean() ** 2 / np.mean(weight**2))
     return RoughCoupling(low, harmonics.pixel_density * weight.mean() / sky_fraction, sky_fraction)
 
 
-def with_other_fields(
-    coupling: RoughCoupling, stack: Stack, covariance: Isotropic
-) -> RoughCoupling:
-    blocks = stack.mean_coupling()
-    cmb, cross, noise = blocks[:, 0, 0], blocks[:, 1:, :1], blocks[:, 1:, 1:]
-    regression = np.linalg.solve(noise + np.eye(noise.shape[-1]), cross)[..., 0]
+def with_other_fields(coupling: RoughCoupling, blocks: Array) -> RoughCoupling:
+    """From all the fields' coupling on a full sky, (n_ell, n_fields, n_fields)."""
+    cmb, cross, others = blocks[:, 0, 0], blocks[:, 1:, :1], blocks[:, 1:, 1:]
+    regression = np.linalg.solve(others + np.eye(others.shape[-1]), cross)[..., 0]
     thinning = 1 - (regression * cross[..., 0]).sum(axis=1) / cmb
-    coupling = replace(coupling, thinning=thinning, regression=regression.T)
-    if stack.fields.are_red and coupling.low.size:
-        return replace(coupling, low_block=low_block(stack, covariance))
-    return coupling
+    return replace(coupling, thinning=thinning, regression=regression.T)
 
 
 @dataclass(frozen=True)
@@ -70,12 +67,14 @@ class Approximation:
     coupling: RoughCoupling
 
     @cached_property
-    def of_cmb_alone(self) -> "Approximation":
-        return Approximation(self.covariance, self.coupling.of_cmb_alone())
+    def with_others_held(self) -> "Approximation":
+        """For the CMB given the other fields."""
+        held = replace(self.coupling, thinning=np.ones(1), regression=self.coupling.regression[:0])
+        return replace(self, coupling=held)
 
-    def tethered(self, share: float) -> "Approximation":
-        """With C^-1 raised to at least that share of the depth, but for the dense multipoles."""
-        loosest = np.full((len(self.covariance.blocks), 1), 1 / (share * self.coupling.depth))
+    def narrowed(self, share: float) -> "Approximation":
+        """With C^-1 raised to at least that share of 1 / N_ell, but for the dense multipoles."""
+        loosest = np.full((len(self.covariance.blocks), 1), 1 / (share * self.coupling.weight))
         loosest[: self._n_dense_ells] = np.inf
         return replace(self, covariance=self.covariance.function(lambda c: np.minimum(c, loosest)))
 
@@ -97,22 +96,22 @@ class Approximation:
         block = self.covariance.inverse.added_to(low)
         return cholesky(block.T, lower=True, overwrite_a=True, check_finite=False)
 
-    def _wiener(self, depth: Array) -> Isotropic:
-        return self.covariance.function(lambda c: c / (1 + c * depth))
+    def _wiener(self, weight: Array) -> Isotropic:
+        return self.covariance.function(lambda c: c / (1 + c * weight))
 
     @cached_property
     def _observed(self) -> Isotropic:
-        return self._wiener(self.coupling.depths)
+        return self._wiener(self.coupling.weights)
 
     @cached_property
     def _sky_average(self) -> Isotropic:
-        return self._wiener(self.coupling.depths * self.coupling.sky_fraction)
+        return self._wiener(self.coupling.weights * self.coupling.sky_fraction)
 
     @cached_property
     def _spread(self) -> Isotropic:
         """The geometric mean, over the sky, of a mode's posterior standard deviation."""
-        depth, fraction = self.coupling.depths, self.coupling.sky_fraction
-        return self.covariance.function(lambda c: np.sqrt(c / (1 + c * depth) ** fraction))
+        weight, fraction = self.coupling.weights, self.coupling.sky_fraction
+        return self.covariance.function(lambda c: np.sqrt(c / (1 + c * weight) ** fraction))
 
     def _apply(self, high: Isotropic, low: Callable[[Array], Array], vector: Array) -> Array:
         """To the CMB's rows."""
@@ -138,7 +137,7 @@ class Approximation:
         return self._divide(self._divide(low, transposed=False), transposed=True)
 
     def precondition(self, residual: Array) -> Array:
-        """For the CMB alone."""
+        """Nearly A^-1 for the CMB alone, for a residual anywhere on the sky."""
         return self._apply(self._sky_average, self._solve_low, residual)
 
     def solve(self, source: Array) -> Array:
@@ -147,6 +146,7 @@ class Approximation:
         return self._stacked(cmb, source, cmb)
 
     def solve_transposed(self, vector: Array) -> Array:
+        """The transpose of `solve`."""
         noise = vector[2:].reshape(-1, 2, vector.shape[1])
         pairs = zip(self.coupling.regression, noise, strict=True)
         cmb = vector[:2] - sum(r.repeat(self.covariance.multiplicity) * x for r, x in pairs)

@@ -10,12 +10,13 @@ import numpy as np
 from scipy.linalg import blas, block_diag, cholesky
 
 from micmac.arrays import Array, remember_last
-from micmac.likelihood.pixel.stack import Fields, Stack
+from micmac.sky.stack import Fields
 from micmac.sphere.coupling import SINGLE_PRECISION, dense_coupling
 from micmac.sphere.transforms import Harmonics, Isotropic
 
-DENSE_LMAX = 12
-# The most coefficients in the block. The scatter gains little from a large one.
+DENSE_LMAX = 12  # for the CMB alone that is 330 coefficients, which are factored in a millisecond
+# The most coefficients in the block. With scatter it is factored at every move, and gains little
+# from being large.
 _SIZE = {"red noise": 2400, "scatter": 800}
 _RIDGE = 5 * SINGLE_PRECISION  # so that rounding leaves no masked mode with a negative weight
 
@@ -30,14 +31,14 @@ class LowBlock:
     """The parts that no parameter changes, for the first n modes of each field."""
 
     couplings: Array  # (1 or 3, n, 2, n, 2): Y^T w Y for the mask times 1, sqrt(hits) and hits
-    weight: Array  # (n_fields, n_fields): `Stack.mean_weight`, were Z the identity
+    weight: Array  # (n_fields, n_fields): the mean of G^T P G, were Z the identity
     cmb_precision: Array  # (n, 2): of the reference point's C
 
     @remember_last
     def _factor(self, fields: Fields) -> Array:
-        """L, with L L^T the block, in the order of packed coefficients."""
+        """L, with L L^T the block, with the field running fastest."""
         n, mixing = len(self.cmb_precision), _mixing(fields)
-        weight, scale = mixing.T @ self.weight @ mixing, fields.scale[:n].astype(float)
+        weight, scale = mixing.T @ self.weight @ mixing, fields.scale.T[:n].astype(float)
         # Between two noise fields the weight is even; each sky field brings the root of hits.
         is_sky = (np.arange(fields.size) < fields.n_sky).astype(int)
         couplings = self.couplings[np.add.outer(is_sky, is_sky) % len(self.couplings)]
@@ -51,15 +52,15 @@ class LowBlock:
         factor = cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
         return factor.astype(np.float32)
 
-    def solve(self, fields: Fields, packed: Array) -> Array:
-        """The block's inverse times the first n rows, (n, 2 n_fields)."""
-        factor, low = self._factor(fields), packed[: len(self.cmb_precision)]
+    def solve(self, fields: Fields, residual: Array) -> Array:
+        """The block's inverse times a residual's first n modes; (2 n_fields, n)."""
+        factor, low = self._factor(fields), residual.T[: len(self.cmb_precision)]
         half = blas.strsv(factor, low.ravel(), lower=True)
-        return blas.strsv(factor, half, lower=True, trans=True).reshape(low.shape)
+        return blas.strsv(factor, half, lower=True, trans=True).reshape(low.shape).T
 
 
-def low_block(stack: Stack, covariance: Isotropic) -> LowBlock:
-    fields, hits = stack.fields, stack.cells.hits
+def low_block(fields: Fields, hits: Array, weight: Array, covariance: Isotropic) -> LowBlock:
+    """From the hits (npix,), the mean of G^T P G over the observed sky, and the CMB's C."""
     size = _SIZE["red noise" if fields.has_red_noise else "scatter"]
     whole, fitting = fields.harmonics, int(np.sqrt(size / 2 / fields.size + 4)) - 1
     low = Harmonics(whole.nside, 2, min(DENSE_LMAX, whole.lmax // 2, fitting))
@@ -71,6 +72,6 @@ def low_block(stack: Stack, covariance: Isotropic) -> LowBlock:
     precision = covariance.inverse.blocks.diagonal(0, 1, 2).repeat(whole.multiplicity, axis=0)
     return LowBlock(
         np.ascontiguousarray(couplings.reshape(-1, 2, n, 2, n).transpose(0, 2, 1, 4, 3)),
-        unmixing.T @ stack.mean_weight @ unmixing,
+        unmixing.T @ weight @ unmixing,
         precision[:n],
     )

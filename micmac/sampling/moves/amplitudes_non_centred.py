@@ -1,0 +1,90 @@
+"""r and the other amplitudes, with the fields moving along.
+
+The action is that of `non_centred.py`. Each amplitude in turn is over-relaxed along a direction
+that the Fisher matrix decorrelates from the others. It moves in the logarithm of its height above
+a point just under the prior's floor. That takes most of the skew out of a posterior that leans on
+the floor, as r's does at r = 0.
+"""
+
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.sampling.kernels import reflect_step, slice_step
+from micmac.sampling.non_centred import NonCentred
+from micmac.sampling.state import Info, Move, Sampler, State
+from micmac.sampling.tuning import amplitude_steps, warmed
+
+_SLICE_SHARE = 0.12  # of steps. A slice costs more, but needs no estimate of where the posterior is
+_SLICE_WIDTH = 3.0  # sd: about the width of a typical slice
+_N_NODES = 5  # of the spline: with fewer it misses the skew, and each costs a transform
+_REACH = (2.2, 2.8)  # sd: of the nodes below and above the centre, for a posterior that skews up
+_UNDER, _INSIDE = 0.5, 0.02  # sd: the logarithm's origin under the floor, and the nodes inside it
+_PRIOR_DRAWS = 3  # the weight of the reference point in the running mean and variance
+
+
+def _move_coordinate(
+    along: NonCentred,
+    sampler: Sampler,
+    state: State,
+    index: int,
+    by_slice: bool,
+    rng: np.random.Generator,
+) -> tuple[Array, float]:
+    """The amplitudes, and the acceptance; NaN for a slice step, which rejects nothing."""
+    reference, sd = sampler.reference, state.steps["amplitude_steps"][index]
+    value, direction = reference.coordinates(state.amplitudes)[index], reference.shear[:, index]
+    base = state.amplitudes - value * direction
+    floor, ceiling = sampler.posterior.spectrum.interval(base, direction)
+    origin = floor - _UNDER * sd
+
+    def amplitudes_at(x: float) -> Array:
+        return base + (origin + np.exp(x)) * direction
+
+    def action(x: float) -> float:
+        return along.action(amplitudes_at(x)) - 2 * x
+
+    centre = np.clip(reference.coordinates(state.steps["amplitude_centres"])[index], floor, ceiling)
+    low = max(centre - _REACH[0] * sd, floor + _INSIDE * sd)
+    high = min(centre + _REACH[1] * sd, ceiling - _INSIDE * sd)
+    x = np.log(value - origin)
+    if by_slice or low >= high:
+        moved, accepted = (
+            slice_step(action, x, _SLICE_WIDTH * sd / (centre - origin), rng=rng),
+            np.nan,
+        )
+    else:
+        nodes = np.linspace(np.log(low - origin), np.log(high - origin), _N_NODES)
+        support = (np.log(floor - origin), np.log(ceiling - origin))
+        moved, accepted = reflect_step(action, x, nodes, support, rng=rng)
+    return state.amplitudes if moved == x else amplitudes_at(moved), accepted
+
+
+def move_amplitudes(
+    sampler: Sampler, state: State, rng: np.random.Generator, slice_share: float = _SLICE_SHARE
+) -> tuple[State, Info]:
+    along = NonCentred(sampler, state, sampler.fields(state, rng=rng))
+    accepted = np.zeros(len(state.amplitudes))
+    for index in range(len(accepted)):
+        by_slice = rng.random() < slice_share
+        amplitudes, accepted[index] = _move_coordinate(along, sampler, state, index, by_slice, rng)
+        state = state.moved(amplitudes=amplitudes)
+    return state.moved(fields=along.fields(state.amplitudes)), {"amplitude_acceptance": accepted}
+
+
+def _tune(sampler: Sampler, state: State, info: Info) -> State:
+    """By running moments."""
+    centres, sd = state.steps["amplitude_centres"], state.steps["amplitude_steps"]
+    share, offset = 1 / (_PRIOR_DRAWS + 1 + warmed(sampler, state)), state.amplitudes - centres
+    variance = (1 - share) * (sd**2 + share * sampler.reference.coordinates(offset) ** 2)
+    return state.tuned(
+        amplitude_centres=centres + share * offset, amplitude_steps=np.sqrt(variance)
+    )
+
+
+def _applies(sampler: Sampler) -> bool:
+    """With scatter they are moved by `spectra`."""
+    posterior = sampler.posterior
+    return sampler.is_accelerated and not (posterior.spectrum.bands or posterior.scatter)
+
+
+MOVE = Move(20, _applies, move_amplitudes, amplitude_steps, _tune)
