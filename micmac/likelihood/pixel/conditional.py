@@ -79,7 +79,8 @@ class Conditional:
         If the noise fields are weak, the slow modes are the sky's along the mask's edge.
         """
         fields, coupling = self.stack.fields, self.approximation.coupling
-        if fields.size == fields.n_sky or fields.are_red or not coupling.low.size:
+        in_block = coupling.low_block and len(coupling.low_block.weight) > fields.n_sky
+        if fields.size == fields.n_sky or in_block or fields.has_red_noise or not coupling.low.size:
             return None
         stack = replace(self.stack, fields=fields.on_sky)
         return replace(self, stack=stack, approximation=self.approximation.with_others_held)
@@ -208,7 +209,8 @@ def fresh_conditional(
     stack, covariance = posterior.stack(elements), posterior.spectrum.covariance(amplitudes)
     coupling = rough_coupling(posterior.harmonics, stack.cmb_weight)
     coupling = with_other_fields(coupling, stack.mean_coupling())
-    if stack.fields.are_red and coupling.low.size:
-        block = low_block(stack.fields, stack.cells.hits, stack.mean_weight, covariance)
+    red = stack if stack.fields.has_red_noise else replace(stack, fields=stack.fields.on_sky)
+    if red.fields.size > 1 and coupling.low.size:
+        block = low_block(red.fields, red.cells.hits, red.mean_weight, covariance)
         coupling = replace(coupling, low_block=block)
     return conditional_of(stack, Approximation(covariance, coupling), settings)
