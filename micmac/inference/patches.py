@@ -73,10 +73,11 @@ def choose_patches(problem: Problem, matrix: Array, whitened: Callable[[], Probl
                 warnings.append(
                     f"Patches too small or faint to constrain their elements: {listed}."
                 )
-        if reason := fault(np.flatnonzero(labels >= 0)):
+        if (reason := fault(np.flatnonzero(labels >= 0))) and not settings.sed_prior:
+            prior = "set `sed_prior`, " * (settings.n_foregrounds <= 2)
             warnings.append(
-                f"The whole observed sky cannot constrain the mixing elements ({reason}): "
-                "lower `foregrounds`, or choose other `pivots`."
+                "UNCONSTRAINED SEDs: the whole observed sky cannot constrain the mixing elements "
+                f"({reason}); {prior}lower `foregrounds`, or choose other `pivots`."
             )
         label_maps.append(labels)
     return Patches(np.array(label_maps), map_of_slot, warnings)

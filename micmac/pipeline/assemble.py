@@ -60,7 +60,7 @@ def assemble(
         fit_warnings(fit, whitened, white, repair),
     )
     warnings = [*unconverged_warnings(described), *misfits, *start.warnings.tolist()]
-    warnings += [*chains.warnings, *_sed_warnings(problem, posterior, chains)]
+    warnings += [*chains.warnings, *_sed_warnings(problem, posterior, chains.draws["elements"])]
     warnings += runaway_warnings(r["q50"] if r else 0, good_fit=not misfits)
     of_scatter = {}
     if posterior.scatter:
@@ -108,12 +108,10 @@ def assemble(
     )
 
 
-def _sed_warnings(problem: Problem, posterior: Posterior, chains: Chains) -> list[str]:
-    """By the draws, and by any curvature: chains that are lost can look narrow."""
+def _sed_warnings(problem: Problem, posterior: Posterior, elements: Array) -> list[str]:
     if problem.settings.sed_prior:
         return []
-    mean, sd = chains.draws["elements"].mean(axis=(0, 1)), chains.draws["elements"].std(axis=(0, 1))
-    sd = sd if chains.element_sd is None else np.maximum(sd, chains.element_sd)
+    mean, sd = elements.mean(axis=(0, 1)), elements.std(axis=(0, 1))
     loose = looseness(posterior.mixing, mean, sd, typical_variance(problem.observation))
     return sed_warnings(loose, problem.observation.frequencies[problem.form.pivots])
 

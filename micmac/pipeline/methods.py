@@ -34,7 +34,6 @@ class Chains:
     details: Json = field(default_factory=dict)  # for the summary
     warnings: tuple[str, ...] = ()
     makers: list[Maker] = field(default_factory=list)  # of the checkpoints behind it
-    element_sd: Array | None = None  # by the curvature, if the elements were sampled
 
 
 def _gibbs(
@@ -48,8 +47,6 @@ def _gibbs(
     sampler = prepare_sampler(problem, posterior, elements, start.amplitudes, checkpoints)
     draws = run_chains(sampler, checkpoints, cores)
     chains = Chains(draws, draws["elements"].mean(axis=(0, 1)), makers=checkpoints.makers)
-    if elements.size:
-        chains = replace(chains, element_sd=sampler.reference.metric.sd)
     if sampler.reference.settled:
         return chains
     return replace(chains, warnings=(start_failure("the search for the reference point"),))

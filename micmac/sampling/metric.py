@@ -42,12 +42,6 @@ class Metric:
     def step(self, whitened: Array) -> Array:
         return self.local @ self._soften(whitened)
 
-    @property
-    def sd(self) -> Array:
-        """Of each element."""
-        freed = (self.local @ self.directions) ** 2 @ ((1 + self.stretch) ** 2 - 1)
-        return np.sqrt((self.local**2).sum(axis=1) + freed)
-
     def whiten_gradient(self, gradient: Array) -> Array:
         return self._soften(self._local_transposed @ gradient)
 
