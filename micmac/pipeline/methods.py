@@ -46,10 +46,17 @@ def _gibbs(
     elements = start.elements[: posterior.mixing.size]
     sampler = prepare_sampler(problem, posterior, elements, start.amplitudes, checkpoints)
     draws = run_chains(sampler, checkpoints, cores)
-    chains = Chains(draws, draws["elements"].mean(axis=(0, 1)), makers=checkpoints.makers)
-    if sampler.reference.settled:
-        return chains
-    return replace(chains, warnings=(start_failure("the search for the reference point"),))
+    warnings = [start_failure("the search for the reference point")] * (
+        not sampler.reference.settled
+    )
+    if unsolved := int(np.sum(draws.get("unsolved", 0))):
+        warnings.append(
+            f"SOLVES DID NOT CONVERGE: {unsolved} proposals were refused for that, so the chains may "
+            "miss a tail of the posterior. Raise sampler.max_solver_steps, and run into a new folder."
+        )
+    return Chains(
+        draws, draws["elements"].mean(axis=(0, 1)), {}, tuple(warnings), checkpoints.makers
+    )
 
 
 def _gibbs_at(

@@ -9,6 +9,7 @@ it is solved for, so that x is the Wiener filter, the fields are integrated out.
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.errors import SolverError
 from micmac.likelihood.pixel.conditional import Conditional
 from micmac.likelihood.pixel.correction import Correction
 from micmac.sampling.kernels import hamiltonian_step
@@ -38,6 +39,7 @@ class ElementAction:
     ) -> None:
         self._sampler, self._correction, self._solving = sampler, correction, solving
         self.state, self.fields = state, fields
+        self.unsolved = 0  # the points that were refused, since their solve did not converge
 
     def _follow(self, state: State, conditional: Conditional) -> None:
         if not np.array_equal(state.elements, self.state.elements):
@@ -53,7 +55,8 @@ class ElementAction:
             self._follow(state, conditional := self._sampler.conditional(state))
             value, pull = conditional.action(self.fields), conditional.pull(self.fields)
             extra, by_extra = self._correction(elements)
-        except np.linalg.LinAlgError:
+        except (np.linalg.LinAlgError, SolverError) as error:
+            self.unsolved += isinstance(error, SolverError)
             return np.inf, np.zeros_like(elements)
         by_slot = posterior.by_slot(conditional.stack.residual(self.fields).gradient)
         gradient = posterior.mixing.sum_by_element(by_slot + by_extra)

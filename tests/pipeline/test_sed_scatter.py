@@ -1,5 +1,7 @@
 """`sed_scatter: true`, from maps to a result."""
 
+import traceback
+from dataclasses import replace
 from functools import cache
 
 import healpy as hp
@@ -8,7 +10,7 @@ import pytest
 import xarray as xr
 from instruments import KNEES, beams_for, delivered, observe
 from scipy.optimize import minimize_scalar
-from skies import edit, gaussian_maps, problem_of, seds, sky, toy_theory, write_analysis
+from skies import edit, gaussian_maps, problem_of, result_of, seds, sky, toy_theory, write_analysis
 
 import micmac
 from micmac.config.settings import Settings
@@ -19,7 +21,7 @@ from micmac.diagnostics.sed_scatter import as_r, multipoles_of, scatter_warnings
 from micmac.inference.moments import choose_scatter, guide_for_maps, moment_shapes
 from micmac.inference.start import fit_whole_sky
 from micmac.likelihood.bandpower.harmonic import harmonic_likelihood
-from micmac.likelihood.pixel.conditional import fresh_conditional
+from micmac.likelihood.pixel.conditional import Conditional, fresh_conditional
 from micmac.pipeline.checkpoints import fingerprint
 from micmac.pipeline.starting import read_start, starting_point, write_start
 from micmac.provenance import REVISIONS
@@ -340,3 +342,26 @@ def test_a_stack_stops_once_converged_unless_it_is_told_how_long_to_run(sampler,
         is stops
     )
     assert not problem_of(sky(4), sampler=sampler).settings.sampler.until_converged
+
+
+@pytest.mark.parametrize("move", ["_second_stage", "_follow"])
+def test_a_solve_that_fails_in_a_proposal_is_a_rejection_and_a_warning(monkeypatch, move):
+    """The first is the spectra's move and the second the elements'. Two of its solves fail."""
+    mean, failures = Conditional.mean, iter([True, False, True])
+
+    def failing(self, *arguments, **options):
+        callers = [frame.name for frame in traceback.extract_stack()]
+        proposing = callers[-2] == move and "iterations" in callers
+        if proposing and next(failures, False):
+            self = replace(self, max_steps=0, tolerance=1e-30)
+        return mean(self, *arguments, **options)
+
+    monkeypatch.setattr(Conditional, "mean", failing)
+    result = result_of(problem_of(sky(4), sed_scatter=True, sampler=BRIEF))
+    statistics = result.chains["sample_stats"].to_dataset().isel(chain=0)
+    refused = statistics.isel(draw=np.flatnonzero(statistics["unsolved"]))
+    assert refused.sizes["draw"] == 2
+    assert not refused[
+        "scatter_acceptance" if move == "_second_stage" else "element_acceptance"
+    ].any()
+    assert "SOLVES DID NOT CONVERGE: 2 proposals" in " ".join(result.summary["warnings"])

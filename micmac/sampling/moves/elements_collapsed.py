@@ -39,7 +39,7 @@ def _step(sampler: Sampler, state: State, rng: np.random.Generator) -> tuple[Sta
         return state, {}
     action, step = collapsed_action(sampler, state), state.steps["element_steps"][0]
     elements, wiener, info = trajectory(sampler, action, TURN, step, rng)
-    return state.moved(elements=elements, wiener=wiener), info
+    return state.moved(elements=elements, wiener=wiener), info | {"unsolved": action.unsolved}
 
 
 MOVE = Move(60, _applies, _step, first_angle, tune_angle)

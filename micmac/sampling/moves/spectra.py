@@ -10,6 +10,7 @@ eta^T Sigma eta, which is linear in the spectra. The move is by delayed acceptan
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.errors import SolverError
 from micmac.sampling.kernels import acceptance, hamiltonian_step
 from micmac.sampling.pulls import Pull, eta_power, pull_of
 from micmac.sampling.softplus import Softplus
@@ -32,11 +33,27 @@ def anchor(sampler: Sampler, elements: Array) -> tuple[Pull, Array]:
     return pull_of(sampler.conditional(state), wiener := sampler.guess(state)), wiener
 
 
+def _second_stage(
+    sampler: Sampler, state: State, proposed: State, predicted: float, rng: np.random.Generator
+) -> tuple[State, Info]:
+    """Accept by how far the data term's change departs from the surrogate's, `predicted`."""
+    assert state.wiener is not None
+    here, there = sampler.conditional(state), sampler.conditional(proposed)
+    try:
+        wiener = there.mean(pull_of(here, state.wiener).filter_for(there, state.wiener)).value
+    except SolverError:
+        return state, {"scatter_acceptance": 0.0, "unsolved": 1}
+    probability = float(acceptance(there.action(wiener) - here.action(state.wiener) - predicted))
+    chosen = proposed._replace(wiener=wiener) if rng.random() < probability else state
+    return chosen, {"scatter_acceptance": probability}
+
+
 def _step(sampler: Sampler, state: State, rng: np.random.Generator) -> tuple[State, Info]:
     """The surrogate is made at the reference point, so it does not depend on what it moves."""
     reference, sky = sampler.reference, sampler.posterior.spectra
     (pull, near), here = anchor(sampler, state.elements), sampler.conditional(state)
-    wiener = here.mean(pull.filter_for(here, near)).value if state.wiener is None else state.wiener
+    if state.wiener is None:
+        state = state._replace(wiener=here.mean(pull.filter_for(here, near)).value)
     power, steps = eta_power(here, rng=rng)
     surrogate, start = Surrogate(sky, pull, power, reference.mask_term), state.point(sky)
     softplus = Softplus(sampler.at_reference.point(sky), reference.spectra_metric, sky.exponents)
@@ -45,20 +62,14 @@ def _step(sampler: Sampler, state: State, rng: np.random.Generator) -> tuple[Sta
     action = softplus.action(surrogate, start)
     shift, _ = hamiltonian_step(action, len(start), angle, _N_LEAPFROGS, rng=rng)
 
-    state, probability = state._replace(wiener=wiener), 0.0
+    info: Info = {"solver_steps": steps, "scatter_acceptance": 0.0, "unsolved": 0}
     if shift.any():
         end = softplus.shifted(start, shift)
-        there = sampler.conditional(proposed := state.at_point(sky, end))
-        fields = there.mean(pull_of(here, wiener).filter_for(there, wiener)).value
-        exact = there.action(fields) - here.action(wiener)
-        probability = float(
-            acceptance(exact - surrogate.data_term(end) + surrogate.data_term(start))
-        )
-        if rng.random() < probability:
-            state = proposed._replace(wiener=fields)
-    info: Info = {"solver_steps": steps, "scatter_acceptance": probability}
+        predicted = surrogate.data_term(end) - surrogate.data_term(start)
+        state, outcome = _second_stage(sampler, state, state.at_point(sky, end), predicted, rng)
+        info |= outcome
     if sky.cmb.names:
-        info["amplitude_acceptance"] = np.full(len(sky.cmb.names), probability)
+        info["amplitude_acceptance"] = np.full(len(sky.cmb.names), info["scatter_acceptance"])
     return state, info
 
 
