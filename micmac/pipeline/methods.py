@@ -51,8 +51,8 @@ def _gibbs(
     )
     if unsolved := int(np.sum(draws.get("unsolved", 0))):
         warnings.append(
-            f"SOLVES DID NOT CONVERGE: {unsolved} proposals were refused for that, so the chains may "
-            "miss a tail of the posterior. Raise sampler.max_solver_steps, and run into a new folder."
+            f"SOLVES DID NOT CONVERGE: {unsolved} proposals were refused for that, so the chains "
+            "may miss a tail. Raise sampler.max_solver_steps, and run into a new folder."
         )
     return Chains(
         draws, draws["elements"].mean(axis=(0, 1)), {}, tuple(warnings), checkpoints.makers

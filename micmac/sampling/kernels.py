@@ -8,8 +8,13 @@ from scipy.special import ndtr, ndtri
 
 from micmac.arrays import Array
 
-_MAX_STEPS_OUT = 16
-_OVERRELAXATION = -0.75  # the correlation of successive draws from one conditional
+_MAX_STEPS_OUT = 16  # of a slice or a spline: far more than a posterior spans, yet a bound on cost
+_NARROWEST = 1e-12  # of a slice's first width: by then only rounding keeps it from its own point
+_OVERRELAXATION = -0.75  # the correlation of successive draws; nearer -1, their squares mix slowly
+_BINS = 512  # of a spline, in each of which its density is taken as flat: about 20 to an sd
+_TAIL = 8  # node spacings, or about 10 sd, by which a spline is continued on either side
+_RISE = 3.0  # action: the outermost nodes are at least this far up, past 92% of a Gaussian
+_HIGHEST = 30.0  # action: a proposal's density levels off there, so that its quantiles stay apart
 
 
 def acceptance(change: Array | float) -> Array:
@@ -26,7 +31,10 @@ def _replaced(point: Array, index: int, value: float) -> Array:
 def metropolis_each(
     action: Callable[[Array], float], point: Array, steps: Array, *, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """A random-walk step on each coordinate with a non-zero step; returns the acceptances too."""
+    """A random-walk step (Metropolis et al. 1953) on each coordinate whose step is not zero.
+
+    Returns the point, and each coordinate's acceptance.
+    """
     current, accepted = action(point), np.full(len(point), np.nan)
     for index in map(int, np.flatnonzero(steps)):
         trial = _replaced(point, index, point[index] + steps[index] * rng.standard_normal())
@@ -50,7 +58,7 @@ def slice_step(
         left, to_left = left - width, to_left - 1
     while to_right and action(right) < level:
         right, to_right = right + width, to_right - 1
-    while right - left > 1e-12 * width:
+    while right - left > _NARROWEST * width:
         trial = rng.uniform(left, right)
         if action(trial) < level:
             return trial
@@ -66,7 +74,9 @@ def hamiltonian_step(
     *,
     rng: np.random.Generator,
 ) -> tuple[Array, float]:
-    """HMC from the origin of whitened coordinates; returns the shift and its acceptance.
+    """Hamiltonian Monte Carlo (Neal 2011) from the origin of whitened coordinates.
+
+    Returns the shift, which is zero for a rejection, and its acceptance.
 
     This leapfrog drifts by sin h and kicks by tan(h/2), which turns a unit Gaussian by exactly
     h. So a nearly Gaussian target needs a single step.
@@ -86,6 +96,20 @@ def hamiltonian_step(
     return (position if rng.random() < probability else np.zeros(size)), probability
 
 
+def _bracketing_spline(
+    action: Callable[[float], float], nodes: Array, support: tuple[float, float]
+) -> CubicSpline:
+    """Through the action at the nodes, and at more on either side until it has risen there."""
+    known, spacing = {node: action(node) for node in nodes}, nodes[1] - nodes[0]
+    for end, outwards in (nodes[0], -spacing), (nodes[-1], spacing):
+        for node in end + outwards * np.arange(1, _MAX_STEPS_OUT):
+            if known[end] > min(known.values()) + _RISE or not support[0] < node < support[1]:
+                break
+            known[end := node] = action(node)
+    points, values = np.transpose(sorted(known.items()))
+    return CubicSpline(points, np.nan_to_num(values - values.min()).clip(max=_HIGHEST**2))
+
+
 def reflect_step(
     action: Callable[[float], float],
     x: float,
@@ -94,21 +118,20 @@ def reflect_step(
     *,
     rng: np.random.Generator,
 ) -> tuple[float, float]:
-    """Over-relaxation: propose near the opposite quantile of a spline through the action.
+    """Over-relaxation (Adler 1981): propose near the opposite quantile of a model of the target.
 
-    The `nodes` are evenly spaced, and may not depend on x. Metropolis corrects for the spline's
-    error. Returns the new x and its acceptance.
+    The model is a spline through the action, with straight tails. Its first `nodes` are evenly
+    spaced, and may not depend on x. Metropolis corrects for its error.
+    Returns the new x and its acceptance.
     """
-    spacing = nodes[1] - nodes[0]
-    low, high = np.clip([nodes[0] - spacing, nodes[-1] + spacing], *support)
-    edges = np.linspace(low, high, 257)
+    current, spline = action(x), _bracketing_spline(action, nodes, support)
+    ends, reach = spline.x[[0, -1]], _TAIL * (nodes[1] - nodes[0])
+    edges = np.linspace(*np.clip(ends + np.array([-reach, reach]), *support), _BINS + 1)
     if not edges[0] < x < edges[-1]:
         return x, 0.0
-    current, values = action(x), np.array([action(node) for node in nodes])
-    if not np.isfinite(values).all():
-        return x, 0.0
-    model = CubicSpline(nodes, values - values.min())((edges[1:] + edges[:-1]) / 2)
-    model = np.minimum(model - model.min(), 30)
+    inside = (middles := (edges[1:] + edges[:-1]) / 2).clip(*ends)
+    model = spline(inside) + spline(inside, 1) * (middles - inside)
+    model = np.minimum(model - model.min(), _HIGHEST)
     cumulative = np.concatenate([[0], np.cumsum(np.exp(-model / 2))])
     cumulative /= cumulative[-1]
     score = ndtri(np.interp(x, edges, cumulative))

@@ -28,6 +28,7 @@ KERNELS = {
     "slice": lambda x, rng: slice_step(action, x, 0.7, rng=rng),
     "reflect": lambda x, rng: reflect(x, [1, 3, 5], rng),
     "reflect, misled": lambda x, rng: reflect(x, [0.3, 4.3, 8.3], rng),
+    "reflect, from one tail": lambda x, rng: reflect(x, [3.5, 4, 4.5], rng),
     "metropolis": lambda x, rng: metropolis_each(
         lambda p: action(p[0]), np.array([x]), np.array([2.0]), rng=rng
     )[0][0],
@@ -42,6 +43,13 @@ def test_the_target_is_invariant(name):
     after = np.array([KERNELS[name](x, rng) for x in before])
     assert np.mean(after != before) > 0.4
     assert stats.kstest(after, TARGET.cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("x", [0.3, 2.0, 7.5])
+def test_a_reflection_does_not_stick_outside_its_nodes(x):
+    """A short warm-up can leave the nodes in one tail of the posterior."""
+    rng = np.random.default_rng(0)
+    assert np.mean([reflect(x, [3.5, 4, 4.5], rng) != x for _ in range(200)]) > 0.3
 
 
 def test_one_leapfrog_step_is_exact_for_a_unit_gaussian():

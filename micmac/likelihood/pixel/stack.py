@@ -167,7 +167,7 @@ class Stack:
     def white_noise(self, count: int, *, rng: np.random.Generator) -> Array:
         """So many maps of unit variance in Q and in U, (npix, count); zero where unobserved."""
         noise, observed = np.zeros((len(self.cells.hits), 2 * count)), self.cells.hits > 0
-        noise[observed] = rng.standard_normal((2 * count, np.count_nonzero(observed))).T
+        noise[observed] = rng.standard_normal((np.count_nonzero(observed), 2 * count))
         return noise.view(complex)
 
     def noise(self, *, rng: np.random.Generator) -> Array:
