@@ -6,11 +6,12 @@ import jax
 import numpy as np
 
 from micmac.arrays import Array
-from micmac.inference.maximum import find_mode, sky_action
+from micmac.inference.maximum import sky_action
 from micmac.likelihood.bandpower.compiled import compiled
 from micmac.likelihood.bandpower.posterior import BandpowerLikelihood
 from micmac.likelihood.bandpower.projected import Projected
 from micmac.likelihood.bandpower.projected_gradient import value_and_gradient
+from micmac.linear.newton import find_mode
 from micmac.sky.cmb import SpectrumModel
 
 

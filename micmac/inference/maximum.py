@@ -9,17 +9,13 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.inference.moments import ScatterGuide, choose_scatter
 from micmac.likelihood.bandpower.posterior import BandpowerLikelihood
-from micmac.linear.newton import Action, Descent, descend, hessian_of, inverse_root
+from micmac.linear.newton import Action, find_mode
 from micmac.sky.free_seds import free_seds
 from micmac.sky.model import SkyModel
 from micmac.sky.scatter import SedScatter
 
 SCATTER_PASSES = 4
 _ROUGHLY = 0.05  # the tolerance of a pass: the scatter's faint parameters creep
-# Of a finite difference, in a coordinate of order one. Stored chains are found by their start,
-# whose last digits depend on the last digit of this.
-_STEP = 1e-5 / 10
-_LONGEST = 2.0  # Newton step in such a coordinate, which is often a logarithm
 
 # From a likelihood, a point and the weight of the Jacobian, to the action and its gradient.
 Gradient = Callable[[BandpowerLikelihood, Array, float], tuple[float, Array]]
@@ -35,25 +31,6 @@ def sky_action(
         return value, slopes[: len(point)]
 
     return action
-
-
-def curvature(action: Action, point: Array, n_elements: int) -> Array:
-    """The Hessian, by differences of the gradient. The leading mixing elements may be tiny."""
-    steps = np.full(len(point), _STEP)
-    steps[:n_elements] = 1e-7 * np.maximum(np.abs(point[:n_elements]), 1e-4)
-    return hessian_of(action, point, steps)
-
-
-def find_mode(action: Action, start: Array, n_elements: int, tolerance: float = 1e-5) -> Descent:
-    """Each step is downhill whatever the sign of the curvature, and is halved until it gains."""
-
-    def newton_step(point: Array, gradient: Array) -> Array:
-        root = inverse_root(np.nan_to_num(curvature(action, point, n_elements)))
-        step = root @ (root.T @ gradient)
-        return step / max(1.0, np.abs(step[n_elements:]).max(initial=0) / _LONGEST)
-
-    with np.errstate(all="ignore"):
-        return descend(action, start, newton_step, max_steps=60, tolerance=tolerance)
 
 
 class Maximum(NamedTuple):

@@ -6,13 +6,13 @@ import numpy as np
 from scipy.optimize import minimize
 
 from micmac.arrays import Array
-from micmac.inference.maximum import Maximum, find_mode, maximum_over_seds, sky_action
+from micmac.inference.maximum import Maximum, maximum_over_seds, sky_action
 from micmac.inference.moments import guide_for_bandpowers
 from micmac.likelihood.bandpower.compiled import on_device, value_and_gradient
 from micmac.likelihood.bandpower.posterior import BandpowerLikelihood
 from micmac.likelihood.bandpower.released import released_likelihood
 from micmac.likelihood.bandpower.windowed import Windowed
-from micmac.linear.newton import Descent, central_differences
+from micmac.linear.newton import Descent, central_differences, find_mode
 from micmac.problem.bandpowers import BandpowerProblem
 from micmac.sky.free_seds import free_seds
 from micmac.sky.model import SkyModel, sky_model

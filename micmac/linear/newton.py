@@ -1,4 +1,10 @@
-"""Damped Newton steps."""
+"""The minimum of an action by Newton's method, and derivatives by finite differences.
+
+    x <- x - t |H|^-1 g
+
+g and H are the action's gradient and Hessian. |H| has the absolute values of H's eigenvalues, so
+every step is downhill, and t is halved until it gains. docs/libraries.md compares this with SciPy.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,9 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.sky.mixing import SMALL_ELEMENT
 
 # From a point to the action, -2 ln p, and its gradient.
 Action = Callable[[Array], tuple[float, Array]]
+
+_STEP = 1e-5 / 10  # of a finite difference of an exact gradient, in a coordinate of order one
+_RELATIVE_STEP = 1e-7  # the same for a mixing element, which may be known to one part in 1e5
+_LONGEST = 2.0  # Newton step in a coordinate of order one, which is often a logarithm
+_MOST_STEPS, _MOST_HALVINGS = 60, 30  # far more than a search that is going anywhere takes
+_FLATTEST = 1e-12  # eigenvalue of a matrix with a unit diagonal that rounding leaves meaningful
 
 
 class Descent(NamedTuple):
@@ -32,7 +45,7 @@ def descend(
     for _ in range(max_steps):
         step = newton_step(point, gradient)
         promised = gradient @ step / 2
-        for fraction in 0.5 ** np.arange(30):
+        for fraction in 0.5 ** np.arange(_MOST_HALVINGS):
             trial = point - fraction * step
             trial_value, trial_gradient = action(trial)
             if trial_value < value:
@@ -52,17 +65,7 @@ def inverse_root(hessians: Array) -> Array:
     scale = 1 / np.sqrt(np.where(scale > 0, scale, 1.0))
     scaled = hessians * scale[..., :, None] * scale[..., None, :]
     values, vectors = np.linalg.eigh((scaled + scaled.mT) / 2)
-    return scale[..., :, None] * vectors / np.sqrt(np.abs(values).clip(1e-12))[..., None, :]
-
-
-def hessian_of(action: Action, point: Array, step: float | Array = 1e-4) -> Array:
-    """By differences of the gradient, with one step or one for each coordinate.
-
-    The default suits coordinates of order one.
-    """
-    steps = np.broadcast_to(step, len(point))
-    shifted = [action(point + offset)[1] for offset in np.diag(steps)]
-    return (np.array(shifted) - action(point)[1]) / steps[:, None]
+    return scale[..., :, None] * vectors / np.sqrt(np.abs(values).clip(_FLATTEST))[..., None, :]
 
 
 def central_differences(
@@ -76,12 +79,26 @@ def central_differences(
     return (up - down) / (2 * step), (up + down - 2 * function(point)) / step**2
 
 
-def newton_descent(action: Action, start: Array, *, max_steps: int, tolerance: float) -> Descent:
-    """`descend` for coordinates of order one, none of which a step changes by over one."""
+def curvature(action: Action, point: Array, n_elements: int, step: float = _STEP) -> Array:
+    """The Hessian, by differences of the gradient.
+
+    The leading coordinates are mixing elements, which may be tiny. The rest are of order one.
+    """
+    steps = np.full(len(point), step)
+    steps[:n_elements] = _RELATIVE_STEP * np.maximum(np.abs(point[:n_elements]), SMALL_ELEMENT)
+    shifted = [action(point + offset)[1] for offset in np.diag(steps)]
+    return (np.array(shifted) - action(point)[1]) / steps[:, None]
+
+
+def find_mode(
+    action: Action, start: Array, n_elements: int, tolerance: float = 1e-5, step: float = _STEP
+) -> Descent:
+    """`descend`, with the `curvature` at each point, until a step gains under `tolerance`."""
 
     def newton_step(point: Array, gradient: Array) -> Array:
-        root = inverse_root(hessian_of(action, point))
-        step = root @ (root.T @ gradient)
-        return step / max(1.0, np.abs(step).max())
+        root = inverse_root(np.nan_to_num(curvature(action, point, n_elements, step)))
+        change = root @ (root.T @ gradient)
+        return change / max(1.0, np.abs(change[n_elements:]).max(initial=0) / _LONGEST)
 
-    return descend(action, start, newton_step, max_steps=max_steps, tolerance=tolerance)
+    with np.errstate(all="ignore"):
+        return descend(action, start, newton_step, max_steps=_MOST_STEPS, tolerance=tolerance)

@@ -10,12 +10,13 @@ from micmac.arrays import Array
 from micmac.data.cross_power import cross_power
 from micmac.data.observation import MIN_PIXELS, within
 from micmac.errors import InputError
-from micmac.inference.maximum import find_mode, sky_action
+from micmac.inference.maximum import sky_action
 from micmac.inference.parametric import fit_each_region
 from micmac.inference.start import Start, start_failure
 from micmac.likelihood.bandpower.harmonic import harmonic_likelihood
 from micmac.likelihood.bandpower.projected_gradient import value_and_gradient
 from micmac.likelihood.pixel.posterior import Posterior
+from micmac.linear.newton import find_mode
 from micmac.pipeline.checkpoints import Checkpoints
 from micmac.pipeline.sampling import prepare_sampler, run_chains
 from micmac.pipeline.starting import starting_point

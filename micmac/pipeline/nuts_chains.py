@@ -9,10 +9,10 @@ from scipy.linalg import block_diag
 
 from micmac.arrays import Array
 from micmac.config.settings import SamplerSettings
-from micmac.inference.maximum import Gradient, curvature, sky_action
+from micmac.inference.maximum import Gradient, sky_action
 from micmac.likelihood.bandpower.compiled import on_device
 from micmac.likelihood.bandpower.posterior import BandpowerLikelihood
-from micmac.linear.newton import inverse_root
+from micmac.linear.newton import curvature, inverse_root
 from micmac.pipeline.checkpoints import Checkpoints
 from micmac.pipeline.sampling import MIN_DRAWS, Schedule, Task, run_blocks
 from micmac.records import Draws

@@ -16,7 +16,7 @@ from micmac.likelihood.pixel.conditional import conditional_of, fresh_conditiona
 from micmac.likelihood.pixel.correction import averaged_correction
 from micmac.likelihood.pixel.posterior import Posterior
 from micmac.linear.approximation import Approximation
-from micmac.linear.newton import descend, hessian_of, inverse_root, newton_descent
+from micmac.linear.newton import curvature, descend, find_mode, inverse_root
 from micmac.sampling.hamiltonian import ElementAction
 from micmac.sampling.metric import metric_at
 from micmac.sampling.moves import bands_centred, bands_non_centred
@@ -31,6 +31,8 @@ from micmac.sampling.tuning import amplitude_steps
 
 _MOST_ROUNDS = 8  # one or two will do, unless the model does not fit
 _SPECTRA_STEPS = 3  # in each round: each halves the way to the centre
+_SPECTRA_TOLERANCE = 1e-3  # in action; a faint parameter creeps, and the metric is taken there
+_SPECTRA_STEP = 1e-4  # of a difference of the surrogate's gradient, which is itself a difference
 _ELEMENT_STEPS, _ELEMENT_TOLERANCE = 25, 0.5  # a gain in action of a half is within the errors
 _SETTLED_GAIN = (4.0, 0.1)  # in action: two sd, and a tenth of one for each element
 _SETTLED_DRIFT = 6.0  # the spectra's mean square step in sd; for typical draws it is one or two
@@ -93,8 +95,8 @@ def _typical_spectra(
         wiener = conditional.mean(wiener, tighter=1).value
         power = eta_power(conditional, rng=rng)[0]
         surrogate = Surrogate(posterior.spectra, pull_of(conditional, wiener), power)
-        points.append(newton_descent(surrogate, points[-1], max_steps=30, tolerance=1e-3).point)
-    metric = np.sqrt(2) * inverse_root(hessian_of(surrogate, points[-1]))
+        points.append(find_mode(surrogate, points[-1], 0, _SPECTRA_TOLERANCE, _SPECTRA_STEP).point)
+    metric = np.sqrt(2) * inverse_root(curvature(surrogate, points[-1], 0, _SPECTRA_STEP))
     drift = float(np.mean(np.linalg.solve(metric, points[-1] - points[-2]) ** 2))
     state = state.at_point(posterior.spectra, np.mean(points[-2:], axis=0))
     return posterior.centred_at(state.scatter), state.amplitudes, metric, drift

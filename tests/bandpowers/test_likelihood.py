@@ -25,14 +25,13 @@ from skies import toy_theory
 import micmac
 from micmac.data.cross_power import cross_power
 from micmac.data.planck import planck_yardstick
-from micmac.inference.maximum import curvature
 from micmac.likelihood.bandpower.compiled import value_and_gradient
 from micmac.likelihood.bandpower.forms import residual_chi2
 from micmac.likelihood.bandpower.harmonic import harmonic_likelihood
 from micmac.likelihood.bandpower.matrix_functions import hamimeche_lewis
 from micmac.likelihood.bandpower.posterior import posterior_action
 from micmac.likelihood.bandpower.released import released_likelihood, windowed
-from micmac.linear.newton import inverse_root
+from micmac.linear.newton import curvature, inverse_root
 from micmac.simulation.releases import ReleaseSimulator
 from micmac.sky.model import Parameters, SkyModel
 from micmac.sky.power_laws import power_laws

@@ -6,11 +6,11 @@ import pytest
 from skies import problem_of, sky
 
 from micmac.data.cross_power import cross_power
-from micmac.inference.maximum import curvature, find_mode, sky_action
+from micmac.inference.maximum import sky_action
 from micmac.likelihood.bandpower.harmonic import harmonic_likelihood
 from micmac.likelihood.bandpower.posterior import posterior_action
 from micmac.likelihood.bandpower.projected_gradient import value_and_gradient
-from micmac.linear.newton import inverse_root
+from micmac.linear.newton import curvature, find_mode, inverse_root
 from micmac.pipeline.starting import starting_point
 
 

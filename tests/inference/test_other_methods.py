@@ -13,7 +13,7 @@ from micmac.data.cross_power import cross_power
 from micmac.data.observation import changed
 from micmac.diagnostics.summary import diagnose
 from micmac.errors import MicmacError
-from micmac.inference import maximum, parametric
+from micmac.inference import parametric
 from micmac.inference.parametric import (
     fgbuster_is_installed,
     fit_spectral_parameters,
@@ -22,6 +22,7 @@ from micmac.inference.parametric import (
 from micmac.likelihood.bandpower.harmonic import harmonic_likelihood
 from micmac.likelihood.parametric import Sample
 from micmac.likelihood.pixel.cells import group_into_cells
+from micmac.linear import newton
 from micmac.linear.newton import descend
 from micmac.sampling import search
 from micmac.sky.model import Parameters
@@ -193,7 +194,7 @@ def test_a_parametric_fit_at_its_limit_says_so():
 
 def test_optimisers_that_stop_short_are_reported(monkeypatch):
     problem = problem_of(sky(8, brightness=30), sampler=BRIEF)
-    monkeypatch.setattr(maximum, "descend", lambda *a, **k: descend(*a, **k | {"max_steps": 0}))
+    monkeypatch.setattr(newton, "descend", lambda *a, **k: descend(*a, **k | {"max_steps": 0}))
     monkeypatch.setattr(search, "_best_elements", lambda s: (s.reference.transport.elements, 99))
     start, chains = start_of(problem), chains_of(problem)
     assert "OPTIMISER FAILED: the search for the harmonic maximum" in start.warnings[0]

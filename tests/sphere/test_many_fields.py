@@ -1,5 +1,6 @@
 """The transforms of a stack, the mixing of multipoles by a window, and the edge's taper."""
 
+import ducc0
 import healpy as hp
 import numpy as np
 import pytest
@@ -44,6 +45,18 @@ def test_the_mixing_kernel_gives_the_expected_pseudo_spectrum():
     variance = (coupling**2 @ per_mode(np.array([spectrum] * 2), 2, 12)).reshape(2, -1).mean(axis=0)
     expected = harmonics.sum_over_m(variance) / harmonics.multiplicity / np.mean(window**2)
     np.testing.assert_allclose((mixing_kernel(window, 12) @ spectrum)[2:], expected, rtol=0.02)
+
+
+def test_the_mixing_kernels_are_those_of_ducc0():
+    x, _, z = hp.pix2vec(8, range(768))
+    window, lmax = np.exp(2 * z + x), 20
+    power = hp.anafast(window, lmax=lmax, iter=0) / np.mean(window**2)
+    theirs = ducc0.misc.experimental.coupling_matrix_rect(
+        np.array([power, power]), (0, 4), np.zeros((3, lmax + 1, lmax + 1))
+    )
+    scalar, same, other = theirs * (2 * np.arange(lmax + 1) + 1)
+    for of, expected in {"scalar": scalar, "EE+BB": same + other, "EE-BB": same - other}.items():
+        np.testing.assert_allclose(mixing_kernel(window, lmax, of), expected, atol=1e-12)
 
 
 def test_a_window_is_zero_outside_and_falls_towards_the_edge():
