@@ -6,7 +6,8 @@ from typing import cast
 import numpy as np
 
 from micmac.arrays import Array
-from micmac.config.bandpowers import LEAST_DRAWS, BandpowerSettings
+from micmac.config.bandpowers import LEAST_DRAWS
+from micmac.config.unused import unused_keys
 from micmac.diagnostics import bandpowers as checks
 from micmac.diagnostics.cross_spectra import cross_spectra_record
 from micmac.diagnostics.ensemble import runaway_warnings
@@ -39,7 +40,7 @@ def analyse_bandpowers(
     problem: BandpowerProblem, record: InputRecord, out: Path | None, cores: int | None
 ) -> Result:
     """`out` is where the checkpoints go."""
-    for warning in _unused_keys(problem.settings):
+    for warning in unused_keys(problem.settings, problem.settings.method):
         log.warning(warning)
     log.info("Finding the maximum of the %s likelihood", problem.bandpowers.likelihood)
     data = windowed(problem)
@@ -58,14 +59,6 @@ def analyse_bandpowers(
     draws = run_nuts(target, sampler, checkpoints, cores, LEAST_DRAWS)
     made = {"draws_made_by": checkpoints.makers or [maker()], **maker(), **record}
     return _assemble(problem, data, found, target, draws, made)
-
-
-def _unused_keys(settings: BandpowerSettings) -> list[str]:
-    """These two are left in a file whose `method` is switched, so they are not errors."""
-    key = "sed_prior" if settings.method == "parametric" else "parametric_priors"
-    return [f"`{key}` has no effect with `method: {settings.method}`."] * bool(
-        getattr(settings, key)
-    )
 
 
 def _sed_warnings(
@@ -117,7 +110,7 @@ def _assemble(
         *runaway_warnings(r["q50"] if r else 0, good_fit=fit["good"]),
         *divergence_warnings(draws),
         *checks.export_warnings(cleaned, None if described.shortfalls else r),
-        *_unused_keys(problem.settings),
+        *unused_keys(problem.settings, method),
     ]
     if not (found.maximum.converged and best.converged):
         warnings.append(start_failure("the search for the maximum"))

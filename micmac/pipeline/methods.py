@@ -109,13 +109,8 @@ def harmonic(
     likelihood = harmonic_likelihood(problem, power, scatter, posterior.sed_prior)
     first = np.concatenate([start.elements, likelihood.sky.cmb.start, start.scatter])
     mode = find_mode(sky_action(likelihood, value_and_gradient), first, len(start.elements)).point
-    # Its warm-up and its length do not follow the keys that are set for the Gibbs sampler's.
-    settings = problem.settings.sampler.model_copy(
-        update={"warmup": None, "until_converged": False}
-    )
-    draws = run_nuts(
-        target_at(likelihood, mode, value_and_gradient), settings, Checkpoints(None), cores
-    )
+    target = target_at(likelihood, mode, value_and_gradient)
+    draws = run_nuts(target, problem.settings.sampler, Checkpoints(None), cores)
     peak, warnings = harmonic_peak(likelihood, problem.spectrum, mode), divergence_warnings(draws)
     if not peak.converged:
         warnings.append("OPTIMISER FAILED: `maximum` and `fisher` are not at the maximum.")
@@ -139,8 +134,6 @@ def parametric(
         "covariance": fits.covariance,
     }
     draws, warnings = held.draws | {"elements": elements}, (*held.warnings, *fits.warnings)
-    if problem.settings.sed_prior:
-        warnings += ("`sed_prior` has no effect with `method: parametric`.",)
     return replace(held, draws=draws, details=details, warnings=warnings)
 
 

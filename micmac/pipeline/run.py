@@ -1,11 +1,13 @@
 """An analysis from end to end: of arrays, of files, or of a problem that either has given."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from micmac.config.settings import Method
+from micmac.config.unused import unused_keys
 from micmac.data.bandpowers import Bandpowers
 from micmac.data.observation import Observation
 from micmac.diagnostics.causes import best_repair
@@ -51,6 +53,9 @@ def analyse_problem(
             return analyse_bandpowers(problem, record, checkpoints, cores)
     require_method(problem, method)
     with threadpool_limits(1):
+        unused = unused_keys(problem.settings, method, stacked=problem.is_stacked)
+        for warning in unused:
+            log.warning(warning)
         start = start or starting_point(problem, checkpoints)
         for warning in start.warnings:
             log.warning(warning)
@@ -59,6 +64,7 @@ def analyse_problem(
         if repair and repair.kind != "depth":
             log.warning("It looks as if %s. Sampling anyway.", repair.advice)
         chains = METHODS[method](problem, posterior, start, checkpoints, cores)
+        chains = replace(chains, warnings=(*chains.warnings, *unused))
         return assemble(problem, posterior, method, start, chains, repair, record)
 
 

@@ -67,6 +67,11 @@ class Problem:
         excess = noise_excess(self.observation)
         return None if excess is None else excess[:, self.spectrum.harmonics.ells]
 
+    @property
+    def is_stacked(self) -> bool:
+        """Whether the model has fields besides the CMB."""
+        return self.excess is not None or bool(self.settings.sed_scatter)
+
     def scatter_spectra(self, moments: Moments) -> ScatterSpectra:
         ells = self.spectrum.harmonics.ells
         return scatter_spectra(moments, ells, self.transfer[ells])

@@ -126,7 +126,9 @@ def reflect_step(
     """
     current, spline = action(x), _bracketing_spline(action, nodes, support)
     ends, reach = spline.x[[0, -1]], _TAIL * (nodes[1] - nodes[0])
-    edges = np.linspace(*np.clip(ends + np.array([-reach, reach]), *support), _BINS + 1)
+    edges = np.linspace(
+        max(ends[0] - reach, support[0]), min(ends[1] + reach, support[1]), _BINS + 1
+    )
     if not edges[0] < x < edges[-1]:
         return x, 0.0
     inside = (middles := (edges[1:] + edges[:-1]) / 2).clip(*ends)

@@ -24,6 +24,7 @@ _FIRST_STEP = 0.3  # in standard deviations
 _MOST_DOUBLINGS = 7  # so a draw costs at most 127 gradients, however flat the posterior is
 # The shares of warm-up after which the coordinates' variances are measured again.
 _STAGES = (0.3, 0.75, 1.0)
+_FEWEST_TO_TUNE = 20  # iterations: dual averaging begins far out, and with fewer has not come back
 _PRIOR_DRAWS = 10  # the weight of the former variances, in draws
 _start_tuning, _tune, _tuned = map(jax.jit, dual_averaging_adaptation(_ACCEPTANCE))
 
@@ -99,10 +100,25 @@ def _tuning_stage(
     return state._replace(step_size=np.asarray(_tuned(tuning))), points
 
 
+def _draws(target: Target, state: NutsState, keys: list[Array]) -> tuple[NutsState, Draws]:
+    rows = []
+    for key in keys:
+        point, row = jax.device_get(_step(target.likelihood, target.whitening, state, key))
+        state = state._replace(point=point)
+        rows.append(row)
+    return state, stacked(rows)
+
+
 def warm_up(target: Target, seed: int, chain: int, iterations: int) -> NutsState:
-    """Between its stages, the coordinates' variances are measured on each one's later draws."""
+    """Between its stages, the coordinates' variances are measured on each one's later draws.
+
+    This is Stan's windowed scheme. BlackJAX's own would compile NUTS a second time.
+    """
     point = _dispersed_start(target, np.random.default_rng(_key(seed, 0, chain)))
     state = NutsState(point, np.array(_FIRST_STEP), np.ones(len(point)))
+    if iterations < _FEWEST_TO_TUNE:
+        keys = [_key(seed, 1, chain, iteration) for iteration in range(iterations)]
+        return _draws(target, state, keys)[0]
     ends = {0, *(round(share * iterations) for share in _STAGES)}
     for first, stop in pairwise(sorted(ends)):
         keys = [_key(seed, 1, chain, iteration) for iteration in range(first, stop)]
@@ -120,10 +136,7 @@ def run_block(
     target: Target, seed: int, warmup: int, chain: int, block: int, kept: Draws | None
 ) -> tuple[Draws, Draws]:
     """What to keep of the state, and the next BLOCK draws. With nothing `kept`, it warms up."""
-    state, rows = NutsState(**kept) if kept else warm_up(target, seed, chain, warmup), []
-    for iteration in range(block * BLOCK, (block + 1) * BLOCK):
-        key = _key(seed, 2, chain, iteration)
-        point, row = jax.device_get(_step(target.likelihood, target.whitening, state, key))
-        state = state._replace(point=point)
-        rows.append(row)
-    return state._asdict(), stacked(rows)
+    state = NutsState(**kept) if kept else warm_up(target, seed, chain, warmup)
+    keys = [_key(seed, 2, chain, block * BLOCK + draw) for draw in range(BLOCK)]
+    state, draws = _draws(target, state, keys)
+    return state._asdict(), draws

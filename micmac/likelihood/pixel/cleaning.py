@@ -46,7 +46,7 @@ def realisation(
 
 def with_data_of(problem: Problem, white: Posterior) -> Problem:
     """With the maps of a posterior that has no fields left but the CMB."""
-    if problem.excess is None and not problem.settings.sed_scatter:
+    if not problem.is_stacked:
         return problem
     observation = problem.observation
     preparation = observation.preparation and observation.preparation._replace(excess=None)
