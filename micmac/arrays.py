@@ -112,3 +112,11 @@ def stacked(rows: Sequence[Mapping[str, Any]]) -> dict[str, Array]:
 def stream(seed: int, *key: int) -> np.random.Generator:
     """Random numbers that are independent of those for any other `key`."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+
+
+_SEEDING = 4096  # values: enough that two realisations differ, and so few that rounding flips none
+
+
+def seed_of(data: Array) -> int:
+    """A seed that follows the data, but not their unit or last digits: a hash of some signs."""
+    return int(digest(data.ravel()[:: data.size // _SEEDING + 1] > 0), 16)

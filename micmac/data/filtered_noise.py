@@ -13,13 +13,16 @@ from micmac.sphere.edges import taper_width
 from micmac.sphere.pseudo import apodised
 from micmac.sphere.transforms import Harmonics
 
-_SEED = 20240528  # so that prepared maps depend on the input alone
-_REALISATIONS = 4
-_SMOOTHING = 3.0  # multipoles
+# Of the simulations that measure a spectrum, so that it depends on the input alone. Chains that
+# earlier releases stored had the added noise from this seed too.
+FIXED_SEED = 20240528
+_REALISATIONS = 4  # with and without the pattern share their noise, so a few give the ratio to 1%
+_SMOOTHING = 3.0  # multipoles: narrower than any feature of a beam or a taper
+_EVEN = 1e-6  # of the variance: a range that is only the rounding of single precision
 
 
 def is_even(variance: Array, observed: Array) -> bool:
-    return bool(np.ptp(variance[observed]) < 1e-6 * variance[observed].max())
+    return bool(np.ptp(variance[observed]) < _EVEN * variance[observed].max())
 
 
 def blurred(variance: Array) -> Array:
@@ -45,7 +48,7 @@ def spectrum_of_uneven(
     It is measured on the observed sky, from simulated noise that is filtered with and without its
     pattern. A steep gain makes it some per cent more than gain^2, which would bias B.
     """
-    rng = np.random.default_rng([_SEED, channel, 1])
+    rng = np.random.default_rng([FIXED_SEED, channel, 1])
     window, per_mode = apodised(observed, taper_width(harmonics.nside)), harmonics.per_mode(gain)
 
     def power(noise: Array, weight: Array) -> Array:
@@ -66,9 +69,9 @@ def spectrum_of_uneven(
     return (gain**2 + np.pad(scale * total / norm, (2, 0))).clip(0)
 
 
-def fill(harmonics: Harmonics, spectrum: Array, channel: int) -> Array:
+def fill(harmonics: Harmonics, spectrum: Array, *, rng: np.random.Generator) -> Array:
     """Noise (2, npix) that brings a spectrum up to one, above its last multipole too."""
-    noise = np.random.default_rng([_SEED, channel]).standard_normal((2, harmonics.npix))
+    noise = rng.standard_normal((2, harmonics.npix))
     removed = 1 - np.sqrt((1 - spectrum).clip(0))
     modes = harmonics.analysis(noise, iterations=0)
     return noise - harmonics.synthesis(modes * harmonics.per_mode(removed))

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from micmac.arrays import Array
+from micmac.arrays import Array, seed_of
 from micmac.data.beam import pixel_window
 from micmac.data.channels import SkyModes, sky_modes
 from micmac.data.filter_plan import NEGLIGIBLE, FilterPlan, is_white
@@ -48,7 +48,7 @@ def prepare(observation: Observation, plan: FilterPlan, nside: int) -> Observati
     averaged = changed(averaged, notes=(*averaged.notes, *dict.fromkeys(notes)))
     if plan.roll_off:
         with threadpool_limits(1):  # the same digits, and so the same fingerprint, on any cores
-            return _filtered(averaged, informing, harmonics, plan.roll_off)
+            return _filtered(averaged, informing, harmonics, plan)
     spectra = np.array([noise.relative(harmonics.lmax) for noise in averaged.noises])
     white = np.array([noise.floor(harmonics.lmax) for noise in averaged.noises])
     return _with_noise(
@@ -62,7 +62,7 @@ def prepare(observation: Observation, plan: FilterPlan, nside: int) -> Observati
 
 
 def _filtered(
-    observation: Observation, informing: tuple[int, int], harmonics: Harmonics, roll_off: int
+    observation: Observation, informing: tuple[int, int], harmonics: Harmonics, plan: FilterPlan
 ) -> Observation:
     nside, lmax = harmonics.nside, harmonics.lmax
     modes = [sky_modes(delivered, nside) for delivered in observation.delivered]
@@ -70,7 +70,7 @@ def _filtered(
     own = _own_transfers(observation, informing, lmax)
     narrowest = own[:, informing[1]].argmax()
     gains, notes = _gains(observation, own, own[narrowest], informing[1])
-    last_flat = min(informing[1], lmax + 1 - roll_off)
+    last_flat = min(informing[1], lmax + 1 - plan.roll_off)
     fall = (np.arange(lmax + 1) - last_flat).clip(0) / (lmax + 1 - last_flat)
     taper = np.cos(np.pi / 2 * fall) ** 2
 
@@ -88,7 +88,10 @@ def _filtered(
     for i, channel in enumerate(modes):
         coefficients = channel.coefficients[:, : harmonics.n_modes]
         maps[i] = harmonics.synthesis(coefficients * harmonics.per_mode(filters[i]))
-        maps[i] += np.sqrt(white[i] * variance[i]) * fill(harmonics, spectra[i] / white[i], i)
+    seed = plan.seed or seed_of(maps[..., observed])
+    for i, spectrum in enumerate(spectra / white[:, None]):
+        added = fill(harmonics, spectrum, rng=np.random.default_rng([seed, i]))
+        maps[i] += np.sqrt(white[i] * variance[i]) * added
     note = (
         f"The maps are filtered to the beam of {channel_names(observation)[narrowest]} GHz, "
         f"tapered from ell = {last_flat} to {lmax + 1}; noise is added there to keep it white."

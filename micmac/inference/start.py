@@ -127,12 +127,12 @@ def _whitened(
     """Less a draw of any fields but the CMB, so that its noise is white."""
     if not posterior.is_stacked:
         return problem
-    settings = problem.settings.sampler
-    drawn = realisation(posterior, elements, amplitudes, settings, rng=stream(settings.seed, 4))
+    rng = stream(posterior.cells.seed, 4)  # the patches may not depend on the sampler's seed
+    drawn = realisation(posterior, elements, amplitudes, problem.settings.sampler, rng=rng)
     return with_data_of(problem, drawn.white)
 
 
-def find_start(problem: Problem, overall: SpectralFit) -> Start:
+def find_start(problem: Problem, overall: SpectralFit, *, maximise: bool = True) -> Start:
     """The harmonic maximum sets B on the whole sky; parametric fits set how patches differ."""
     observation, form, spectrum = problem.observation, problem.form, problem.spectrum
     bands, whole = bandpasses(observation), _whole_sky(problem)
@@ -140,9 +140,10 @@ def find_start(problem: Problem, overall: SpectralFit) -> Start:
     seds = starting_seds(bands, whole, form, overall.parameters, cmb_variance)
 
     uniform = Mixing.uniform(form, observation.mask)
-    slots, amplitudes, scatter, converged = _harmonic_maximum(
-        problem, uniform, form.slots_of(seds), overall.parameters
-    )
+    found = _Maximum(form.slots_of(seds), spectrum.start, None, True)
+    if maximise:
+        found = _harmonic_maximum(problem, uniform, found.slots, overall.parameters)
+    slots, amplitudes, scatter, converged = found
     if not (observation.mask.all() and amplitudes.size and spectrum.allows(amplitudes)):
         amplitudes = spectrum.start  # on a cut sky, leaked E modes inflate the harmonic r
 

@@ -12,12 +12,14 @@ from micmac.config.baseline import departures
 from micmac.data.observation import noise_excess
 from micmac.io.storage import DamagedFileError, read_arrays_and_maker, write_arrays
 from micmac.problem.bandpowers import AnyProblem, BandpowerProblem
-from micmac.problem.maps import Problem
+from micmac.problem.maps import Problem, with_fixed_noise
 from micmac.provenance import maker, revised
 from micmac.records import Maker
 
 # Settings that change how many draws there are, but not the draws.
 _LENGTH = {"chains", "draws", "until_converged", "convergence", "max_solver_steps"}
+# Its chains go on: their start and reference point hold all that defines their posterior.
+_RELEASED_SCATTER = 3
 Stored = dict[str, Any]  # arrays by name; text and numbers come back as arrays
 
 
@@ -27,13 +29,27 @@ def fingerprint(problem: AnyProblem) -> str:
 
 
 def fingerprints(problem: AnyProblem) -> list[str]:
-    """The fingerprint, and any other that release 0.1.0 gave to the same draws."""
+    """The fingerprint, and any others under which a release stored chains that can go on."""
     settings = departures(problem.settings.settings)
     sampler = {k: v for k, v in settings.pop("sampler", {}).items() if k not in _LENGTH}
-    settings |= revised("inference", *["scatter"] * problem.settings.sed_scatter)
+    settings |= revised("inference", *["scatter"] * bool(problem.settings.sed_scatter))
     data = _of_maps(problem) if isinstance(problem, Problem) else _of_bandpowers(problem)
-    current = digest(*data, settings | {"sampler": sampler})
-    return [current] if sampler else [current, digest(*data, settings)]
+    variants = [settings | {"sampler": sampler}, *[settings] * (not sampler)]
+    if problem.settings.sed_scatter and isinstance(problem, Problem):
+        variants += [variant | {"scatter": _RELEASED_SCATTER} for variant in variants]
+    return [digest(*data, variant) for variant in variants]
+
+
+def as_stored(problem: Problem, out: Path | None) -> Problem:
+    """With the filtered maps that any chains in `out` began with."""
+
+    def is_stored(one: Problem) -> bool:
+        return not stored.isdisjoint(fingerprints(one))
+
+    stored = {folder.name.split("-")[-1] for folder in out.glob("checkpoints/*")} if out else set()
+    if not (problem.unfiltered and stored) or is_stored(problem):
+        return problem
+    return earlier if is_stored(earlier := with_fixed_noise(problem)) else problem
 
 
 def _of_bandpowers(problem: BandpowerProblem) -> tuple[Any, ...]:

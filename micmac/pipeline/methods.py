@@ -107,7 +107,9 @@ def harmonic(
 
     power, scatter = cross_power(problem.observation, posterior.harmonics), posterior.scatter
     likelihood = harmonic_likelihood(problem, power, scatter, posterior.sed_prior)
-    first = np.concatenate([start.elements, likelihood.sky.cmb.start, start.scatter])
+    first = np.concatenate(
+        [start.elements, likelihood.sky.cmb.coordinates(start.amplitudes), start.scatter]
+    )
     mode = find_mode(sky_action(likelihood, value_and_gradient), first, len(start.elements)).point
     target = target_at(likelihood, mode, value_and_gradient)
     draws = run_nuts(target, problem.settings.sampler, Checkpoints(None), cores)

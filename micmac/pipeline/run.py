@@ -25,11 +25,11 @@ from micmac.io.result_folder import (
 from micmac.io.storage import locked
 from micmac.io.text import locate
 from micmac.pipeline.assemble import assemble
-from micmac.pipeline.checkpoints import fingerprints
+from micmac.pipeline.checkpoints import as_stored, fingerprints
 from micmac.pipeline.methods import METHODS
 from micmac.pipeline.starting import starting_point
 from micmac.problem.bandpowers import AnyProblem, BandpowerProblem
-from micmac.problem.maps import require_method
+from micmac.problem.maps import Problem, require_method
 from micmac.progress import log, reporting
 from micmac.records import InputRecord
 from micmac.result import Result, write_result
@@ -51,12 +51,12 @@ def analyse_problem(
 
         with threadpool_limits(1):
             return analyse_bandpowers(problem, record, checkpoints, cores)
-    require_method(problem, method)
+    require_method(problem := as_stored(problem, checkpoints), method)
     with threadpool_limits(1):
         unused = unused_keys(problem.settings, method, stacked=problem.is_stacked)
         for warning in unused:
             log.warning(warning)
-        start = start or starting_point(problem, checkpoints)
+        start = start or starting_point(problem, checkpoints, method)
         for warning in start.warnings:
             log.warning(warning)
         posterior = start.posterior(problem)
@@ -179,8 +179,14 @@ def run(
         patched = bool(settings.patches or settings.element_patches)
         released = isinstance(problem, BandpowerProblem)
         require_room(
-            out, plots=plots, patched=patched, scatter=settings.sed_scatter, bandpowers=released
+            out,
+            plots=plots,
+            patched=patched,
+            scatter=bool(settings.sed_scatter),
+            bandpowers=released,
         )
+        if isinstance(problem, Problem):
+            problem = as_stored(problem, out)
         kept = None if overwrite else stored_summary(out)
         sampler = record["config"]["sampler"]
         extent = Extent(fingerprints(problem), method, sampler["chains"], sampler["draws"])

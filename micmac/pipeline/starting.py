@@ -5,36 +5,45 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from micmac.config.settings import Method
 from micmac.errors import InputError
 from micmac.inference.parametric import SpectralFit
 from micmac.inference.start import Start, find_start, fit_whole_sky
 from micmac.io.fits import open_table, write_healpix
 from micmac.io.storage import read_json, write_json
-from micmac.pipeline.checkpoints import Checkpoints, Stored
+from micmac.pipeline.checkpoints import Checkpoints, Stored, as_stored
 from micmac.problem.maps import Problem
 from micmac.progress import log
 from micmac.provenance import maker
 from micmac.sky.seds import PARAMETERS
 
 
-def starting_point(problem: Problem, out: Path | None) -> Start:
-    """Both steps, unless `out` has their checkpoint. BLAS gets one thread, as for the chains."""
+def starting_point(problem: Problem, out: Path | None, method: Method = "pixel") -> Start:
+    """Both steps, unless `out` has their checkpoint. BLAS gets one thread, as for the chains.
 
-    def compute() -> Stored:
-        log.info("Starting: the parametric fit, then the harmonic maximum")
-        with threadpool_limits(1):
-            return dict(vars(find_start(problem, fit_whole_sky(problem))))
-
-    arrays = Checkpoints.of(problem, out).cached("start", compute)
-    arrays["fitter"] = str(arrays.get("fitter", Start.fitter))
-    return Start(**arrays)
+    The parametric method needs the harmonic maximum only for SED scatter.
+    """
+    checkpoints = Checkpoints.of(problem, out)
+    if arrays := checkpoints.load("start"):
+        arrays["fitter"] = str(arrays.get("fitter", Start.fitter))
+        return Start(**arrays)
+    maximise = method != "parametric" or bool(problem.settings.sed_scatter)
+    log.info("Starting: the parametric fit%s", ", then the harmonic maximum" * maximise)
+    with threadpool_limits(1):
+        start = find_start(problem, fit_whole_sky(problem), maximise=maximise)
+    if maximise:
+        checkpoints.save("start", vars(start))
+    return start
 
 
 def start_from(problem: Problem, fit: SpectralFit, out: Path) -> Start:
-    """The start that follows from a fit; but chains from release 0.1.0 keep the one they have."""
-    stored = Checkpoints.of(problem, out).load("start")
-    if stored and "fitter" not in stored:
-        log.info("Keeping the start of the stored chains, which was the built-in fit's")
+    """The start that follows from a fit. Stored chains keep theirs, unless its fitter was another.
+
+    Release 0.1.0 did not record the fitter.
+    """
+    stored = Checkpoints.of(problem := as_stored(problem, out), out).load("start")
+    if stored and stored.get("fitter", fit.fitter) == fit.fitter:
+        log.info("Keeping the start of the stored chains")
         return starting_point(problem, out)
     return find_start(problem, fit)
 

@@ -9,6 +9,7 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.config.settings import Method, Settings
 from micmac.data.filter_plan import FilterPlan, plan_filter
+from micmac.data.filtered_noise import FIXED_SEED
 from micmac.data.multipoles import multipole_ranges
 from micmac.data.observation import (
     Observation,
@@ -40,6 +41,7 @@ class Problem:
     theory: Theory
     settings: Settings
     label_maps: dict[str, Array]  # by the name in the settings
+    unfiltered: "tuple[Plan, Theory] | None" = None  # what it was built from, if it is filtered
 
     @property
     def notes(self) -> list[str]:
@@ -117,6 +119,7 @@ def plan_problem(
 def build_problem(plan: Plan, theory: Theory) -> Problem:
     """Bring the observation and label maps to the sky, nside and beam that are analysed."""
     settings, nside = plan.filter.settings, plan.nside
+    unfiltered = (plan, theory) if plan.filter.roll_off else None
     if plan.filter.cmb_ends:
         theory = theory.ending_at(multipole_ranges(nside, settings)[0][1])
     observation = prepare(plan.observation, plan.filter, nside)
@@ -130,9 +133,17 @@ def build_problem(plan: Plan, theory: Theory) -> Problem:
         name: resample(labels.astype(float), nside, labels=True).astype(int)
         for name, labels in plan.label_maps.items()
     }
-    problem = Problem(observation, theory, settings, coarse)
+    problem = Problem(observation, theory, settings, coarse, unfiltered)
     _ = problem.form, problem.spectrum  # each may find a fault in the input, which should show now
     return problem
+
+
+def with_fixed_noise(problem: Problem) -> Problem:
+    """As earlier releases built it: the filter added the same noise to all maps."""
+    if problem.unfiltered is None:
+        return problem
+    plan, theory = problem.unfiltered
+    return build_problem(plan._replace(filter=plan.filter._replace(seed=FIXED_SEED)), theory)
 
 
 def check_layout(frequencies: Array, nside: int, settings: Settings) -> None:

@@ -2,6 +2,9 @@
 
 Each round solves the Wiener filter and its response at one point, and moves from there to the
 elements' mode and to typical spectra. It ends when neither has moved by more than chance would.
+
+The scatter found here is the correction's fiducial one, and so part of the posterior. The search
+therefore takes its random numbers from the data, and not from the sampler's seed.
 """
 
 from collections.abc import Callable
@@ -41,7 +44,7 @@ _SETTLED_DRIFT = 6.0  # the spectra's mean square step in sd; for typical draws 
 def find_reference(
     posterior: Posterior, elements: Array, amplitudes: Array, settings: SamplerSettings
 ) -> Reference:
-    rng, response, drift = stream(settings.seed, 0), None, 0.0
+    rng, response, drift = stream(posterior.cells.seed, 0), None, 0.0
     for _ in range(_MOST_ROUNDS):
         if posterior.scatter:
             posterior, amplitudes, metric, drift = _typical_spectra(
@@ -64,7 +67,7 @@ def find_reference(
     if posterior.scatter:
         reference = replace(reference, mask_term=_mask_term(sampler))
     if settings.correction == "averaged" and elements.size and not posterior.is_stacked:
-        slopes = mean_slopes(sampler, elements, rng=rng)
+        slopes = mean_slopes(sampler, elements, rng=stream(settings.seed, 0))
         curved = metric_at(posterior, reference.transport.elements, response, slopes)
         reference = replace(reference, slopes=slopes, metric=curved)
     return replace(reference, settled=settled)

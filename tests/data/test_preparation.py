@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from dense import per_mode, synthesis_matrix
 from instruments import KNEES, beams_for, delivered, observe, problem_at, sky_modes
+from scipy.linalg import null_space
 from skies import DEPTHS, FREQUENCIES, seds, sky
 
 from micmac import InputError
@@ -105,14 +106,13 @@ def uneven(nside):
 
 
 @pytest.mark.parametrize("hits", [None, uneven])
-def test_the_noise_is_white_plus_the_stated_excess(monkeypatch, hits):
+def test_the_noise_is_white_plus_the_stated_excess(hits):
     """Whitened by the model's covariance, it is white in every band and in the finer modes."""
     beams, count, y = beams_for(8), 25, synthesis_matrix(8, 2, 23) * np.sqrt(hp.nside2pixarea(8))
     noises = []
     for seed in range(count):
         maps = delivered(16, beams, knees=KNEES, hits=hits, seed=seed)
         noise = np.subtract(maps, delivered(16, beams, hits=hits, seed=seed, noise=0))
-        monkeypatch.setattr("micmac.data.filtered_noise._SEED", seed)
         observation = observe(noise, beam=beams, knee=KNEES, hits=hits and hits(16))
         prepared = problem_at(observation, 8).observation
         noises.append((prepared.maps / np.sqrt(prepared.variance)[:, None]).reshape(6, -1))
@@ -162,3 +162,16 @@ def test_a_footprint_too_thin_for_its_margin_says_what_to_change():
 def test_the_papers_moves_are_refused_with_noise_fields():
     with pytest.raises(InputError, match="need white noise and one beam"):
         problem_at(observe(delivered(16, [0] * 6), knee=KNEES), None, sampler={"moves": "paper"})
+
+
+def test_the_added_noise_differs_between_data_sets_but_not_between_units():
+    """Past ell = 23, where the filter passes nothing, the maps hold only what was added."""
+    beams, y = beams_for(8), synthesis_matrix(8, 2, 23)
+    finer = null_space(y.T)
+
+    def added(seed, factor=1.0):
+        observation = observe(np.multiply(delivered(16, beams, seed=seed), factor), beam=beams)
+        return problem_at(observation, 8).observation.maps[2].ravel() @ finer
+
+    assert abs(np.corrcoef(added(0), added(1))[0, 1]) < 4 / np.sqrt(finer.shape[1])
+    np.testing.assert_allclose(added(0, 1 + 1e-7), added(0), atol=1e-8)

@@ -22,9 +22,11 @@ from micmac.inference.moments import choose_scatter, guide_for_maps, moment_shap
 from micmac.inference.start import fit_whole_sky
 from micmac.likelihood.bandpower.harmonic import harmonic_likelihood
 from micmac.likelihood.pixel.conditional import Conditional, fresh_conditional
-from micmac.pipeline.checkpoints import fingerprint
+from micmac.pipeline.checkpoints import Checkpoints, fingerprint
+from micmac.pipeline.sampling import prepare_sampler
 from micmac.pipeline.starting import read_start, starting_point, write_start
 from micmac.provenance import REVISIONS
+from micmac.sampling.chain import warm_up
 from micmac.sky.model import Parameters
 from micmac.sky.seds import synchrotron_and_dust
 
@@ -365,3 +367,16 @@ def test_a_solve_that_fails_in_a_proposal_is_a_rejection_and_a_warning(monkeypat
         "scatter_acceptance" if move == "_second_stage" else "element_acceptance"
     ].any()
     assert "SOLVES DID NOT CONVERGE: 2 proposals" in " ".join(result.summary["warnings"])
+
+
+def test_the_posterior_does_not_depend_on_the_samplers_seed():
+    def fiducial_and_start(seed):
+        problem = problem_of(sky(4), sed_scatter=True, sampler={"seed": seed})
+        start = starting_point(problem, None)
+        parts = start.posterior(problem), start.elements, start.amplitudes, Checkpoints(None)
+        sampler = prepare_sampler(problem, *parts)
+        return sampler.posterior.scatter_columns(fiducial=True), warm_up(sampler, 0).scatter
+
+    (first, one_chain), (second, another) = map(fiducial_and_start, (0, 1))
+    np.testing.assert_array_equal(first, second)
+    assert (one_chain != another).all()

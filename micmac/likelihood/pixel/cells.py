@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from micmac.arrays import Array, power_root
+from micmac.arrays import Array, power_root, seed_of
 from micmac.data.observation import Observation
 from micmac.linear.separation import Separation, separate
 
@@ -29,6 +29,11 @@ class Cells:
     @cached_property
     def n_pixels(self) -> Array:
         return self.total(self.hits > 0)
+
+    @property
+    def seed(self) -> int:
+        """For random numbers that settle part of the posterior, and so follow the data alone."""
+        return seed_of(self.maps[..., self.hits > 0])
 
     @cached_property
     def _members(self) -> sparse.csr_array:
