@@ -125,7 +125,7 @@ class Settings(Strict):
     known_components: tuple[KnownComponent, ...] = ()
     sed_prior: Annotated[Number, Field(ge=1e-4, le=100)] | None = None  # a relative width
 
-    sed_scatter: bool = False
+    sed_scatter: bool | Annotated[tuple[Name, ...], Field(min_length=1)] = False
     patches: Patches | None = 0
     element_patches: tuple[ElementPatches, ...] = ()
     adaptive: AdaptivePatches = AdaptivePatches()
@@ -150,6 +150,13 @@ class Settings(Strict):
     @property
     def n_foregrounds(self) -> int:
         return len(self.pivots) if self.pivots else self.foregrounds or 2
+
+    @property
+    def scattered(self) -> tuple[str, ...]:
+        """The modules of `sky/fields/` that `sed_scatter` names, or stands for."""
+        if isinstance(self.sed_scatter, bool):
+            return ("dust", "synchrotron") * self.sed_scatter
+        return tuple(dict.fromkeys(self.sed_scatter))
 
     @property
     def label_files(self) -> list[str]:

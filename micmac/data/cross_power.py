@@ -15,8 +15,8 @@ class CrossPower(NamedTuple):
 
     roots: Array  # (n_ell, 2, n_channels, k): R R^T is the sum over m of d d^T, for E and for B
     noise: Array  # (n_ell, n_channels): N_ell in uK^2
-    sky_fraction: float  # that sum is this times (2 ell + 1) C_ell
-    mode_share: float  # of those 2 ell + 1 modes, the independent ones
+    sky_fraction: float = 1.0  # that sum is this times (2 ell + 1) C_ell
+    mode_share: float = 1.0  # of those 2 ell + 1 modes, the independent ones
 
 
 def cross_power(

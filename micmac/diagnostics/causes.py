@@ -177,7 +177,7 @@ def _cause(fit: Fit, problem: Problem, posterior: Posterior, repair: Repair | No
         )
     if (colour := fit.scales.colour()).sigma > SIGNIFICANT:
         if fit.scales.follows_foregrounds():
-            return _VARYING_SEDS[problem.settings.sed_scatter]
+            return _VARYING_SEDS[bool(problem.settings.sed_scatter)]
         return (
             f"the noise of {_named(colour, problem)} has another spectrum than the model's; set "
             "its `knee:`, `noise_spectrum:` or `splits:`, and give maps that were not smoothed"
@@ -185,7 +185,7 @@ def _cause(fit: Fit, problem: Problem, posterior: Posterior, repair: Repair | No
     error = np.sqrt(2 / fit.bright.dof + 2 / fit.faint.dof)
     follows_brightness = fit.bright.reduced / fit.faint.reduced > 1 + 4 * error
     if follows_brightness or splitting_helps(problem, posterior.mixing.region):
-        return _VARYING_SEDS[problem.settings.sed_scatter]
+        return _VARYING_SEDS[bool(problem.settings.sed_scatter)]
     if repair:
         return repair.advice
     if fit.overall.reduced < 1:

@@ -89,6 +89,7 @@ def _scatter_lines(scatter: ScatterRecord) -> list[str]:
         return f"{described['mean']:.2g} +/- {described['sd']:.1g}"
 
     indices = ", ".join(f"{name} {value(rms)}" for name, rms in scatter["beta_rms"].items())
+    indices = indices or "not modelled"
     return [
         f"SED scatter: ESS >= {scatter['ess_min']:.0f}, R-hat <= {_rhat(scatter['rhat_max'])}",
         f"rms of beta: {indices}; modelled away: r = {value(scatter['residual_as_r'])}",

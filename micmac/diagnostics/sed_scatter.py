@@ -47,7 +47,11 @@ def index_rms(rows: Multipoles, scatter: SedScatter, draws: Array) -> dict[str, 
     weight = rows.modes * (rows.ell <= rows.ell[rows.informing].max()) / (4 * np.pi)
     rms = np.sqrt(weight @ scatter.spectra.envelope(draws) ** 2)
     fields = field_names(scatter.moments)
-    return {name: rms[:, fields.index(f"{name}_beta")] for name in scatter.moments}
+    return {
+        name: rms[:, fields.index(f"{name}_beta")]
+        for name, used in scatter.moments.items()
+        if "beta" in used
+    }
 
 
 def residual_power(separation: Separation, columns: Array) -> tuple[Array, Array]:
@@ -85,7 +89,7 @@ def scatter_of_bandpowers(
     ones, window = np.ones(len(ell)), problem.mean_windows[:, -1] / d_ell_factor(ell)[:, None]
     spectra = window @ problem.theory.tensor[1, ells], window @ problem.fiducial[:, 1]
     rows = Multipoles(ell, problem.bin_modes, ones > 0, ones, *spectra)
-    centred = replace(scatter, spectra=scatter_spectra(scatter.moments, ell, ones))
+    centred = replace(scatter, spectra=scatter_spectra(scatter.moments, ell))
     mixing = problem.mixing.matrices(draws["elements"].mean(axis=(0, 1)))[0]
     inverse_noise = d_ell_factor(ell)[:, None] / problem.channel_noise
 

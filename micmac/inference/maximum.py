@@ -54,7 +54,7 @@ def maximum_over_seds(
     scatter = None
     for _ in range(SCATTER_PASSES if guide else 1):
         if guide:
-            scatter = choose_scatter(guide, free_seds(guide.form).matrix(elements), scatter)
+            scatter = choose_scatter(guide, free_seds(guide.problem.form).matrix(elements), scatter)
         likelihood = likelihood_with(scatter)
         amplitudes = likelihood.sky.cmb.start
         start = np.concatenate([elements, amplitudes, scatter.fiducial if scatter else []])

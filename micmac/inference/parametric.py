@@ -13,7 +13,6 @@ from scipy.optimize import least_squares
 
 from micmac.arrays import Array
 from micmac.data.band import Bandpasses
-from micmac.data.observation import bandpasses
 from micmac.errors import InputError, MicmacError, SolverError
 from micmac.likelihood.parametric import Sample, sample_of
 from micmac.likelihood.pixel.cells import Cells
@@ -163,7 +162,7 @@ class RegionFits:
 
 
 def fit_each_region(problem: Problem, posterior: Posterior) -> RegionFits:
-    bands, cells, mixing = bandpasses(problem.observation), posterior.cells, posterior.mixing
+    bands, cells, mixing = problem.bands, posterior.cells, posterior.mixing
     fitter = choose_fitter(problem.settings.fitter)
 
     def fit(sample: Sample) -> SpectralFit:

@@ -50,7 +50,7 @@ class Start:
     def posterior(self, problem: Problem) -> Posterior:
         posterior = posterior_on(problem, self.label_maps, self.map_of_slot)
         if width := problem.settings.sed_prior:
-            bands = bandpasses(problem.observation)
+            bands = problem.bands
             prior = sed_prior(posterior.mixing, bands, self.spectral_parameters, width)
             posterior = replace(posterior, sed_prior=prior)
         if not self.scatter.size:
@@ -81,7 +81,7 @@ def _guided_fit(problem: Problem, cells: Cells, region: int) -> SpectralFit:
     frequencies = problem.observation.frequencies
     known = problem.form.known_seds[:, : max(len(np.unique(frequencies)) - 3, 0)]
     return fit_spectral_parameters(
-        bandpasses(problem.observation), sample_of(problem, cells, region), known, guided=True
+        problem.bands, sample_of(problem, cells, region), known, guided=True
     )
 
 
@@ -90,7 +90,7 @@ def fit_whole_sky(problem: Problem) -> SpectralFit:
     cells, settings = _whole_sky(problem), problem.settings
     if choose_fitter(settings.fitter) == "fgbuster":
         try:
-            fit = fit_with_fgbuster(bandpasses(problem.observation), sample_of(problem, cells, 0))
+            fit = fit_with_fgbuster(problem.bands, sample_of(problem, cells, 0))
             reason = "it cannot fit known components" if settings.known_components else fit.failure
         except SolverError as error:
             reason = str(error)
@@ -111,9 +111,7 @@ def _harmonic_maximum(
     problem: Problem, uniform: Mixing, slots: Array, parameters: Array
 ) -> _Maximum:
     power, settings = cross_power(problem.observation, problem.spectrum.harmonics), problem.settings
-    prior = sed_prior(
-        uniform, bandpasses(problem.observation), parameters[None], settings.sed_prior
-    )
+    prior = sed_prior(uniform, problem.bands, parameters[None], settings.sed_prior)
     likelihood_with = partial(harmonic_likelihood, problem, power, prior=prior)
     guide = guide_for_maps(problem, power, parameters) if settings.sed_scatter else None
     mode = maximum_over_seds(likelihood_with, value_and_gradient, slots, guide)

@@ -11,7 +11,7 @@ _SECONDS_A_SKY = 2.0  # for the modes of a new mask, or the spectra of new foreg
 
 def _seconds(case: Case) -> float:
     """Rough. SED scatter costs in proportion to the mixing elements, which the channels set."""
-    return 0.15 + case.sed_scatter * len(case.experiment.frequencies) ** 2 / 100
+    return 0.15 + bool(case.sed_scatter) * len(case.experiment.frequencies) ** 2 / 100
 
 
 def _sky(case: Case) -> str:

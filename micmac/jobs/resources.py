@@ -30,7 +30,7 @@ def needs(
     choices = [settings.patches or 0, *(rule.patches for rule in settings.element_patches)]
     patches = max(200 if isinstance(choice, str) else max(1, 12 * choice**2) for choice in choices)
     leaks, threads = patches * settings.n_foregrounds, min(sampler.chains, cores)
-    fields = 1 + n_channels * stacked + _SCATTER_FIELDS * settings.sed_scatter
+    fields = 1 + n_channels * stacked + _SCATTER_FIELDS * bool(settings.sed_scatter)
     leaks *= min(max(fields - 1, 1), n_channels)
     per_field = 20 * (fields > 1) + leaks
     memory = 1000 + area * (10 * n_channels + fields * per_field) + 20 * area**1.5

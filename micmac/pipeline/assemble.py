@@ -6,7 +6,7 @@ import numpy as np
 
 from micmac.arrays import Array, stream
 from micmac.data.multipoles import multipole_ranges
-from micmac.data.observation import bandpasses, describe_channels, typical_variance
+from micmac.data.observation import describe_channels, typical_variance
 from micmac.diagnostics.causes import Repair, best_repair, fit_warnings
 from micmac.diagnostics.ensemble import runaway_warnings
 from micmac.diagnostics.fit import Fit, measure_fit
@@ -157,7 +157,7 @@ def _fit_record(fit: Fit, *, good: bool) -> FitRecord:
 
 def _start_record(problem: Problem, start: Start) -> StartRecord:
     """Two SEDs give the elements of two foregrounds, and of no other number."""
-    form, bands, mixing = problem.form, bandpasses(problem.observation), None
+    form, bands, mixing = problem.form, problem.bands, None
     if len(form.pivots) == 2:
         seds = (synchrotron_and_dust(bands, p) for p in start.spectral_parameters)
         mixing = [form.in_pivot_basis(sed)[form.free_channels, :2].tolist() for sed in seds]

@@ -129,7 +129,7 @@ def forecast_result(case: Case, ingredients: Ingredients, problem: ForecastProbl
         "budget": budget,
         "posterior": _plotted(marginal),
     }
-    warnings = checks.forecast_warnings(record["bias"], r["sd"], fit, case.sed_scatter)
+    warnings = checks.forecast_warnings(record["bias"], r["sd"], fit, bool(case.sed_scatter))
     warnings += checks.faintness_warnings(problem)
     warnings += runaway_warnings(r["q50"], good_fit=fit["good"])
     if fitted.scatter:

@@ -36,13 +36,15 @@ def scatter_figure(result: ResultView) -> Figure:
     figure = ShownFigure(figsize=(11, 5), layout="constrained")
     left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(2, 3))[0]
     _residual(left.subplots(), result)
-    panels = right.subplots(len(record["beta_rms"]), 2, squeeze=False)
-    for row, (name, rms) in zip(panels, record["beta_rms"].items(), strict=True):
-        first = 2 * record["fields"].index(f"{name}_beta")
+    names = [p.removesuffix("_ln_amplitude") for p in record["parameters"] if "_ln_amplitude" in p]
+    for row, name in zip(right.subplots(len(names), 2, squeeze=False), names, strict=True):
+        first = 2 * [field.startswith(f"{name}_") for field in record["fields"]].index(True)
         maps = result.maps["sed_scatter"][first : first + 2]
         limit = np.nanquantile(np.abs(maps), 0.995)
         for panel, stokes, values in zip(row, "QU", maps, strict=True):
-            title = rf"{name}: $\delta\beta\,{stokes} / {stokes}_\mathrm{{rms}}$"
-            title += rf"  (rms of $\beta$ {rms['mean']:.2g})" * (stokes == "Q")
+            title = f"{name}: ${stokes}$"
+            if rms := record["beta_rms"].get(name):
+                title = rf"{name}: $\delta\beta\,{stokes} / {stokes}_\mathrm{{rms}}$"
+                title += rf"  (rms of $\beta$ {rms['mean']:.2g})" * (stokes == "Q")
             show_map(panel, values, title, "RdBu_r", vmin=-limit, vmax=limit)
     return figure

@@ -21,7 +21,9 @@ from micmac.data.windows import FIELDS, d_ell_factor
 from micmac.errors import InputError
 from micmac.problem.maps import Problem
 from micmac.sky.amplitudes import FreeAmplitudes, binned_amplitudes
+from micmac.sky.field import field_models
 from micmac.sky.mixing import Mixing, MixingForm, mixing_form
+from micmac.sky.scatter import Moments, ScatterSpectra, scatter_spectra
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,9 @@ class BandpowerProblem:
         ells = self.bandpowers.windows.ells
         return binned_amplitudes(self.theory, self.settings, ells, self.binning)
 
+    def scatter_spectra(self, moments: Moments) -> ScatterSpectra:
+        return scatter_spectra(moments, self.bandpowers.windows.ells)
+
 
 AnyProblem = Problem | BandpowerProblem
 
@@ -121,6 +126,7 @@ def build_bandpower_problem(
 
 def _require_enough(problem: BandpowerProblem) -> None:
     bandpowers, settings = problem.bandpowers, problem.settings
+    field_models(settings.scattered)
     n_components, used = problem.form.constant.shape[1], used_pairs(bandpowers)
     for maps in maps_by_field(bandpowers):
         letter = FIELDS[bandpowers.field[maps[0]]]

@@ -13,6 +13,7 @@ from micmac.data.theory import Theory
 from micmac.errors import InputError
 from micmac.sky.amplitudes import FreeAmplitudes, binned_amplitudes
 from micmac.sky.mixing import Mixing, MixingForm, mixing_form
+from micmac.sky.scatter import Moments, ScatterSpectra, scatter_spectra
 
 _WIDEST_BIN, _BIN_SHARE = 12, 0.2  # a bin is this share of its first multipole wide, up to a limit
 _LEAST_MODES = 10  # beyond those that the SEDs use up; with 6, r would have no finite sd
@@ -133,6 +134,13 @@ class ForecastProblem:
         whitening = np.linalg.inv(np.linalg.cholesky(rest))
         values = np.linalg.eigvalsh(whitening @ self.foregrounds @ whitening.mT)
         return values[..., -self.settings.n_foregrounds].clip(0)
+
+    @property
+    def bands(self) -> Bandpasses:
+        return self.power.bands
+
+    def scatter_spectra(self, moments: Moments) -> ScatterSpectra:
+        return scatter_spectra(moments, self.ells)
 
     def require_enough_data(self) -> None:
         """Raise InputError unless there are modes to measure r, and foregrounds to give SEDs."""

@@ -8,12 +8,14 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.settings import Method, Settings
+from micmac.data.band import Bandpasses
 from micmac.data.filter_plan import FilterPlan, plan_filter
 from micmac.data.filtered_noise import FIXED_SEED
 from micmac.data.multipoles import multipole_ranges
 from micmac.data.observation import (
     Observation,
     analysed_nside,
+    bandpasses,
     noise_excess,
     transfer_function,
     without_brightest,
@@ -22,6 +24,7 @@ from micmac.data.observation import (
 from micmac.data.preparation import prepare
 from micmac.data.theory import Theory
 from micmac.sky.cmb import SpectrumModel, band_limits, spectrum_model
+from micmac.sky.field import field_models
 from micmac.sky.mixing import MixingForm, form_for, mixing_form, patch_choices
 from micmac.sky.scatter import (
     Moments,
@@ -50,6 +53,10 @@ class Problem:
     @cached_property
     def form(self) -> MixingForm:
         return form_for(self.observation, self.settings)
+
+    @cached_property
+    def bands(self) -> Bandpasses:
+        return bandpasses(self.observation)
 
     @cached_property
     def transfer(self) -> Array:
@@ -149,6 +156,7 @@ def with_fixed_noise(problem: Problem) -> Problem:
 def check_layout(frequencies: Array, nside: int, settings: Settings) -> None:
     """Raise InputError if the settings cannot apply to these channels at this nside."""
     informing, _ = multipole_ranges(nside, settings)
+    field_models(settings.scattered)
     if settings.bands is not None:
         band_limits(settings.bands, *informing)
     form = mixing_form(frequencies, np.ones(len(frequencies)), settings)

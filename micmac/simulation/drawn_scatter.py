@@ -5,7 +5,7 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.data.band import Bandpasses, top_hat
-from micmac.inference.moments import moment_shapes
+from micmac.sky.moments import moment_shapes
 from micmac.sky.scatter import ScatterSpectra, scatter_spectra
 from micmac.sky.seds import synchrotron_and_dust
 from micmac.sphere.pseudo import apodised

@@ -2,10 +2,9 @@
 
     d = F s + V Y u + ...,      u_lm ~ N(0, Lambda_ell),      Lambda_ell = Z E_ell^2 Z^T
 
-A column of V is a moment: a derivative of a foreground's SED, times that foreground's rms. So its
-field u is a change of the spectral index where the foreground is of typical brightness. E_ell is
-diagonal, with a curved power law for each foreground. Z is a Cholesky factor, which sets the
-strengths and correlations of one foreground's moments. The parameters of E and Z are sampled.
+The modules of `fields/` give the columns of V, in uK_CMB, and the priors. E_ell is diagonal, with a
+curved power law for each module. Z is a Cholesky factor, which sets the strengths and correlations
+of one module's fields. The parameters of E and Z are sampled.
 """
 
 from collections.abc import Mapping
@@ -15,28 +14,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.discovery import defined_in
 from micmac.sky.component import Component
+from micmac.sky.field import field_models
 from micmac.sphere.transforms import Harmonics
 
-PIVOT_ELL = 20
-HIGHER_MOMENTS = 0.15  # the prior's scale for a second-order moment, over that of the index
+PIVOT_ELL = 20  # between the tensors' two peaks, where the amplitude and the slope hardly correlate
+_FAINTEST_BEAM = (
+    1e-6  # a filter's taper ends at zero, and the fields' spectra have to stay positive
+)
 _UNIT_POWER = np.pi / 1000  # at the pivot, of a field with C_ell ~ ell^-2 and an rms near one
 
 
-class _Foreground(NamedTuple):
-    moments: dict[str, float]  # each one's prior scale; the first is the spectral index
-    amplitude: tuple[float, float]  # the prior on its logarithm, as `ScatterSpectra` holds it
-    slope: float  # the centre of the prior
-
-
-FOREGROUNDS = {
-    "dust": _Foreground(
-        {"beta": 1, "T": 1, "beta2": HIGHER_MOMENTS, "beta_T": HIGHER_MOMENTS},
-        (np.log(0.02), 2.5),
-        -2.0,
-    ),
-    "synchrotron": _Foreground({"beta": 1, "beta2": HIGHER_MOMENTS}, (np.log(0.2), 0), -2.5),
-}
+# Of the priors on n and c: one sd changes the power at ell = 2 tenfold, and twofold.
 _SLOPE_SD, _CURVATURE_SD = 1.0, 0.15
 
 Moments = Mapping[str, tuple[str, ...]]  # the names of those in use, by foreground
@@ -98,14 +88,14 @@ class _Parameter(NamedTuple):
 def _parameters(moments: Moments, ells: Array) -> list[_Parameter]:
     x, first, found = np.log(ells / PIVOT_ELL)[:, None], 0, []
     for name, used in moments.items():
-        prior, own = FOREGROUNDS[name], slice(first, first + len(used))
+        prior, own = field_models([name])[name], slice(first, first + len(used))
         found += [
             _Parameter(f"{name}_ln_amplitude", *prior.amplitude, 1.0, own),
             _Parameter(f"{name}_slope", prior.slope, _SLOPE_SD, x / 2, own),
             _Parameter(f"{name}_curvature", 0, _CURVATURE_SD, x**2 / 2, own),
         ]
         for row, moment in enumerate(used[1:], first + 1):
-            scale = prior.moments[moment]
+            scale = prior.scales[moment]
             for column, other in enumerate(used[: row - first], first):
                 found.append(_Parameter(f"{name}_{moment}_with_{other}", 0, scale, 0, row, column))
             found.append(_Parameter(f"{name}_ln_{moment}", np.log(scale), 0, 0, row, row))
@@ -113,7 +103,7 @@ def _parameters(moments: Moments, ells: Array) -> list[_Parameter]:
     return found
 
 
-def scatter_spectra(moments: Moments, ells: Array, transfer: Array) -> ScatterSpectra:
+def scatter_spectra(moments: Moments, ells: Array, transfer: Array | float = 1.0) -> ScatterSpectra:
     """`transfer` is the beam at these multipoles. With no moments there is no scatter."""
     parameters, n_fields = _parameters(moments, ells), sum(map(len, moments.values()))
     on_envelope = np.zeros((len(parameters), len(ells), n_fields))
@@ -124,7 +114,7 @@ def scatter_spectra(moments: Moments, ells: Array, transfer: Array) -> ScatterSp
         else:
             on_factor[index, parameter.rows, parameter.column] = 1
     return ScatterSpectra(
-        np.sqrt(_UNIT_POWER) * np.maximum(transfer, 1e-6),
+        np.sqrt(_UNIT_POWER) * np.maximum(transfer, np.full(len(ells), _FAINTEST_BEAM)),
         on_envelope,
         np.diagonal(on_factor, axis1=1, axis2=2),
         np.tril(on_factor, -1),
@@ -139,8 +129,14 @@ def field_names(moments: Moments) -> list[str]:
 
 def moments_named(fields: list[str]) -> Moments:
     """The inverse of `field_names`."""
-    pairs = [name.split("_", 1) for name in fields]
-    return {name: tuple(m for other, m in pairs if other == name) for name, _ in pairs}
+    pairs = [
+        (name, moment)
+        for field in fields
+        for name, model in defined_in("micmac.sky.fields", "FIELD").items()
+        for moment in model.scales
+        if field == f"{name}_{moment}"
+    ]
+    return {name: tuple(moment for other, moment in pairs if other == name) for name, _ in pairs}
 
 
 class ScatterFields(NamedTuple):
@@ -152,7 +148,7 @@ class ScatterFields(NamedTuple):
 
     @classmethod
     def none(cls, n_channels: int, n_ell: int) -> "ScatterFields":
-        return cls((), np.zeros((n_channels, 0)), scatter_spectra({}, *np.ones((2, n_ell))))
+        return cls((), np.zeros((n_channels, 0)), scatter_spectra({}, np.ones(n_ell)))
 
     def constrain(self, free: Any) -> tuple[Any, float]:
         return free, 0.0

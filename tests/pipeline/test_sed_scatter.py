@@ -18,7 +18,7 @@ from micmac.data.cross_power import cross_power
 from micmac.data.filter_plan import plan_filter
 from micmac.data.observation import bandpasses
 from micmac.diagnostics.sed_scatter import as_r, multipoles_of, scatter_warnings
-from micmac.inference.moments import choose_scatter, guide_for_maps, moment_shapes
+from micmac.inference.moments import choose_scatter, guide_for_maps
 from micmac.inference.start import fit_whole_sky
 from micmac.likelihood.bandpower.harmonic import harmonic_likelihood
 from micmac.likelihood.pixel.conditional import Conditional, fresh_conditional
@@ -28,6 +28,7 @@ from micmac.pipeline.starting import read_start, starting_point, write_start
 from micmac.provenance import REVISIONS
 from micmac.sampling.chain import warm_up
 from micmac.sky.model import Parameters
+from micmac.sky.moments import moment_shapes
 from micmac.sky.seds import synchrotron_and_dust
 
 FREQUENCIES = np.array([27.0, 40, 60, 90, 120, 150, 220, 280, 350])
