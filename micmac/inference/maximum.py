@@ -1,4 +1,4 @@
-"""The maximum of the bandpower likelihood, by Newton's method."""
+"""The maximum of the bandpower likelihood: over parametric SEDs, and over free ones."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,12 +9,18 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.inference.moments import ScatterGuide, choose_scatter
 from micmac.likelihood.bandpower.posterior import BandpowerLikelihood
-from micmac.linear.newton import Action, find_mode
+from micmac.linear.newton import Action, central_differences, find_mode
+from micmac.problem.bandpowers import AnyProblem
+from micmac.problem.forecast import ForecastProblem
 from micmac.sky.free_seds import free_seds
 from micmac.sky.model import SkyModel
 from micmac.sky.scatter import SedScatter
+from micmac.sky.seds import GUIDE_WIDTH, TYPICAL, parametric_seds
 
-SCATTER_PASSES = 4
+_SCATTER_PASSES = (
+    4  # of fitting and re-centring; by the last, the fiducial moves by under its error
+)
+_COLDEST = 1.0  # K: below it, the dust's law overflows
 _ROUGHLY = 0.05  # the tolerance of a pass: the scatter's faint parameters creep
 
 # From a likelihood, a point and the weight of the Jacobian, to the action and its gradient.
@@ -33,6 +39,40 @@ def sky_action(
     return action
 
 
+def elements_of(problem: AnyProblem | ForecastProblem, laws: Array) -> Array:
+    """The mixing elements for (beta_d, T_d, beta_s)."""
+    return problem.form.slots_of(parametric_seds(problem.bands, laws, problem.form.pivots))
+
+
+def fit_laws(
+    problem: AnyProblem | ForecastProblem,
+    likelihood: BandpowerLikelihood,
+    gradient: Gradient,
+    others: Array | None = None,
+) -> Array:
+    """(beta_d, T_d, beta_s) at the maximum, under the wide prior that guides such fits.
+
+    `others` is a guess of the sky's coordinates after the elements.
+    """
+    of_elements = sky_action(likelihood, gradient)
+    count, n_elements = len(TYPICAL), likelihood.sky.n_elements
+
+    def elements(offset: Array) -> Array:
+        return elements_of(problem, TYPICAL + GUIDE_WIDTH * offset)
+
+    def action(point: Array) -> tuple[float, Array]:
+        offset, rest = np.split(point, [count])
+        if TYPICAL[1] + GUIDE_WIDTH[1] * offset[1] < _COLDEST:
+            return np.inf, np.zeros_like(point)
+        value, slopes = of_elements(np.concatenate([elements(offset), rest]))
+        by_offset = central_differences(elements, offset)[0] @ slopes[:n_elements] + 2 * offset
+        return value + offset @ offset, np.concatenate([by_offset, slopes[n_elements:]])
+
+    others = likelihood.sky.cmb.start if others is None else others
+    mode = find_mode(action, np.concatenate([np.zeros(count), others]), 0)
+    return TYPICAL + GUIDE_WIDTH * mode.point[:count]
+
+
 class Maximum(NamedTuple):
     sky: SkyModel
     point: Array  # its coordinates
@@ -48,18 +88,25 @@ def maximum_over_seds(
 ) -> Maximum:
     """From a guess of the elements.
 
-    With a `guide` there is SED scatter. Its moments follow from B, and its fiducial spectra from
-    the maximum, in turn.
+    With a `guide` there is SED scatter. Its vectors follow from B and the laws, and its fiducial
+    spectra from the maximum, in turn. Strong scatter pulls a fit of the laws that takes it for
+    signal, so after the first pass they are fitted again with it.
     """
     scatter = None
-    for _ in range(SCATTER_PASSES if guide else 1):
+    for done in range(_SCATTER_PASSES if guide else 1):
         if guide:
             scatter = choose_scatter(guide, free_seds(guide.problem.form).matrix(elements), scatter)
         likelihood = likelihood_with(scatter)
-        amplitudes = likelihood.sky.cmb.start
-        start = np.concatenate([elements, amplitudes, scatter.fiducial if scatter else []])
+        start = np.concatenate(
+            [elements, likelihood.sky.cmb.start, scatter.fiducial if scatter else []]
+        )
         search = partial(find_mode, sky_action(likelihood, gradient), start, len(elements))
         mode = search(_ROUGHLY) if scatter else search()
         elements, _, found = likelihood.sky.split(mode.point)
         scatter = scatter and scatter.centred_at(found)
+        if guide and done == 0:
+            others = mode.point[len(elements) :]
+            guide = guide._replace(
+                laws=fit_laws(guide.problem, likelihood_with(scatter), gradient, others)
+            )
     return Maximum(likelihood.sky, mode.point, scatter, mode.converged)

@@ -6,20 +6,20 @@ import numpy as np
 from scipy.optimize import minimize
 
 from micmac.arrays import Array
-from micmac.inference.maximum import Maximum, maximum_over_seds, sky_action
+from micmac.inference.maximum import Maximum, elements_of, fit_laws, maximum_over_seds, sky_action
 from micmac.inference.moments import guide_for_bandpowers
 from micmac.likelihood.bandpower.compiled import on_device, value_and_gradient
 from micmac.likelihood.bandpower.posterior import BandpowerLikelihood
 from micmac.likelihood.bandpower.released import released_likelihood
 from micmac.likelihood.bandpower.windowed import Windowed
-from micmac.linear.newton import Descent, central_differences, find_mode
+from micmac.linear.newton import Descent, find_mode
 from micmac.problem.bandpowers import BandpowerProblem
 from micmac.sky.free_seds import free_seds
 from micmac.sky.model import SkyModel, sky_model
 from micmac.sky.power_laws import power_laws
 from micmac.sky.scatter import ScatterFields, SedScatter
 from micmac.sky.sed_prior import SedPrior, sed_prior
-from micmac.sky.seds import GUIDE_WIDTH, TYPICAL, lone_foreground, parametric_seds
+from micmac.sky.seds import lone_foreground
 
 
 class Found(NamedTuple):
@@ -37,7 +37,7 @@ def find_maximum(problem: BandpowerProblem, data: Windowed) -> Found:
         sky = sky_model(free_seds(form, prior), problem.cmb, scatter)
         return released_likelihood(problem, data, sky, scatter.fiducial if scatter else np.zeros(0))
 
-    laws = fit_laws(problem, likelihood_with(None, None))
+    laws = fit_laws(problem, on_device(likelihood_with(None, None)), value_and_gradient)
     prior = sed_prior(problem.mixing, problem.bands, laws[None], settings.sed_prior)
     maximum = maximum_over_seds(
         lambda scatter: likelihood_with(scatter, prior),
@@ -46,32 +46,6 @@ def find_maximum(problem: BandpowerProblem, data: Windowed) -> Found:
         guide_for_bandpowers(problem, laws) if settings.sed_scatter else None,
     )
     return Found(likelihood_with(maximum.scatter, prior), maximum, laws)
-
-
-def elements_of(problem: BandpowerProblem, laws: Array) -> Array:
-    """The mixing elements for (beta_d, T_d, beta_s)."""
-    return problem.form.slots_of(parametric_seds(problem.bands, laws, problem.form.pivots))
-
-
-def fit_laws(problem: BandpowerProblem, likelihood: BandpowerLikelihood) -> Array:
-    """(beta_d, T_d, beta_s) with the foregrounds' power free, under the guide that maps have."""
-    of_elements = sky_action(on_device(likelihood), value_and_gradient)
-    count, n_elements = len(TYPICAL), likelihood.sky.n_elements
-
-    def elements(offset: Array) -> Array:
-        return elements_of(problem, TYPICAL + GUIDE_WIDTH * offset)
-
-    def action(point: Array) -> tuple[float, Array]:
-        offset, amplitudes = np.split(point, [count])
-        if TYPICAL[1] + GUIDE_WIDTH[1] * offset[1] < 1:  # kelvin
-            return np.inf, np.zeros_like(point)
-        value, gradient = of_elements(np.concatenate([elements(offset), amplitudes]))
-        slopes = central_differences(elements, offset)[0]
-        by_offset = slopes @ gradient[:n_elements] + 2 * offset
-        return value + offset @ offset, np.concatenate([by_offset, gradient[n_elements:]])
-
-    mode = find_mode(action, np.concatenate([np.zeros(count), problem.cmb.start]), 0)
-    return TYPICAL + GUIDE_WIDTH * mode.point[:count]
 
 
 def _with_power_laws(problem: BandpowerProblem, data: Windowed) -> Found:

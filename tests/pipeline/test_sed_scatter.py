@@ -18,8 +18,9 @@ from micmac.data.cross_power import cross_power
 from micmac.data.filter_plan import plan_filter
 from micmac.data.observation import bandpasses
 from micmac.diagnostics.sed_scatter import as_r, multipoles_of, scatter_warnings
+from micmac.inference.maximum import elements_of
 from micmac.inference.moments import choose_scatter, guide_for_maps
-from micmac.inference.start import fit_whole_sky
+from micmac.inference.start import find_start, fit_whole_sky
 from micmac.likelihood.bandpower.harmonic import harmonic_likelihood
 from micmac.likelihood.pixel.conditional import Conditional, fresh_conditional
 from micmac.pipeline.checkpoints import Checkpoints, fingerprint
@@ -27,6 +28,7 @@ from micmac.pipeline.sampling import prepare_sampler
 from micmac.pipeline.starting import read_start, starting_point, write_start
 from micmac.provenance import REVISIONS
 from micmac.sampling.chain import warm_up
+from micmac.sky.free_seds import free_seds
 from micmac.sky.model import Parameters
 from micmac.sky.moments import moment_shapes
 from micmac.sky.seds import synchrotron_and_dust
@@ -381,3 +383,16 @@ def test_the_posterior_does_not_depend_on_the_samplers_seed():
     (first, one_chain), (second, another) = map(fiducial_and_start, (0, 1))
     np.testing.assert_array_equal(first, second)
     assert (one_chain != another).all()
+
+
+def test_the_vectors_do_not_keep_the_error_of_a_first_fit_that_was_pulled():
+    """Strong scatter can pull the parametric fit this far. The moments are about a new one."""
+    problem = problem_of(observed(cut=0), sed_scatter=True)
+    fit = fit_whole_sky(problem)
+    pulled = fit._replace(parameters=fit.parameters + np.array([0, 0, 0.15]))
+    usual, other = (find_start(problem, one).scatter_vectors[:, -1] for one in (fit, pulled))
+    power = cross_power(problem.observation, problem.spectrum.harmonics)
+    mixing = free_seds(problem.form).matrix(elements_of(problem, fit.parameters))
+    guides = (guide_for_maps(problem, power, one.parameters) for one in (fit, pulled))
+    frozen = [choose_scatter(guide, mixing).vectors[:, -1] for guide in guides]
+    assert np.linalg.norm(other - usual) < np.linalg.norm(np.diff(frozen, axis=0)) / 20
