@@ -13,7 +13,9 @@ from micmac.arrays import Array, dot
 
 Operator = Callable[[Array], Array]
 
-_SLOWING = 2  # a solve that has slowed goes on slowing, so a geometric series falls this far short
+# A solve that has slowed goes on slowing, so a geometric series falls short: by these factors after
+# so many steps, as measured against dense solves with bright scatter.
+_STEPS, _SLOWING = (40, 100), (2.0, 8.0)
 _FEWEST = 3  # steps in a quarter of the solve, for its sum to say how fast the error falls
 _FLATTEST = 0.1  # of one quarter's fall: the least by which the next is taken to be smaller
 
@@ -35,7 +37,8 @@ def remaining_error(decreases: list[float], look_back: int) -> float:
     if quarter < max(look_back, _FEWEST):
         return recent
     earlier, later = sum(decreases[-2 * quarter : -quarter]), sum(decreases[-quarter:])
-    return max(recent, _SLOWING * later**2 / max(earlier - later, _FLATTEST * later))
+    slowing = float(np.interp(len(decreases), _STEPS, _SLOWING))
+    return max(recent, slowing * later**2 / max(earlier - later, _FLATTEST * later))
 
 
 def conjugate_gradient(

@@ -28,5 +28,7 @@ def test_a_slow_solve_is_not_taken_for_a_finished_one(monkeypatch):
         return diagonal @ (solution.value - right / diagonal) ** 2
 
     assert error() < 1
-    monkeypatch.setattr("micmac.linear.cg._SLOWING", 0)  # which leaves the last steps' fall alone
+    monkeypatch.setattr(
+        "micmac.linear.cg._SLOWING", (0, 0)
+    )  # which leaves the last steps' fall alone
     assert error() > 10
