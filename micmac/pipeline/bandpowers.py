@@ -16,8 +16,8 @@ from micmac.diagnostics.seds import looseness, sed_warnings
 from micmac.diagnostics.summary import describe_each, diagnose, summarise, unconverged_warnings
 from micmac.errors import SolverError
 from micmac.inference.cmb_bandpowers import cmb_bandpowers, prior_terms
-from micmac.inference.maximum import sky_action
-from micmac.inference.released import Found, best_fit, elements_of, find_maximum
+from micmac.inference.maximum import elements_of, sky_action
+from micmac.inference.released import Found, best_fit, find_maximum
 from micmac.inference.start import start_failure
 from micmac.io.storage import FORMAT_VERSION
 from micmac.likelihood.bandpower.compiled import value_and_gradient

@@ -18,6 +18,7 @@ DISPERSION = (
     2.0  # of the chains' starts, in posterior sd: R-hat needs them wider than the posterior
 )
 _DISPERSED_ELEMENTS = 30  # spread that wide along more directions, a chain would start far out
+_STRANDED = 3  # rejections of the scatter in a row; by chance, about one move in ten is rejected
 _PARAMETERS = ("amplitudes", "elements", "scatter")
 
 
@@ -69,19 +70,25 @@ def dispersed_start(sampler: Sampler, *, rng: np.random.Generator) -> State:
     width = np.sqrt(1 + (DISPERSION**2 - 1) * min(1, _DISPERSED_ELEMENTS / max(len(elements), 1)))
     elements = elements + reference.metric.step(width * rng.standard_normal(len(elements)))
     if scatter.size:
-        spread = reference.spectra_metric[-len(scatter) :]
-        scatter = scatter + DISPERSION * spread @ rng.standard_normal(spread.shape[1])
+        spread, k = reference.spectra_metric, sampler.posterior.spectra.exponents
+        change = DISPERSION * spread @ rng.standard_normal(len(spread))
+        # Upwards, a power exp(k x) is spread in itself: the same step in x would be far out.
+        up = (k > 0) & (change > 0)
+        change[up] = np.log1p(k[up] * change[up]) / k[up]
+        scatter = scatter + change[-len(scatter) :]
     first = -sampler.settings.warmup_iterations
     return State(amplitudes + shift, elements, scatter, _first_steps(sampler), first)
 
 
 def warm_up(sampler: Sampler, chain: int) -> State:
+    """Far out, the scatter's surrogate fails. A chain that is stranded there is dispersed anew."""
     rng = stream(sampler.settings.seed, 1, chain)
-    state = dispersed_start(sampler, rng=rng)
+    state, refused = dispersed_start(sampler, rng=rng), 0
     while state.iteration < 0:
-        state, info = iterate(sampler, state, rng=rng)
-        if info.get("scatter_acceptance", 1) < 0.01:
-            state = state.moved(scatter=(state.scatter + sampler.reference.scatter) / 2)
+        before, state = state.scatter, iterate(sampler, state, rng=rng)[0]
+        refused = refused + 1 if np.array_equal(before, state.scatter) else 0
+        if before.size and refused == _STRANDED:
+            state, refused = state.moved(scatter=dispersed_start(sampler, rng=rng).scatter), 0
     return state
 
 

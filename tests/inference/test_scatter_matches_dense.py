@@ -89,10 +89,11 @@ def test_a_solve_keeps_its_tolerance_far_from_the_reference_point(fainter):
     """On a sky without scatter, a chain's amplitudes range over several e-folds."""
     case = setting()
     parameters = case.reference.scatter - fainter * np.eye(8)[[0, 5]].sum(axis=0)
-    exact = conditional(case, parameters, R).simulated(rng=np.random.default_rng(0))
-    usual = replace(exact, tolerance=1.0)
-    error = usual.mean(tighter=1).value - exact.mean().value
-    assert np.vdot(error, exact.precision(error)) < usual.tolerance
+    for seed in range(6):
+        exact = conditional(case, parameters, R).simulated(rng=np.random.default_rng(seed))
+        usual = replace(exact, tolerance=1.0)
+        error = usual.mean(tighter=1).value - exact.mean().value
+        assert np.vdot(error, exact.precision(error)) < usual.tolerance
 
 
 def surrogate_and_exact(steps):
@@ -129,8 +130,27 @@ def test_warm_up_rescues_a_chain_that_starts_far_out(monkeypatch):
     sampler = setting().sampler
     start = chain.dispersed_start(sampler, rng=np.random.default_rng(0))
     far = start._replace(scatter=sampler.reference.scatter + np.array([4, 4, 0, -4, 2, 0, 0, 1]))
-    monkeypatch.setattr(chain, "dispersed_start", lambda *_, **__: far)
+    starts, dispersed = [far], chain.dispersed_start
+    monkeypatch.setattr(
+        chain, "dispersed_start", lambda *a, **k: starts.pop() if starts else dispersed(*a, **k)
+    )
     assert chain.run_block(sampler, 0, 0, None)[1]["scatter_acceptance"].mean() > 0.3
+
+
+@pytest.mark.parametrize("warmup", [2, 15])
+def test_rejections_in_warm_up_leave_the_chains_dispersed(monkeypatch, warmup):
+    """Here every move is rejected. R-hat can only tell from chains that begin far apart."""
+    sampler = setting().sampler
+    settings = sampler.settings.model_copy(update={"warmup": warmup})
+
+    def iterate(sampler, state, rng):
+        return state._replace(iteration=state.iteration + 1), {"scatter_acceptance": 0.0}
+
+    monkeypatch.setattr(chain, "iterate", iterate)
+    ends = [chain.warm_up(replace(sampler, settings=settings), n).scatter for n in range(200)]
+    sd = np.linalg.norm(sampler.reference.spectra_metric[1:], axis=1)
+    below = np.minimum(ends - sampler.reference.scatter, 0) / sd
+    assert np.sqrt(2 * np.mean(below**2)) == pytest.approx(chain.DISPERSION, rel=4 / np.sqrt(800))
 
 
 def test_the_prior_and_its_draws():
