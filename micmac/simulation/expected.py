@@ -14,7 +14,8 @@ from micmac.io.analysis_file import theory_between
 from micmac.problem.forecast import Coverage, ExpectedPower, ForecastProblem
 from micmac.simulation.cases import kept_channels
 from micmac.simulation.designs import depth_scales, surveyed
-from micmac.simulation.instrument import detector, foreground_modes
+from micmac.simulation.instrument import detector
+from micmac.simulation.signals import foreground_modes
 from micmac.sphere.edges import outside_in
 from micmac.sphere.transforms import Harmonics
 

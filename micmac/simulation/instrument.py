@@ -1,8 +1,9 @@
-"""Maps as an instrument delivers them: with each channel's own beam and noise, and finer pixels."""
+"""A channel of an instrument: its band, its beam and its noise."""
 
 from pathlib import Path
 from typing import NamedTuple
 
+import healpy as hp
 import numpy as np
 
 from micmac.arrays import Array
@@ -16,7 +17,6 @@ from micmac.io.bandpasses import band_for
 from micmac.io.beams import beam_for
 from micmac.io.noise_spectra import read_noise_spectrum
 from micmac.simulation.designs import depth_scales
-from micmac.sphere.regrid import rotate_modes
 from micmac.sphere.transforms import Harmonics
 
 
@@ -49,19 +49,10 @@ def detector(case: Case, channel: int, response: Response, hits: Array) -> Detec
     return Detector(band, beam, variance, noise)
 
 
-def foreground_modes(maps: Array, harmonics: Harmonics, frame: str) -> Array:
-    """Coefficients (2, n_modes) of a Galactic Q/U map, in `frame`.
-
-    A template holds nothing past about 2.5 times its nside, and is extended with zeros.
-    """
-    nside = round(np.sqrt(maps.shape[-1] / 12))
-    own = Harmonics(nside, 2, min(5 * nside // 2, harmonics.lmax))
-    modes = rotate_modes(own, own.analysis(maps), "G", frame)
-    return np.pad(modes, [(0, 0), (0, harmonics.n_modes - own.n_modes)])
-
-
-def noise_maps(detector: Detector, harmonics: Harmonics, *, rng: np.random.Generator) -> Array:
+def noise_maps(detector: Detector, *, rng: np.random.Generator) -> Array:
     """Q and U (2, npix): white noise and its excess, which both follow the hits."""
+    nside = hp.npix2nside(detector.variance.size)
+    harmonics = Harmonics(nside, 2, 3 * nside - 1)
     noise = rng.standard_normal((2, harmonics.npix))
     if not detector.noise.is_white:
         excess = (detector.noise.relative(harmonics.lmax) - 1) / harmonics.pixel_density

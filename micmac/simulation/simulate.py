@@ -9,29 +9,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from micmac.arrays import Array
+from micmac.arrays import Array, stream
 from micmac.config.analysis import MapConventions
 from micmac.config.case import Case
-from micmac.data.beam import gaussian_beam, pixel_window
-from micmac.data.channels import pixel_variance
-from micmac.data.observation import Observation, changed, observation_of
+from micmac.data.beam import Beam, pixel_window
+from micmac.data.observation import Observation, observation_of
 from micmac.data.theory import Theory
-from micmac.io.bandpasses import band_for
 from micmac.io.text import locate
 from micmac.progress import reporting
 from micmac.simulation.cases import kept_channels
-from micmac.simulation.designs import depth_scales, surveyed
+from micmac.simulation.designs import surveyed
 from micmac.simulation.drawn_scatter import drawn_scatter
 from micmac.simulation.foregrounds import describe_templates
 from micmac.simulation.ingredients import case_and_ingredients
-from micmac.simulation.instrument import detector, foreground_modes, noise_maps
+from micmac.simulation.instrument import detector, noise_maps
 from micmac.simulation.saving import write_maps
-from micmac.simulation.synthetic import gaussian_coefficients
-from micmac.sphere.regrid import average_stokes
-from micmac.sphere.transforms import Harmonics
+from micmac.simulation.signals import in_modes, in_pixels
 
 _R, _CMB, _NOISE, _SCATTER = 10, 11, 12, 13  # random streams; the sampler's are below ten
-_OVERSAMPLING = 4  # of nside, to average the CMB over each pixel
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -144,104 +139,52 @@ def simulate(
         return simulate_case(case, *ingredients)
 
 
-def _stream(case: Case, *key: int) -> np.random.Generator:
-    return np.random.default_rng(np.random.SeedSequence(case.seed, spawn_key=key))
-
-
-def _depths(case: Case) -> list[float]:
-    return [depth_scales(case)[c] * case.experiment.depths[c] for c in kept_channels(case)]
-
-
-def _cmb(case: Case, theory: Theory, r: float) -> Array:
-    lmin, lmax = case.simulated_multipoles
-    spectra = (
-        theory.total(r, case.residual_lensing)[:, : lmax + 1] * gaussian_beam(case.beam, lmax) ** 2
-    )
-    coefficients = gaussian_coefficients(spectra, lmin, lmax, rng=_stream(case, _CMB))
-    fine = Harmonics(case.nside * (_OVERSAMPLING if case.pixel_window else 1), lmin, lmax)
-    return average_stokes(fine.synthesis(coefficients), case.nside)
-
-
-def _smoothed(maps: Array, case: Case) -> Array:
-    if not case.beam:
-        return maps
-    whole = Harmonics(case.nside, 2, 3 * case.nside - 1)
-    beam = np.repeat(gaussian_beam(case.beam, whole.lmax)[2:], whole.multiplicity)
-    return np.array([whole.synthesis(beam * whole.analysis(m, 1)) for m in maps])
-
-
 def simulate_case(case: Case, theory: Theory, foregrounds: Array, footprint: Array) -> Simulation:
     """From the foregrounds at all the experiment's channels, and relative hits (npix,).
 
     Each channel has its own noise stream, so dropping one leaves the others as they were.
     """
     case, footprint = surveyed(case, footprint)
-    r = float(_stream(case, _R).uniform(0, case.r_max or 0) if case.r == "prior" else case.r)
+    r = float(stream(case.seed, _R).uniform(0, case.r_max or 0) if case.r == "prior" else case.r)
     if case.draw_scatter:
         seen = np.ones(foregrounds.shape[-1], bool) if case.is_delivered else footprint > 0
-        channels, rng = np.array(case.experiment.frequencies), _stream(case, _SCATTER)
-        foregrounds = foregrounds + drawn_scatter(foregrounds, channels, seen, rng=rng)
-    if case.is_delivered:
-        return _delivered(case, theory, r, foregrounds, footprint)
-    channels, observed = kept_channels(case), footprint > 0
-    cmb, foregrounds = _cmb(case, theory, r), _smoothed(foregrounds[channels], case)
-    hits = np.where(observed & case.uneven_noise, footprint, footprint.max())
-    rms = np.sqrt([pixel_variance(depth, hits) for depth in _depths(case)])
-    noise = np.array([_stream(case, _NOISE, c).standard_normal(cmb.shape) for c in channels])
-    observation = Observation(
-        foregrounds + cmb + rms[:, None] * noise,
-        np.array(case.experiment.frequencies)[channels],
-        depths=_depths(case),
-        mask=observed,
-        hits=hits if case.uneven_noise else None,
-        beam=case.beam,
-        pixel_window=case.pixel_window,
-        frame="galactic",
-        labels=_labels(case),
-    )
-    stated, frequencies = case.stated_responses, case.experiment.frequencies
-    bands = (band_for(stated[c].bandpass, Path(), frequencies[c])[0] for c in channels)
-    observation = changed(observation, bands=tuple(bands))
-    return Simulation(observation, r, cmb, foregrounds, case, theory, footprint)
+        frequencies, rng = np.array(case.experiment.frequencies), stream(case.seed, _SCATTER)
+        foregrounds = foregrounds + drawn_scatter(foregrounds, frequencies, seen, rng=rng)
+    kept, spectra = kept_channels(case), theory.total(r, case.residual_lensing)
+    signals = in_modes if case.is_delivered else in_pixels
+    cmb, foregrounds, through = signals(case, spectra, foregrounds[kept], stream(case.seed, _CMB))
 
-
-def _delivered(
-    case: Case, theory: Theory, r: float, foregrounds: Array, footprint: Array
-) -> Simulation:
-    """Even noise covers the whole sky, as a satellite's does; uneven noise, the footprint."""
-    harmonics = Harmonics(case.delivered_nside, 2, 3 * case.delivered_nside - 1)
-    spectra, lmax = theory.total(r, case.residual_lensing), harmonics.lmax
-    cmb = gaussian_coefficients(spectra, 2, lmax, rng=_stream(case, _CMB))
-    window = pixel_window(harmonics.nside, lmax) if case.pixel_window else 1
-    hits = footprint if case.uneven_noise else np.ones(harmonics.npix)
-    channels, modes = [], []
-    for index, channel in enumerate(kept_channels(case)):
-        true, stated = (
-            detector(case, channel, r[channel], hits)
-            for r in (case.responses, case.stated_responses)
-        )
-        modes.append(foreground_modes(foregrounds[channel], harmonics, case.frame))
-        maps = harmonics.synthesis(
-            (cmb + modes[-1]) * harmonics.per_mode(true.beam.extended(lmax) * window)
-        )
-        maps += noise_maps(true, harmonics, rng=_stream(case, _NOISE, channel))
+    hits, channels = _hits(case, footprint), []
+    for index, channel in enumerate(kept):
+        true = detector(case, channel, case.responses[channel], hits)
+        stated = detector(case, channel, case.stated_responses[channel], hits)
+        maps = through(cmb + foregrounds[index], true.beam)
+        maps += noise_maps(true, rng=stream(case.seed, _NOISE, channel))
         channels.append(stated.with_maps(maps, uneven=case.uneven_noise, index=index))
     conventions = MapConventions(
         pixel_window=case.pixel_window, frame=case.frame, labels=_labels(case)
     )
-    observation = observation_of(
-        channels, footprint > case.min_hits * footprint.max(), conventions, []
-    )
-    sharpest = harmonics.per_mode(sharpest_transfer(observation, lmax))
-    truths = [harmonics.synthesis(sharpest * coefficients) for coefficients in (cmb, *modes)]
+    observed = footprint > case.min_hits * footprint.max()
+    observation = observation_of(channels, observed, conventions, [])
+    truths = [through(one, _sharpest_beam(observation)) for one in (cmb, *foregrounds)]
     return Simulation(observation, r, truths[0], np.array(truths[1:]), case, theory, footprint)
+
+
+def _hits(case: Case, footprint: Array) -> Array:
+    """Even noise covers the whole sky, as a satellite's does. Delivered maps end with the hits."""
+    if not case.uneven_noise:
+        return np.ones(footprint.size)
+    return footprint if case.is_delivered else np.where(footprint > 0, footprint, footprint.max())
+
+
+def _sharpest_beam(observation: Observation) -> Beam:
+    return max(observation.beams, key=lambda beam: beam.extended(3 * observation.nside).sum())
 
 
 def sharpest_transfer(observation: Observation, lmax: int) -> Array:
     """The narrowest beam times any pixel window, which a simulation's true maps have."""
-    beams = [beam.extended(3 * observation.nside) for beam in observation.beams]
     window = pixel_window(observation.nside, lmax) if observation.pixel_window else 1
-    return max(beams, key=np.sum)[: lmax + 1] * window
+    return _sharpest_beam(observation).extended(lmax) * window
 
 
 def _labels(case: Case) -> dict[str, str]:
