@@ -14,15 +14,15 @@ from scipy.optimize import least_squares
 from micmac.arrays import Array
 from micmac.data.band import Bandpasses
 from micmac.errors import InputError, MicmacError, SolverError
-from micmac.likelihood.parametric import Sample, sample_of
+from micmac.likelihood.parametric import Sample, sample_of, whitened_residuals
 from micmac.likelihood.pixel.cells import Cells
 from micmac.likelihood.pixel.posterior import Posterior
-from micmac.linear.separation import separate
 from micmac.problem.maps import Problem
 from micmac.sky.mixing import Mixing, MixingForm
 from micmac.sky.seds import GUIDE_WIDTH, PARAMETERS, TYPICAL, synchrotron_and_dust
 
-_BOUNDS = ([0.0, 4.0, -6.0], [4.0, 200.0, -0.5])
+_BOUNDS = ([0.0, 4.0, -6.0], [4.0, 200.0, -0.5])  # far outside any Galactic beta_d, T_d and beta_s
+_AT_BOUND = 1e-4  # the optimiser stays strictly inside, and stops about this near
 _FGBUSTER_NAMES = ("Dust.beta_d", "Dust.temp", "Synchrotron.beta_pl")
 
 
@@ -40,22 +40,26 @@ def fit_spectral_parameters(
 
     A `guided` fit has a wide Gaussian prior, so that a faint patch still gives a usable start.
     """
-    root, inverse_noise = sample
 
     def residuals(parameters: Array) -> Array:
-        seds = synchrotron_and_dust(bands, parameters)
-        mixing = np.column_stack([np.ones(len(seds)), seds, known_seds])
-        residual = separate(mixing, inverse_noise).residual(root)
         guide = guided * (parameters - TYPICAL) / GUIDE_WIDTH
-        return np.concatenate([(residual * np.sqrt(inverse_noise)[..., None]).ravel(), guide])
+        return np.concatenate([whitened_residuals(sample, bands, known_seds, parameters), guide])
 
     fit = least_squares(residuals, TYPICAL, bounds=_BOUNDS, x_scale=GUIDE_WIDTH, ftol=1e-12)
     failure = fit.message if not fit.success else None if guided else _past_limit(fit.x)
     return SpectralFit(fit.x, np.linalg.pinv(fit.jac.T @ fit.jac), failure, "built-in")
 
 
+def guided_fit(
+    form: MixingForm, bands: Bandpasses, frequencies: Array, sample: Sample
+) -> SpectralFit:
+    """With too few channels for both the laws and the known components, it leaves those out."""
+    known = form.known_seds[:, : max(len(np.unique(frequencies)) - 3, 0)]
+    return fit_spectral_parameters(bands, sample, known, guided=True)
+
+
 def _past_limit(parameters: Array) -> str | None:
-    inside = (parameters - _BOUNDS[0] > 1e-4) & (_BOUNDS[1] - parameters > 1e-4)
+    inside = (parameters - _BOUNDS[0] > _AT_BOUND) & (_BOUNDS[1] - parameters > _AT_BOUND)
     worst = inside.argmin()
     return (
         None if inside.all() else f"{PARAMETERS[worst]} ran to its limit, {parameters[worst]:.3g}"
@@ -71,19 +75,19 @@ def starting_seds(
     directions left in the data, once a CMB of `cmb_variance` (uK^2 a pixel) is taken off.
     """
     whitening = np.sqrt(np.average(cells.inverse_noise, axis=0, weights=cells.n_pixels))
-    scatter = (cells.root @ cells.root.mT).sum(axis=0) - 2 * cells.hits.sum() * cmb_variance
-    return strongest_seds(bands, form, parameters, scatter, whitening)
+    power = (cells.root @ cells.root.mT).sum(axis=0) - 2 * cells.hits.sum() * cmb_variance
+    return strongest_seds(bands, form, parameters, power, whitening)
 
 
 def strongest_seds(
-    bands: Bandpasses, form: MixingForm, parameters: Array, scatter: Array, whitening: Array
+    bands: Bandpasses, form: MixingForm, parameters: Array, power: Array, whitening: Array
 ) -> Array:
     """Those SEDs, from the foregrounds' sum of d d^T and each channel's inverse noise rms."""
     n_parametric = 2 * (len(form.pivots) >= 2)
     seds = synchrotron_and_dust(bands, parameters)[:, :n_parametric]
     explained = np.linalg.qr(whitening[:, None] * np.hstack([seds, form.known_seds]))[0]
     projector = (np.eye(len(seds)) - explained @ explained.T) * whitening
-    directions = np.linalg.eigh(projector @ scatter @ projector.T)[1][:, ::-1]
+    directions = np.linalg.eigh(projector @ power @ projector.T)[1][:, ::-1]
     extra = directions[:, : len(form.pivots) - n_parametric] / whitening[:, None]
     return np.hstack([seds, extra])
 
@@ -111,7 +115,7 @@ def choose_fitter(setting: str) -> str:
 
 
 def fit_with_fgbuster(bands: Bandpasses, sample: Sample) -> SpectralFit:
-    """Its likelihood needs only the data's scatter, so a group's root stands in for its pixels."""
+    """Its likelihood needs only the data's power, so a group's root stands in for its pixels."""
     from fgbuster import CMB, Dust, MixingMatrix, Synchrotron
     from fgbuster.algebra import comp_sep
 

@@ -15,8 +15,8 @@ from micmac.inference.moments import guide_for_maps
 from micmac.inference.parametric import (
     SpectralFit,
     choose_fitter,
-    fit_spectral_parameters,
     fit_with_fgbuster,
+    guided_fit,
     starting_seds,
 )
 from micmac.inference.patches import choose_patches
@@ -77,12 +77,8 @@ def _whole_sky(problem: Problem) -> Cells:
 
 
 def _guided_fit(problem: Problem, cells: Cells, region: int) -> SpectralFit:
-    """With too few channels for both, it leaves the known components out."""
-    frequencies = problem.observation.frequencies
-    known = problem.form.known_seds[:, : max(len(np.unique(frequencies)) - 3, 0)]
-    return fit_spectral_parameters(
-        problem.bands, sample_of(problem, cells, region), known, guided=True
-    )
+    sample = sample_of(problem, cells, region)
+    return guided_fit(problem.form, problem.bands, problem.observation.frequencies, sample)
 
 
 def fit_whole_sky(problem: Problem) -> SpectralFit:

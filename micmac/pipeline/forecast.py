@@ -17,8 +17,8 @@ from micmac.diagnostics.ensemble import runaway_warnings
 from micmac.diagnostics.sed_scatter import scatter_warnings
 from micmac.diagnostics.seds import looseness, sed_warnings
 from micmac.diagnostics.summary import QUANTILES, describe, mixing_record
-from micmac.inference.forecast.fit import Fitted, fit_expected
-from micmac.inference.forecast.integral import even_draws, integrate
+from micmac.inference.forecast.fit import Fitted
+from micmac.inference.forecast.integral import Solved, even_draws, solve
 from micmac.inference.forecast.marginal import Marginal, marginal_of_r
 from micmac.inference.moments import choose_scatter, guide_for_forecast
 from micmac.io.storage import FORMAT_VERSION, file_hash
@@ -34,7 +34,7 @@ from micmac.simulation.foregrounds import describe_templates
 from micmac.simulation.ingredients import Ingredients, case_and_ingredients
 from micmac.sky.scatter import field_names
 
-DRAWS = 1000
+DRAWS = 1000  # as many as a chain has by default, so that plots and exports look alike
 _PLOTTED = 201  # points of the posterior that the summary keeps
 _CURVED = (
     "The scatter's posterior is too curved to sum over, so r is taken along its peak. That can put "
@@ -106,13 +106,12 @@ def forecast(
 
 
 def forecast_case(case: Case, ingredients: Ingredients) -> Result:
-    return forecast_result(case, ingredients, forecast_problem(case, *ingredients))
+    return forecast_result(case, ingredients, solve(forecast_problem(case, *ingredients)))
 
 
-def forecast_result(case: Case, ingredients: Ingredients, problem: ForecastProblem) -> Result:
+def forecast_result(case: Case, ingredients: Ingredients, solved: Solved) -> Result:
     """The one path to a forecast."""
-    fitted = fit_expected(problem)
-    grid = integrate(problem, fitted)
+    problem, fitted, grid = solved
     marginal, sky = marginal_of_r(grid), fitted.expansion.sky
     amplitudes, scatter = even_draws(sky, grid, marginal, DRAWS)
     described = {name: describe(v) for name, v in zip(sky.cmb.names, amplitudes.T, strict=True)}

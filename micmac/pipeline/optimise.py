@@ -36,7 +36,7 @@ from micmac.simulation.ingredients import Ingredients, case_and_ingredients
 
 # Of the error: the most that may be left to gain. With SED scatter, a forecast is good to this.
 _SETTLED = 0.02
-_UNUSED = 10 * LEAST_SHARE
+_UNUSED = 10 * LEAST_SHARE  # of the budget: the search does not end exactly on that bound
 
 
 def optimise(
@@ -116,9 +116,11 @@ def optimise_cases(inputs: Sequence[tuple[Case, Ingredients]], budget: Budget) -
     problems = [replace(p, noise_scale=p.noise_scale * noise_scale) for p in problems]
     objective = Objective(problems, start, float(case.r) if budget.objective == "total" else None)
     before, first_slopes = objective(start), objective.gradient(start)
+    solved = [objective.solved(start)]
     with Progress("steps of the search, at most", MOST_STEPS) as progress:
         best = best_shares(objective, lower, upper, progress.advance)
     after, slopes = objective(best), objective.gradient(best)
+    solved.append(objective.solved(best))
 
     channels = kept_channels(case)
     scales = np.array(depth_scales(case))[channels] * np.sqrt(noise_scale)
@@ -135,8 +137,8 @@ def optimise_cases(inputs: Sequence[tuple[Case, Ingredients]], budget: Budget) -
         **_flatness(objective, best, after),
     }
     results = [
-        [forecast_result(*one, problem) for one, problem in zip(inputs, at, strict=True)]
-        for at in map(objective.at, (start, best))
+        [forecast_result(*one, found) for one, found in zip(inputs, at, strict=True)]
+        for at in solved
     ]
     left = gain_left(slopes, best, lower, upper)
     warnings = [

@@ -5,29 +5,21 @@ bias^2 + sigma^2; over several skies it is their root mean square.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize
 
-from micmac.arrays import Array
+from micmac.arrays import Array, remember_last
 from micmac.errors import MicmacError
-from micmac.inference.forecast.fit import Fitted, fit_expected
 from micmac.inference.forecast.gradient import noise_gradient
-from micmac.inference.forecast.integral import integrate
-from micmac.inference.forecast.marginal import Grid, Marginal, marginal_of_r
+from micmac.inference.forecast.integral import Solved, solve
+from micmac.inference.forecast.marginal import Marginal, marginal_of_r
 from micmac.problem.forecast import ForecastProblem
 
-MOST_STEPS = 80
+MOST_STEPS = 80  # a bound on the cost; a search that needs more says what is left to gain
 _FAR_WORSE = 5.0  # in ln of the error
 _TOLERANCE = 1e-6  # of the error: the gain of a step at which the search ends
-
-
-class Solved(NamedTuple):
-    problem: ForecastProblem
-    fitted: Fitted
-    grid: Grid
 
 
 @dataclass(frozen=True)
@@ -37,28 +29,23 @@ class Objective:
     problems: Sequence[ForecastProblem]  # one for each sky, at the shares `start`
     start: Array
     r_true: float | None  # None to leave the bias out
-    last: dict[bytes, list[Solved]] = field(default_factory=dict)
 
-    def at(self, shares: Array) -> list[ForecastProblem]:
-        return [replace(p, noise_scale=p.noise_scale * self.start / shares) for p in self.problems]
-
-    def _solved(self, shares: Array) -> list[Solved]:
-        """Kept, since the gradient is asked for after the value."""
-        if shares.tobytes() not in self.last:
-            fits = [(problem, fit_expected(problem)) for problem in self.at(shares)]
-            self.last.clear()
-            self.last[shares.tobytes()] = [Solved(*fit, integrate(*fit)) for fit in fits]
-        return self.last[shares.tobytes()]
+    @remember_last  # the gradient and the results are asked for after the value
+    def solved(self, shares: Array) -> list[Solved]:
+        return [
+            solve(replace(p, noise_scale=p.noise_scale * self.start / shares))
+            for p in self.problems
+        ]
 
     def _squared(self, marginal: Marginal) -> float:
         return marginal.sd**2 + (0 if self.r_true is None else (marginal.peak - self.r_true) ** 2)
 
     def __call__(self, shares: Array) -> float:
-        squares = [self._squared(marginal_of_r(one.grid)) for one in self._solved(shares)]
+        squares = [self._squared(marginal_of_r(one.grid)) for one in self.solved(shares)]
         return float(np.log(np.mean(squares)) / 2)
 
     def gradient(self, shares: Array) -> Array:
-        by_noise = [noise_gradient(*one, self._squared) for one in self._solved(shares)]
+        by_noise = [noise_gradient(*one, self._squared) for one in self.solved(shares)]
         return -np.mean(by_noise, axis=0) / shares / (2 * np.exp(2 * self(shares)))
 
 

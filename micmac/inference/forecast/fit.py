@@ -12,7 +12,7 @@ from micmac.inference.forecast.action import (
     point_of,
 )
 from micmac.inference.moments import choose_scatter, guide_for_forecast
-from micmac.inference.parametric import fit_spectral_parameters, strongest_seds
+from micmac.inference.parametric import guided_fit, strongest_seds
 from micmac.inference.quadrature import (
     Spread,
     about_mode,
@@ -27,7 +27,7 @@ from micmac.sky.model import Parameters, SkyModel, sky_model
 from micmac.sky.scatter import SedScatter
 from micmac.sky.sed_prior import sed_prior
 
-_MOST_PASSES = 40
+_MOST_PASSES = 40  # a few will do, unless the model does not fit
 _SETTLED = 1e-3  # chi-square: what a further step of the elements would gain
 _FIRST_SD = 0.1  # a guess, for each coordinate
 
@@ -44,16 +44,15 @@ class Fitted(NamedTuple):
 
 
 def _parametric_fit(problem: ForecastProblem) -> Array:
-    """To the foregrounds alone. With too few channels, it leaves the known components out."""
+    """To the foregrounds alone."""
     inverse_noise = 1 / np.concatenate(problem.noise)
     power = (
         np.concatenate(problem.foregrounds)
         + np.eye(inverse_noise.shape[1]) / inverse_noise[:, None]
     )
     roots = np.linalg.cholesky(power) * np.sqrt(problem.modes).reshape(-1, 1, 1)
-    known = problem.form.known_seds[:, : max(len(np.unique(problem.power.frequencies)) - 3, 0)]
     sample = Sample(roots, inverse_noise)
-    return fit_spectral_parameters(problem.power.bands, sample, known, guided=True).parameters
+    return guided_fit(problem.form, problem.bands, problem.power.frequencies, sample).parameters
 
 
 def _first_elements(problem: ForecastProblem, laws: Array) -> Array:

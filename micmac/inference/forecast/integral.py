@@ -1,6 +1,7 @@
 """The integral about a forecast's best fit, which leaves the likelihood of r."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -12,7 +13,7 @@ from micmac.inference.forecast.action import (
     parameters_at,
     vanishing_prior,
 )
-from micmac.inference.forecast.fit import Fitted
+from micmac.inference.forecast.fit import Fitted, fit_expected
 from micmac.inference.forecast.marginal import HIGHEST, Grid, Marginal, coordinate_of
 from micmac.inference.quadrature import (
     Spread,
@@ -32,7 +33,7 @@ _POINTS, _MORE_POINTS, _FEW_CHANNELS = 512, 2048, 8
 _EFFECTIVE = (10.0, 60.0)  # points at a node: with which their sum counts for nothing, and in full
 _INSIDE = 2.0  # sd: how far the nodes reach into the prior, at least
 _NO_FIT = "the forecast found no fit to these foregrounds; try fewer `foregrounds`, or `sed_prior`"
-_GOLDEN = (np.sqrt(5) - 1) / 2
+_GOLDEN = (np.sqrt(5) - 1) / 2  # its multiples fill the unit interval most evenly
 
 
 def _limits_of_r(problem: ForecastProblem, centre: Parameters) -> tuple[float, float]:
@@ -98,7 +99,7 @@ def integrate(problem: ForecastProblem, fitted: Fitted) -> Grid:
 def even_draws(sky: SkyModel, grid: Grid, marginal: Marginal, count: int) -> tuple[Array, Array]:
     """Amplitudes and scatter parameters that are spread over the posterior, and are not random.
 
-    r takes evenly spaced quantiles, in a scattered order. The rest are from the nearest node.
+    r takes evenly spaced quantiles, in a shuffled order. The rest are from the nearest node.
     """
     order = np.argsort(np.arange(count) * _GOLDEN % 1)
     along = coordinate_of(marginal.quantiles((order + 0.5) / count), grid.r_low)
@@ -106,3 +107,13 @@ def even_draws(sky: SkyModel, grid: Grid, marginal: Marginal, count: int) -> tup
     share = (order + 0.5) * _GOLDEN % 1
     chosen = (np.cumsum(grid.weights, axis=1)[node, :-1] < share[:, None]).sum(axis=1)
     return parameters_at(sky, grid.r_low, np.column_stack([along, grid.points[node, chosen, 1:]]))
+
+
+class Solved(NamedTuple):
+    problem: ForecastProblem
+    fitted: Fitted
+    grid: Grid
+
+
+def solve(problem: ForecastProblem) -> Solved:
+    return Solved(problem, fitted := fit_expected(problem), integrate(problem, fitted))

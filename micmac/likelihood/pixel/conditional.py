@@ -20,7 +20,6 @@ from micmac.likelihood.pixel.stack import Stack
 from micmac.linear.approximation import Approximation, rough_coupling, with_other_fields
 from micmac.linear.cg import Solution, conjugate_gradient
 from micmac.linear.low_block import low_block
-from micmac.linear.newton import inverse_root
 from micmac.sphere.coupling import SINGLE_PRECISION
 from micmac.sphere.transforms import Isotropic
 
@@ -69,8 +68,9 @@ class Conditional:
         blocks = np.kron(self.stack.mean_coupling() * np.mean(self.stack.cells.hits > 0), np.eye(2))
         blocks[:, 2:, 2:] += np.eye(blocks.shape[1] - 2)
         blocks[:, :2, :2] += self.approximation.covariance.inverse.blocks
-        root = inverse_root(blocks)
-        return (root @ root.mT).astype(self.stack.transform.native(root[0]).dtype)
+        scale = np.diagonal(blocks, axis1=1, axis2=2)[..., None] ** -0.5
+        inverse = scale * np.linalg.inv(scale * blocks * scale.mT) * scale.mT
+        return inverse.astype(self.stack.transform.native(inverse[0]).dtype)
 
     @cached_property
     def _inner(self) -> "Conditional | None":
