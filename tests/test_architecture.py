@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -83,3 +84,14 @@ def test_a_snakefile_from_release_0_1_is_told_how_to_upgrade():
     code = "from micmac.workflow.resources import analysis_needs"
     error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
     assert "micmac init --upgrade" in error.splitlines()[-1]
+
+
+@pytest.mark.parametrize("layer", ["problem", "linear", "likelihood", "inference", "sampling"])
+def test_every_tuning_constant_has_a_reason(layer):
+    """That is a comment, on its line or just above."""
+    for file in (PACKAGE / layer).rglob("*.py"):
+        lines = file.read_text().splitlines()
+        for node in ast.parse("\n".join(lines)).body:
+            text = ast.unparse(node)
+            if isinstance(node, ast.Assign) and re.match(r"[A-Z_, ]+ = [-(\[]*\d", text):
+                assert "#" in "".join(lines[node.lineno - 2 : node.end_lineno]), f"{file}: {text}"

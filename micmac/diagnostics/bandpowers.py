@@ -11,7 +11,7 @@ from micmac.likelihood.bandpower.forms import Form, Wishart, residual_chi2
 from micmac.problem.bandpowers import BandpowerProblem
 from micmac.records import BandpowerFitRecord, CmbBandpowerRecord, CrossSpectraRecord
 
-LEAST_PTE = 1e-3
+LEAST_PTE = 1e-3  # so one good fit in a thousand is called poor
 _EXPORT_TOLERANCE = 0.3  # sd of r, in its mean or in its sd
 _GRID = np.linspace(-8, 12, 801)  # sd of r, about its mean
 

@@ -22,7 +22,7 @@ from micmac.problem.maps import Problem
 
 SIGNIFICANT = 5.0  # sigma
 E_TOLERANCE = 0.1  # the true cosmology may differ from the theory's by this much
-FLIPPED = 1.5
+FLIPPED = 1.5  # of `Fit.flipped_contrast`: it is under one on a real sky, and near one in noise
 _VARYING_SEDS = {  # by whether the scatter is modelled already
     False: "the foreground SEDs vary over the sky; set `sed_scatter: true`, or use more `patches` "
     "or more `foregrounds`",
@@ -78,7 +78,7 @@ def best_repair(observation: Observation, posterior: Posterior) -> Repair | None
 
 
 def _regions(observation: Observation, posterior: Posterior) -> tuple[Array, Array, Array]:
-    """For each large enough region, the scatter roots of Q and U, and their number of values."""
+    """For each large enough region, the roots of Q's and U's power, and their number of values."""
     cells, region = posterior.cells, posterior.mixing.region
     n_channels = len(observation.frequencies)
     roots, counts = [], []

@@ -7,7 +7,7 @@ import pandas as pd
 
 from micmac.arrays import Array
 
-RANK_BINS = 10
+RANK_BINS = 10  # an ensemble of a hundred then has ten in each
 _LIMITS = {"min": 0, "q16": 0.16, "median": 0.5, "q84": 0.84, "max": 1}  # quantiles
 RUNAWAY_R = 1.0  # tensors as strong as the scalars
 

@@ -15,7 +15,7 @@ from micmac.arrays import Array
 from micmac.likelihood.pixel.posterior import Posterior
 from micmac.sphere.transforms import Harmonics
 
-_MAX_BINS = 12
+_MAX_BINS = 12  # more would each have too few modes to show a misfit
 _FEWEST_MODES = 20  # in a bin
 _EXPLAINS = 0.8  # the share of a misfit that makes one channel its cause
 

@@ -151,14 +151,14 @@ def split_patches(problem: Problem) -> Array:
     observation, settings = problem.observation, problem.settings.adaptive
     finest = min(settings.nside, observation.nside)
     leaf = hp.ring2nest(finest, healpix_patches(finest, observation.nside))
-    scatters, n_free = _scatters(problem, leaf), len(problem.form.pivots)
+    powers, n_free = _powers(problem, leaf), len(problem.form.pivots)
 
     def leaves(node: Node) -> slice:
-        size = (finest // node[0]) ** 2 if node[0] else len(scatters)
+        size = (finest // node[0]) ** 2 if node[0] else len(powers)
         return slice(node[1] * size, (node[1] + 1) * size)
 
     def chi2(node: Node) -> float:
-        return _least_chi2(scatters[leaves(node)].sum(axis=0), n_free)
+        return _least_chi2(powers[leaves(node)].sum(axis=0), n_free)
 
     def children(node: Node) -> list[Node]:
         below = (
@@ -166,14 +166,14 @@ def split_patches(problem: Problem) -> Array:
             if node[0]
             else [(1, i) for i in range(12)]
         )
-        return [child for child in below if child[0] <= finest and scatters[leaves(child)].any()]
+        return [child for child in below if child[0] <= finest and powers[leaves(child)].any()]
 
     def ranked(node: Node) -> tuple[float, Node]:
         """Minus the gain for each patch added, beyond what noise alone would give."""
         parts = children(node)
         if len(parts) == 1:
             return ranked(parts[0])
-        added = (len(parts) - 1) * n_free * (scatters.shape[-1] - n_free)
+        added = (len(parts) - 1) * n_free * (powers.shape[-1] - n_free)
         gain = chi2(node) - sum(map(chi2, parts)) - added
         worthwhile = parts and gain > _SIGNIFICANT * np.sqrt(2 * added)
         return (-gain / (len(parts) - 1) if worthwhile else 0.0), node
@@ -182,7 +182,7 @@ def split_patches(problem: Problem) -> Array:
     while patches[0][0] < 0 and len(patches) + len(children(patches[0][1])) - 1 <= settings.count:
         for child in children(heapq.heappop(patches)[1]):
             heapq.heappush(patches, ranked(child))
-    labels = np.full(len(scatters), -1)
+    labels = np.full(len(powers), -1)
     for label, node in enumerate(sorted(node for _, node in patches)):
         labels[leaves(node)] = label
     return np.where(observation.mask, labels[leaf], -1)
@@ -198,7 +198,7 @@ def splitting_helps(problem: Problem, region: Array) -> bool:
     nside = min(2 ** int(np.log2(n_regions) // 2), observation.nside)
     pairs = np.stack([region, healpix_patches(nside, observation.nside)]) * seen
     (parent, _), leaf = np.unique(pairs, axis=1, return_inverse=True)
-    parts = _scatters(problem, leaf)
+    parts = _powers(problem, leaf)
     wholes = np.array([parts[parent == index].sum(axis=0) for index in range(n_regions)])
     n_left = parts.shape[-1] - n_free
     added = (parts.any(axis=(1, 2)).sum() - n_regions) * n_free * n_left
@@ -208,21 +208,21 @@ def splitting_helps(problem: Problem, region: Array) -> bool:
     return bool(added and gain > _SIGNIFICANT * expected * np.sqrt(2 / added))
 
 
-def _least_chi2(scatters: Array, n_free: int) -> float:
-    """The least d^T P d with one B for each scatter: what is outside its strongest directions."""
-    return float(np.linalg.eigvalsh(scatters)[..., :-n_free].sum())
+def _least_chi2(powers: Array, n_free: int) -> float:
+    """The least d^T P d with one B for each power: what is outside its strongest directions."""
+    return float(np.linalg.eigvalsh(powers)[..., :-n_free].sum())
 
 
-def _scatters(problem: Problem, leaf: Array) -> Array:
-    """Each leaf's scatter of the whitened channels, without the CMB and the known SEDs."""
+def _powers(problem: Problem, leaf: Array) -> Array:
+    """Each leaf's sum of d d^T of the whitened channels, without the CMB and the known SEDs."""
     observation, form, seen = problem.observation, problem.form, problem.observation.mask
     rms = np.sqrt(observation.variance[:, seen])
     typical = rms.mean(axis=1, keepdims=True)
     known = form.known_columns / typical
     whitened = observation.maps[..., seen] / (typical * (rms / typical).mean(axis=0))[:, None]
     values = np.einsum("ck,csp->pks", null_space(known.T), whitened)
-    scatters = np.zeros((leaf.max() + 1, values.shape[1], values.shape[1]))
+    powers = np.zeros((leaf.max() + 1, values.shape[1], values.shape[1]))
     for index in np.unique(leaf[seen]):
         inside = values[leaf[seen] == index]
-        scatters[index] = np.einsum("pis,pjs->ij", inside, inside)
-    return scatters
+        powers[index] = np.einsum("pis,pjs->ij", inside, inside)
+    return powers

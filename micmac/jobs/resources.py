@@ -29,15 +29,15 @@ def needs(
     sampler, area = settings.sampler, (nside / 64) ** 2
     choices = [settings.patches or 0, *(rule.patches for rule in settings.element_patches)]
     patches = max(200 if isinstance(choice, str) else max(1, 12 * choice**2) for choice in choices)
-    leaks, threads = patches * settings.n_foregrounds, min(sampler.chains, cores)
+    responses, threads = patches * settings.n_foregrounds, min(sampler.chains, cores)
     fields = 1 + n_channels * stacked + _SCATTER_FIELDS * bool(settings.sed_scatter)
-    leaks *= min(max(fields - 1, 1), n_channels)
-    per_field = 20 * (fields > 1) + leaks
+    responses *= min(max(fields - 1, 1), n_channels)
+    per_field = 20 * (fields > 1) + responses
     memory = 1000 + area * (10 * n_channels + fields * per_field) + 20 * area**1.5
     chain = (sampler.warmup_iterations + sampler.draws) * (1 + (sampler.correction == "sampled"))
     if fields > 1 and patches > 1:
         chain *= 2  # the elements' move, which solves too, is then made in every iteration
-    solves = 30 + sampler.eta_draws + 2 * leaks + chain * -(-sampler.chains // threads)
+    solves = 30 + sampler.eta_draws + 2 * responses + chain * -(-sampler.chains // threads)
     minutes = repeats * solves * fields * _SECONDS_A_FIELD * max(area**1.5, 0.05) / 60
     return Needs(threads, int(memory * (threads + (threads > 1))), int(10 + minutes))
 

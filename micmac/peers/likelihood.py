@@ -11,7 +11,7 @@ import numpy as np
 
 from micmac.arrays import Array
 
-_GRID_POINTS = 4000
+_GRID_POINTS = 4000  # of r: many to an sd, even where the bias is tens of sd
 
 
 class BModes(NamedTuple):

@@ -54,7 +54,7 @@ def limits_figure(table: pd.DataFrame, titles: dict[int, str], paper_limit: floa
 
 
 def residuals_figure(residuals: pd.DataFrame, titles: dict[int, str]) -> Figure:
-    """A systematic residual under its own noise scatters about zero, so its size is drawn."""
+    """A systematic residual under its own noise varies about zero, so its size is drawn."""
     figure, panels = _panels(titles, 3.6)
     names = {
         "total": "total",

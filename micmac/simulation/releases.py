@@ -1,4 +1,4 @@
-"""Simulated releases: bandpowers that scatter about a model as a real release's errors say.
+"""Simulated releases: bandpowers that vary about a model as a real release's errors say.
 
 Each bin is a weighted sum over Gaussian modes, so it is skewed as a measured power is. A linear
 map, close to the identity, then gives the bins exactly the release's covariance. Inverting the
@@ -20,7 +20,7 @@ from micmac.likelihood.bandpower.forms import HamimecheLewis, form_of
 from micmac.likelihood.bandpower.matrix_functions import inverse_square_root
 
 _MODES_A_MODE = 8  # drawn for each effective one. Their weights fall off, as under a tapered mask
-_MOST_TRIES = 100
+_MOST_TRIES = 100  # a draw is seldom refused, so needing more means that the model is wrong
 
 
 def _symmetric(elements: Array, spectra: Array) -> Array:

@@ -215,8 +215,8 @@ def power(coefficients: Array) -> Array:
 def split_residuals(coefficients: Array) -> tuple[Array, Array]:
     """Systematic and statistical spectra, from foreground residuals (n_realisations, n_modes).
 
-    The systematic part is the power of the mean over realisations, less the share of the scatter
-    that a finite number leaves in it. The statistical part is the scatter about that mean.
+    The systematic part is the power of the mean over realisations, less the share of the spread
+    that a finite number leaves in it. The statistical part is the spread about that mean.
     """
     count, mean = len(coefficients), coefficients.mean(axis=0)
     statistical = power(coefficients - mean).sum(axis=0) / max(count - 1, 1)

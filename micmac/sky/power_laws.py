@@ -19,7 +19,7 @@ from micmac.sky.component import Component
 from micmac.sky.priors import Priors
 from micmac.sky.seds import PARAMETERS, emission
 
-PIVOT_ELL = 80
+PIVOT_ELL = 80  # where BICEP/Keck quote their amplitudes, so that ours compare with theirs
 NAMES = tuple(LIMITS)
 # Those of the 2015 release, without its upper limits on the amplitudes, which suit its field alone.
 PRIORS: dict[str, Prior] = {

@@ -11,7 +11,7 @@ from micmac.sphere.legendre import from_rings, legendre_table, table_bytes, to_r
 from micmac.sphere.simd import LANES
 from micmac.sphere.transforms import Harmonics
 
-MAX_TABLE_BYTES = 2**30
+MAX_TABLE_BYTES = 2**30  # each chain's process holds one, and should fit a few GB
 SINGLE_PRECISION = 4e-7  # the relative error of a `RingCoupling`
 
 

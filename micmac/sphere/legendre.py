@@ -31,7 +31,7 @@ from micmac.sphere.simd import LANES, aligned_zeros
 from micmac.sphere.transforms import Harmonics
 
 _RUN = np.array([[2, 1, 0], [3, 4, 5]])  # its two triplets, each from the stored multipole
-_NEGLIGIBLE = 1e-11
+_NEGLIGIBLE = 1e-11  # of a function that peaks near one: far under single precision's rounding
 
 
 class LegendreTable(NamedTuple):

@@ -10,7 +10,7 @@ from micmac.arrays import Array
 
 Spectrum = Literal["EE+BB", "EE-BB", "scalar"]
 
-_APODISATION = np.radians(8)
+_APODISATION = np.radians(8)  # wide enough to cut the leak of E into B, at little cost in sky
 _SMOOTH_LMAX = 256  # nothing of that smoothing is left above it
 
 
