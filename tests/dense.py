@@ -175,6 +175,20 @@ class DenseStack:
     posterior = Dense.posterior
 
 
+class DenseFiltered(DenseStack):
+    """For filtered maps, given their transfer function and their noise's excess, from ell = 0."""
+
+    def __init__(self, problem, white, transfer, excess):
+        super().__init__(problem, white, [])
+        nside, theory = problem.observation.nside, problem.theory
+        top, density = 3 * nside - 1, 12 * nside**2 / (4 * np.pi)
+        inside = np.arange(top + 1) <= white.lmax
+        self.scalar = per_mode(theory.scalar[:, : top + 1] * transfer**2, 2, top)
+        self.tensor = per_mode(theory.tensor[:, : top + 1] * transfer**2 * inside, 2, top)
+        self.excess = [per_mode(np.tile(one / density, (2, 1)), 2, top) for one in excess]
+        self.correlations = [(self.y * v) @ self.y.T for v in (self.scalar, *self.excess)]
+
+
 class DenseScatter(DenseStack):
     """The same with SED scatter. A point is the elements, then the scatter's eight parameters."""
 

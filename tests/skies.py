@@ -103,16 +103,16 @@ def result_of(problem):
     return analyse_problem(problem, "pixel", input_record(problem, problem.settings, {}), cores=1)
 
 
-def hard_problem(brightness=0.13, noise_shapes=True, **sampler):
-    """nside 4 with a mask, uneven noise of two shapes, and different patches for each pivot."""
+def hard_problem(brightness=0.13, noise_shapes=True, nside=4, **sampler):
+    """A mask, uneven noise of two shapes, and different patches for each pivot."""
     observation = sky(
-        4,
+        nside,
         uneven=True,
         brightness=brightness,
         frequencies=FREQUENCIES[[0, 2, 3, 5]],
         depths=DEPTHS[[0, 2, 3, 5]],
     )
-    x, _, z = hp.pix2vec(4, np.arange(192))
+    x, _, z = hp.pix2vec(nside, np.arange(12 * nside**2))
     variance = observation.variance.copy()
     variance[1, x > 0] *= 1.2 if noise_shapes else 1
     labels = {"north": np.where(z > 0, 7, 3)}
@@ -128,7 +128,7 @@ def hard_problem(brightness=0.13, noise_shapes=True, **sampler):
 def dense_twin(problem):
     """For `hard_problem`: each free channel has one synchrotron element, then dust south, north."""
     north = problem.label_maps["north"] == 7
-    index = np.full((192, 4, 3), -1)
+    index = np.full((len(north), 4, 3), -1)
     for row in 0, 1:
         index[:, 1 + row, 1], index[:, 1 + row, 2] = 3 * row, 3 * row + 1 + north
     return Dense(problem, index, np.array([[1, 1, 0], [1, 0, 0], [1, 0, 0], [1, 0, 1.0]]))

@@ -24,6 +24,7 @@ from micmac.sampling.surrogate import Surrogate, spectra_at
 
 KNEES = [(4, -2.4), (6, -2.5), (7, -3), (9, -3)]
 R, R_MAX = 0.008, 0.1
+GRID = np.arange(R_GRID[0], R_MAX, 5e-5)
 
 
 @cache
@@ -215,14 +216,33 @@ class InAmplitudes:
         return setting().dense.action(point, r_values) + 2 * point[self.LOGARITHMS].sum()
 
 
+def joint_draws(sampler):
+    """With the scatter's parameters as further elements, and its amplitudes not as logarithms."""
+    draws = run_chains(sampler, Checkpoints(None), 1)
+    joint = np.concatenate([draws["elements"], draws["scatter"]], axis=-1)
+    return draws | {"elements": np.where(InAmplitudes.LOGARITHMS, np.exp(joint), joint)}
+
+
+@cache
+def chains_and_posterior():
+    """The draws only place the importance sampler's proposal."""
+    draws, rng = joint_draws(setting().sampler), np.random.default_rng(0)
+    points = draws["elements"].reshape(-1, 14)
+    return draws, InAmplitudes().posterior(points.mean(axis=0), np.cov(points.T), GRID, 2000, rng)
+
+
 @pytest.mark.validation
 def test_a_whole_posterior():
-    """The draws only place the importance sampler's proposal."""
-    case, rng = setting(), np.random.default_rng(0)
-    draws = run_chains(case.sampler, Checkpoints(None), 1)
-    joint = np.concatenate([draws["elements"], draws["scatter"]], axis=-1)
-    joint = np.where(InAmplitudes.LOGARITHMS, np.exp(joint), joint)
-    points = joint.reshape(-1, 14)
-    grid = np.arange(R_GRID[0], R_MAX, 5e-5)
-    exact = InAmplitudes().posterior(points.mean(axis=0), np.cov(points.T), grid, 2000, rng)
-    assert deviation_from(exact, draws | {"elements": joint}, grid) < LIMIT
+    draws, exact = chains_and_posterior()
+    assert deviation_from(exact, draws, GRID) < LIMIT
+
+
+@pytest.mark.validation
+def test_the_comparison_fails_for_a_wrong_model():
+    """Its dust scatter is a third stronger, for the same parameters, than the dense model's."""
+    case = setting()
+    wrong = replace(case.start, scatter_vectors=case.start.scatter_vectors * [4 / 3, 4 / 3, 1])
+    parts = wrong.posterior(case.problem), wrong.elements, wrong.amplitudes, Checkpoints(None)
+    other = prepare_sampler(case.problem, *parts)
+    other = replace(other, settings=other.settings.model_copy(update={"draws": 200}))
+    assert deviation_from(chains_and_posterior()[1], joint_draws(other), GRID) > LIMIT

@@ -3,19 +3,33 @@
 from functools import cache, partial
 from types import SimpleNamespace
 
+import healpy as hp
 import numpy as np
 import pytest
 from comparing import LIMIT, R_GRID, deviation_from
-from dense import DenseStack
-from instruments import excess_noise
+from dense import DenseFiltered, DenseStack
+from instruments import beams_for, delivered, excess_noise
 from scipy import stats
-from skies import chains_of, dense_twin, hard_problem, problem_of, start_of, with_tolerance
+from skies import (
+    DEPTHS,
+    FREQUENCIES,
+    chains_of,
+    dense_twin,
+    hard_problem,
+    problem_of,
+    start_of,
+    toy_theory,
+    with_tolerance,
+)
 
 import micmac
+from micmac.config.settings import Settings
 from micmac.likelihood.pixel.cleaning import less_fitted_fields
 from micmac.likelihood.pixel.correction import determinant_ratio
+from micmac.problem.maps import build_problem, plan_problem
 from micmac.sampling.moves.elements_collapsed import collapsed_action
 from micmac.sampling.non_centred import NonCentred
+from micmac.sampling.reference import reference_at
 from micmac.sampling.search import find_reference
 from micmac.sampling.state import Sampler
 from micmac.sphere.stacked import ExactTransform, TabledTransform
@@ -24,11 +38,11 @@ KNEES = [(4, -2.4), (6, -2.5), (7, -3), (9, -3)]
 R = 0.008
 
 
-def red_problem(modelled=True, **sampler):
+def red_problem(modelled=True, nside=4, **sampler):
     """`hard_problem` with brighter foregrounds, and 1/f noise that follows each variance."""
-    white, rng = hard_problem(brightness=0.4), np.random.default_rng(5)
+    white, rng = hard_problem(brightness=0.4, nside=nside), np.random.default_rng(5)
     given, knees = white.observation, [{"ell": ell, "slope": slope} for ell, slope in KNEES]
-    excess = [excess_noise(4, knee, rng) for knee in knees]
+    excess = [excess_noise(nside, knee, rng) for knee in knees]
     observation = micmac.Observation(
         given.maps + np.sqrt(given.variance)[:, None] * excess,
         given.frequencies,
@@ -149,6 +163,31 @@ def test_the_elements_with_the_fields_integrated_out(case, r, within):
         assert gradient @ step == pytest.approx(slope, abs=5e-3)
 
 
+@pytest.mark.parametrize("nside", [8, pytest.param(16, marks=pytest.mark.validation)])
+def test_the_determinant_ratio_holds_at_a_finer_resolution(nside):
+    """Over the step of one sd in the elements that changes it most, for r = 0.05.
+
+    It counts a mask's ambiguous modes as B modes, and so comes out high.
+    """
+    problem, r = red_problem(nside=nside), 0.05
+    start, dense = start_of(problem), DenseStack(problem, dense_twin(problem), KNEES)
+    posterior = start.posterior(problem)
+    metric = reference_at(posterior, start.elements, np.array([r]), problem.settings.sampler)[
+        0
+    ].metric
+    ratio = determinant_ratio(posterior, posterior.spectrum.covariance(np.array([r])))
+    steepest = metric.whiten_gradient(posterior.mixing.sum_by_element(ratio(start.elements)[1]))
+    ends = start.elements, start.elements + metric.step(steepest / np.linalg.norm(steepest))
+
+    def exact(elements):
+        vectors, data = dense.vectors(elements)
+        covariance = dense.summed(vectors, dense.correlations)
+        return np.diff(dense.along_r(covariance, data, vectors[0], np.array([0, r]))[1])[0]
+
+    ours, expected = np.diff([[ratio(end)[0].sum(), exact(end)] for end in ends], axis=0)[0]
+    assert ours == pytest.approx(expected, rel=0.5)
+
+
 def test_the_determinant_ratio_is_zero_at_the_fiducial_spectrum(case):
     fiducial = case.posterior.spectrum.fiducial_covariance
     value, gradient = determinant_ratio(case.posterior, fiducial)(case.elements)
@@ -186,3 +225,34 @@ def test_a_whole_posterior():
 def test_the_comparison_fails_without_the_noise_fields():
     draws = chains_of(red_problem(modelled=False, draws=150)).draws
     assert deviation_from(chains_and_posterior()[1], draws) > LIMIT
+
+
+def filtered_problem(**sampler):
+    """Four channels with their own beams, which are delivered at nside 8 and analysed at 4."""
+    chosen, z = [0, 2, 3, 5], hp.pix2vec(4, np.arange(192))[2]
+    observation = micmac.Observation(
+        np.array(delivered(8, beams_for(4), brightness=2))[chosen],
+        FREQUENCIES[chosen],
+        depths=DEPTHS[chosen],
+        beam=np.array(beams_for(4))[chosen],
+        mask=np.abs(z) > 0.3,
+    )
+    rules = [{"pivot": 280, "patches": "north"}]
+    settings = Settings(lmax=8, element_patches=rules, fitter="built-in", sampler=sampler)
+    plan = plan_problem(observation, settings, {"north": np.where(z > 0, 7, 3)}, 4)
+    return build_problem(plan, toy_theory())
+
+
+@pytest.mark.validation
+def test_a_whole_posterior_on_filtered_maps():
+    """It fails, as it should, against a model that lacks the filter's taper."""
+    problem = filtered_problem(draws=500)
+    draws, prepared = chains_of(problem).draws, problem.observation.preparation
+    assert prepared.filtered
+    elements, deviations = draws["elements"].reshape(-1, 6), []
+    for transfer in prepared.transfer, np.ones(12):
+        dense = DenseFiltered(problem, dense_twin(problem), transfer, prepared.excess)
+        rng = np.random.default_rng(0)
+        exact = dense.posterior(elements.mean(axis=0), np.cov(elements.T), R_GRID, 800, rng)
+        deviations.append(deviation_from(exact, draws))
+    assert deviations[0] < LIMIT < deviations[1]

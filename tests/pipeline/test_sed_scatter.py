@@ -68,9 +68,18 @@ def result():
     return analyse(sampler=BRIEF | {"draws": 50})
 
 
+def cosmic_sd(lmin=2, sky_fraction=0.8):
+    """The sd of r for a perfectly cleaned, noiseless sky."""
+    ell, theory = np.arange(lmin, 17), toy_theory()
+    slope = theory.tensor[1, ell] / theory.total(R)[1, ell]
+    return (sky_fraction * (2 * ell + 1) @ slope**2 / 2) ** -0.5
+
+
 def finds_r(result):
+    """With an sd between cosmic variance and four times that."""
     r = result.summary["r"]
-    return result.summary["fit"]["good"] and abs(r["mean"] - R) < 3.5 * r["sd"] < 0.1
+    assert 0.5 < r["sd"] / cosmic_sd(result.summary["config"]["lmin"]) < 4
+    return result.summary["fit"]["good"] and abs(r["mean"] - R) < 3.5 * r["sd"]
 
 
 def test_without_it_the_fit_is_poor_and_recommends_it():
@@ -169,9 +178,17 @@ def test_with_the_other_settings(settings):
 
 @pytest.mark.slow
 def test_bands_find_the_b_modes():
-    result = analyse(bands=[2, 9], sampler=BRIEF | {"draws": 50})
-    assert result.summary["fit"]["good"]
-    assert len(np.unique(result.draws("sed_scatter")[:, 0])) > 10
+    """Each band's BB is in units of lensing's. Without the scatter, its leak passes for B modes."""
+    theory, pulls = toy_theory(), {}
+    for modelled in True, False:
+        result = analyse(bands=[2, 9], sed_scatter=modelled, sampler=BRIEF | {"draws": 50})
+        for first, last in (2, 8), (9, 16):
+            ell, draws = np.arange(first, last + 1), result.draws(f"BB_{first}_{last}")
+            true = np.average(theory.total(R)[1, ell] / theory.scalar[1, ell], weights=2 * ell + 1)
+            pulls[modelled, first] = (draws.mean() - true) / draws.std(), draws.std() / true
+    assert all(abs(pulls[True, first][0]) < 3.5 for first in (2, 9))
+    assert pulls[True, 2][1] < 1
+    assert max(pulls[False, first][0] for first in (2, 9)) > 3.5
 
 
 @pytest.mark.slow
@@ -272,17 +289,18 @@ def test_the_vectors_hold_when_synchrotrons_column_picks_up_the_scatter():
     assert np.linalg.norm(after - before) < 1e-3 * np.linalg.norm(before)
 
 
-@pytest.mark.slow
-def test_the_solver_is_given_the_steps_that_bright_scatter_needs():
+@pytest.mark.validation
+def test_bright_scatter_is_solved_with_the_default_settings():
+    """For PICO's six fields. The action's fall in a tighter solve is the first one's error."""
     observation = micmac.simulate(
         "pico", sky="d1s1", templates="synthetic", mask="galactic", nside=16, progress=False
     ).observation
     problem = problem_of(observation, sed_scatter=True, lmax=32)
     start, settings = starting_point(problem, None), problem.settings.sampler
     given = fresh_conditional(start.posterior(problem), start.elements, start.amplitudes, settings)
-    wiener = given.mean()
-    assert wiener.converged
-    assert wiener.steps > settings.max_solver_steps
+    wiener = given.mean(tighter=1).value
+    fall = given.action(wiener) - given.action(given.mean(wiener).value)
+    assert 0 < fall < given.tolerance
 
 
 def test_a_cut_sky_is_started_from_the_multipoles_up_to_lmax():
