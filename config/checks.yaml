@@ -8,6 +8,29 @@ studies:
       - {label: tolerance / 10, sampler.tolerance: 0.01}
       - {label: 4 x eta draws, sampler.eta_draws: 64}
 
+  # What the loose tolerance and short warm-up of the costly ensembles change; docs/speed.md.
+  brief_chains:
+    base: {sky: d1s1, sampler: {chains: 1, draws: 50, until_converged: false}}
+    points:
+      - &brief_satellite
+        {label: LiteBIRD default, experiment: litebird, mask: planck, r: 0.002, sed_scatter: true}
+      - {<<: *brief_satellite, label: LiteBIRD brief, sampler.warmup: 5, sampler.tolerance: 0.6}
+      - &brief_ground
+        label: SO default
+        experiment: so_sat_goal_optimistic
+        mask: so_sat_whole
+        uneven_noise: true
+        min_hits: 0.2
+        frame: equatorial
+        pixel_window: true
+        beam: 0
+        nside: 128
+        template_nside: 64
+        lmin: 30
+        lmax: 256
+        amplitudes: [r, A_lens]
+      - {<<: *brief_ground, label: SO brief, sampler.warmup: 3, sampler.tolerance: 0.6}
+
   # What `quick` costs in accuracy; docs/ensembles.md.
   quick:
     realisations: 8

@@ -12,7 +12,7 @@ from micmac.data.units import Unit, megajansky_to_uk_cmb
 from micmac.errors import InputError
 
 _TOP_HAT_NODES = 5  # Gauss-Legendre; a power law over a 50% band is then good to 1e-6
-_TABLE_NODES = 48  # an SED is smooth, so more nodes change no band's average
+_TABLE_NODES = 48  # an SED is smooth across a band, and its cost grows with their number
 _FAINT = 1e-6  # of the peak: below it, a measured transmission is noise
 
 

@@ -13,8 +13,8 @@ from micmac.data.multipoles import require_multipoles
 from micmac.errors import InputError
 
 _SAME_BEAM = 1e-4  # of the peak: what rounding in a file may change
-# A pixel window is averaged over so many pixels, each cut so many times along a side. That gives
-# HEALPix's own table to about a part in a thousand.
+# A pixel window is averaged over so many pixels, each cut so many times along a side. Fewer would
+# miss the range of the pixels' shapes, or the smallest scales within one.
 _SAMPLED_PIXELS, _SUBDIVISION = 96, 16
 
 

@@ -16,7 +16,7 @@ from micmac.sphere.transforms import Harmonics
 # Of the simulations that measure a spectrum, so that it depends on the input alone. Chains that
 # earlier releases stored had the added noise from this seed too.
 FIXED_SEED = 20240528
-_REALISATIONS = 4  # with and without the pattern share their noise, so a few give the ratio to 1%
+_REALISATIONS = 4  # with and without the pattern they share their noise, so a few will do
 _SMOOTHING = 3.0  # multipoles: narrower than any feature of a beam or a taper
 _EVEN = 1e-6  # of the variance: a range that is only the rounding of single precision
 

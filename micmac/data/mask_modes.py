@@ -28,7 +28,7 @@ from micmac.sphere.coupling import dense_coupling, fast_coupling
 from micmac.sphere.regrid import resample
 from micmac.sphere.transforms import Harmonics
 
-_BLOCK = Harmonics(32, 2, 32)  # 2170 coefficients: the most that are factored in about a second
+_BLOCK = Harmonics(32, 2, 32)  # dense, so its cost grows as lmax^6; this takes a second or two
 _LAST_DENSE = 20  # the multipoles above it are coupled to others that the block lacks
 _WHITE = 4e-6  # n in uK^2: lensing's B modes, and as much noise. It matters only that C_E >> n.
 _FEWEST = 1e-9  # modes: it keeps a multipole that has none from being divided by

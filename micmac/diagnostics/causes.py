@@ -22,7 +22,7 @@ from micmac.problem.maps import Problem
 
 SIGNIFICANT = 5.0  # sigma
 E_TOLERANCE = 0.1  # the true cosmology may differ from the theory's by this much
-FLIPPED = 1.5  # of `Fit.flipped_contrast`: it is under one on a real sky, and near one in noise
+FLIPPED = 1.5  # of `Fit.flipped_contrast`: E outshines B on a real sky, so that is under one
 _VARYING_SEDS = {  # by whether the scatter is modelled already
     False: "the foreground SEDs vary over the sky; set `sed_scatter: true`, or use more `patches` "
     "or more `foregrounds`",

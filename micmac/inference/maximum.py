@@ -17,9 +17,7 @@ from micmac.sky.model import SkyModel
 from micmac.sky.scatter import SedScatter
 from micmac.sky.seds import GUIDE_WIDTH, TYPICAL, parametric_seds
 
-_SCATTER_PASSES = (
-    4  # of fitting and re-centring; by the last, the fiducial moves by under its error
-)
+_SCATTER_PASSES = 4  # of fitting and re-centring: the last two take only a step or two each
 _COLDEST = 1.0  # K: below it, the dust's law overflows
 _ROUGHLY = 0.05  # the tolerance of a pass: the scatter's faint parameters creep
 

@@ -14,7 +14,7 @@ from micmac.sky.stack import Fields
 from micmac.sphere.coupling import SINGLE_PRECISION, dense_coupling
 from micmac.sphere.transforms import Harmonics, Isotropic
 
-DENSE_LMAX = 12  # for the CMB alone that is 330 coefficients, which are factored in a millisecond
+DENSE_LMAX = 12  # for the CMB alone that is 330 coefficients, cheap to factor at every r
 # The most coefficients in the block. With scatter it is factored at every move, and gains little
 # from being large.
 _SIZE = {"red noise": 2400, "scatter": 800}

@@ -18,7 +18,9 @@ DISPERSION = (
     2.0  # of the chains' starts, in posterior sd: R-hat needs them wider than the posterior
 )
 _DISPERSED_ELEMENTS = 30  # spread that wide along more directions, a chain would start far out
-_STRANDED = 3  # rejections of the scatter in a row; by chance, about one move in ten is rejected
+_STRANDED = (
+    3  # rejections of the scatter in a row; most moves are accepted, so chance seldom does it
+)
 _PARAMETERS = ("amplitudes", "elements", "scatter")
 
 

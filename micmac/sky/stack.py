@@ -20,7 +20,7 @@ from micmac.sky.scatter import ScatterFields
 from micmac.sphere.transforms import Harmonics
 
 # Noise is red if its excess is over this share of it, in a mean that weights ell as ell^-1.5, as a
-# mask's slowest modes do. SO's 1/f noise is above 0.9, and LiteBIRD's beams are under 0.05.
+# mask's slowest modes do. That tells a ground experiment's 1/f noise from the excess of a beam.
 _RED_SHARE, _RED_WEIGHT = 0.2, -1.5
 
 

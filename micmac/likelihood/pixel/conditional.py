@@ -76,7 +76,8 @@ class Conditional:
     def _inner(self) -> "Conditional | None":
         """The sky fields given the noise fields, where a few steps on those are worth their cost.
 
-        If the noise fields are weak, the slow modes are the sky's along the mask's edge.
+        If the noise fields are weak, the slow modes are the sky's along the mask's edge. A stored
+        reference point may have them in its dense block, which then serves instead.
         """
         fields, coupling = self.stack.fields, self.approximation.coupling
         in_block = coupling.low_block and len(coupling.low_block.weight) > fields.n_sky

@@ -13,7 +13,9 @@ from micmac.sampling.non_centred import NonCentred
 from micmac.sampling.state import Info, Move, Sampler, State
 from micmac.sampling.tuning import amplitude_steps, tune_random_walk
 
-_MOST_MOVED = 48  # band powers in one iteration: each costs a transform, and these about one solve
+_MOST_MOVED = (
+    48  # band powers in one iteration: each costs a transform, and these as much as a solve
+)
 
 
 def _step(sampler: Sampler, state: State, rng: np.random.Generator) -> tuple[State, Info]:
