@@ -14,13 +14,11 @@ from micmac.records import Draws
 from micmac.sampling.state import Info, Move, Sampler, State, Steps
 
 BLOCK = 25  # draws between checkpoints; more would overshoot convergence, and fewer litter the disk
-DISPERSION = (
-    2.0  # of the chains' starts, in posterior sd: R-hat needs them wider than the posterior
-)
+# Of the chains' starts, in posterior sd: R-hat needs them wider than the posterior.
+DISPERSION = 2.0
 _DISPERSED_ELEMENTS = 30  # spread that wide along more directions, a chain would start far out
-_STRANDED = (
-    3  # rejections of the scatter in a row; most moves are accepted, so chance seldom does it
-)
+# Rejections of the scatter in a row; most moves are accepted, so chance seldom does it.
+_STRANDED = 3
 _PARAMETERS = ("amplitudes", "elements", "scatter")
 
 
@@ -46,27 +44,24 @@ def iterate(sampler: Sampler, state: State, *, rng: np.random.Generator) -> tupl
 def _nothing_moved(sampler: Sampler) -> Info:
     """What an iteration reports where no move has anything to say."""
     posterior = sampler.posterior
+    n_element_steps = 1 if sampler.is_accelerated else posterior.mixing.size
     return {
         "solver_steps": 0,
         "amplitude_acceptance": np.full(len(posterior.spectrum.names), np.nan),
-        "element_acceptance": np.full(
-            1 if sampler.is_accelerated else posterior.mixing.size, np.nan
-        ),
+        "element_acceptance": np.full(n_element_steps, np.nan),
     }
 
 
 def _first_steps(sampler: Sampler) -> Steps:
-    return {
-        k: v for move in moves_of(sampler).values() for k, v in move.first_steps(sampler).items()
-    }
+    each = (move.first_steps(sampler) for move in moves_of(sampler).values())
+    return {name: values for steps in each for name, values in steps.items()}
 
 
 def dispersed_start(sampler: Sampler, *, rng: np.random.Generator) -> State:
     """A draw about the reference point, wider than the posterior, and inside the prior."""
     reference, (amplitudes, elements, scatter) = sampler.reference, sampler.at_reference[:3]
-    shift = reference.shear @ (
-        DISPERSION * reference.amplitude_sd * rng.standard_normal(len(amplitudes))
-    )
+    coordinates = DISPERSION * reference.amplitude_sd * rng.standard_normal(len(amplitudes))
+    shift = reference.shear @ coordinates
     while not sampler.posterior.spectrum.allows(amplitudes + shift):
         shift /= 2
     width = np.sqrt(1 + (DISPERSION**2 - 1) * min(1, _DISPERSED_ELEMENTS / max(len(elements), 1)))

@@ -62,9 +62,8 @@ class ElementAction:
         gradient = posterior.mixing.sum_by_element(by_slot + by_extra)
         gradient -= 2 * self._sampler.reference.transport.pull_back(conditional.approximation, pull)
         prior = posterior.element_prior
-        return value + extra.sum() + prior.actions(elements).sum(), gradient + prior.gradient(
-            elements
-        )
+        value += extra.sum() + prior.actions(elements).sum()
+        return value, gradient + prior.gradient(elements)
 
 
 def trajectory(
@@ -82,9 +81,8 @@ def trajectory(
         return value, metric.whiten_gradient(gradient)
 
     angle = min(rng.uniform(*turn), _MOST_LEAPFROGS * step)
-    shift, accepted = hamiltonian_step(
-        whitened, len(elements), angle, int(np.ceil(angle / step)), rng=rng
-    )
+    n_steps = int(np.ceil(angle / step))
+    shift, accepted = hamiltonian_step(whitened, len(elements), angle, n_steps, rng=rng)
     info = {"element_acceptance": np.array([accepted])}
     return (action.state.elements, action.fields, info) if shift.any() else (elements, fields, info)
 

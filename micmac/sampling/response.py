@@ -22,9 +22,8 @@ from micmac.sky.stack import Fields
 _RELATIVE_ERROR = 1e-3  # a response is solved until its squared error is this share of its chi2
 # The CMB absorbs less in a small patch, so with more responses than this, their solves end sooner.
 _FEW, _LOOK_BACK_OF_MANY = 48, 2
-_STEP = (
-    0.1  # sd: of the difference that gives a response's source; it is linear, and above rounding
-)
+# In sd: the difference that gives a response's source. It is linear, and above rounding.
+_STEP = 0.1
 
 
 class LinearResponse(NamedTuple):

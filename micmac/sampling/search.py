@@ -3,8 +3,8 @@
 Each round solves the Wiener filter and its response at one point, and moves from there to the
 elements' mode and to typical spectra. It ends when neither has moved by more than chance would.
 
-The scatter found here is the correction's fiducial one, and so part of the posterior. The search
-therefore takes its random numbers from the data, and not from the sampler's seed.
+Any scatter found here is the correction's fiducial one, and so part of the posterior. The search
+then takes its random numbers from the data, and not from the sampler's seed.
 """
 
 from collections.abc import Callable
@@ -44,7 +44,8 @@ _SETTLED_DRIFT = 6.0  # the spectra's mean square step in sd; for typical draws 
 def find_reference(
     posterior: Posterior, elements: Array, amplitudes: Array, settings: SamplerSettings
 ) -> Reference:
-    rng, response, drift = stream(posterior.cells.seed, 0), None, 0.0
+    rng = stream(posterior.cells.seed if posterior.scatter else settings.seed, 0)
+    response, drift = None, 0.0
     for _ in range(_MOST_ROUNDS):
         if posterior.scatter:
             posterior, amplitudes, metric, drift = _typical_spectra(
@@ -52,9 +53,8 @@ def find_reference(
             )
         reference, response = reference_at(posterior, elements, amplitudes, settings, response)
         if posterior.scatter:
-            reference = replace(
-                reference, scatter=posterior.scatter.fiducial, spectra_metric=metric
-            )
+            fiducial = posterior.scatter.fiducial
+            reference = replace(reference, scatter=fiducial, spectra_metric=metric)
         sampler = Sampler(posterior, reference, settings)
         elements, gain = _best_elements(sampler)
         if not posterior.scatter or posterior.spectrum.bands:
@@ -67,7 +67,7 @@ def find_reference(
     if posterior.scatter:
         reference = replace(reference, mask_term=_mask_term(sampler))
     if settings.correction == "averaged" and elements.size and not posterior.is_stacked:
-        slopes = mean_slopes(sampler, elements, rng=stream(settings.seed, 0))
+        slopes = mean_slopes(sampler, elements, rng=rng)
         curved = metric_at(posterior, reference.transport.elements, response, slopes)
         reference = replace(reference, slopes=slopes, metric=curved)
     return replace(reference, settled=settled)
@@ -92,9 +92,8 @@ def _typical_spectra(
     for _ in range(_SPECTRA_STEPS):
         state = state.at_point(posterior.spectra, points[-1])
         approximation = Approximation(posterior.spectrum.covariance(state.amplitudes), coupling)
-        conditional = conditional_of(
-            posterior.at(state.scatter).stack(elements), approximation, settings
-        )
+        stack = posterior.at(state.scatter).stack(elements)
+        conditional = conditional_of(stack, approximation, settings)
         wiener = conditional.mean(wiener, tighter=1).value
         power = eta_power(conditional, rng=rng)[0]
         surrogate = Surrogate(posterior.spectra, pull_of(conditional, wiener), power)

@@ -20,9 +20,8 @@ from micmac.sky.model import SkyModel
 
 _STEP = 1e-6  # of the differences that give the spectra's derivatives, in coordinates of order one
 _FARTHEST = 40.0  # no coordinate of any interest is this large, and its exponential is still finite
-_MOST_CURVATURE = (
-    2.4  # that a mask may add or take from four, so that the surrogate keeps a minimum
-)
+# The most that a mask may add or take from four, so that the surrogate keeps a minimum.
+_MOST_CURVATURE = 2.4
 _UNMEASURED = 0.01  # a squared change, in standard deviations, that is too small to fit anything to
 
 

@@ -12,9 +12,8 @@ from micmac.errors import InputError
 
 # The flat prior's edge. The likelihood levels off as B grows, so without one it is improper.
 MAX_ELEMENT = 1e3
-SMALL_ELEMENT = (
-    1e-4  # an element may pass through zero, so steps are never scaled to less than this
-)
+# An element may pass through zero, so steps are never scaled to less than this.
+SMALL_ELEMENT = 1e-4
 
 
 @dataclass(frozen=True)

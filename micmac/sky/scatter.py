@@ -20,9 +20,8 @@ from micmac.sky.field import field_models
 from micmac.sphere.transforms import Harmonics
 
 PIVOT_ELL = 20  # between the tensors' two peaks, where the amplitude and the slope hardly correlate
-_FAINTEST_BEAM = (
-    1e-6  # a filter's taper ends at zero, and the fields' spectra have to stay positive
-)
+# A filter's taper ends at zero, and the fields' spectra have to stay positive.
+_FAINTEST_BEAM = 1e-6
 _UNIT_POWER = np.pi / 1000  # at the pivot, of a field with C_ell ~ ell^-2 and an rms near one
 
 

@@ -99,12 +99,16 @@ def _project(
     return chi2.sum()
 
 
-@numba.njit(cache=True, fastmath=True)
-def weigh(maps: Array, cell: Array, hits: Array, weight: Array, fields: Width) -> None:
+def weigh(maps: Array, cell: Array, hits: Array, weight: Array) -> None:
     """Multiply the fields' `maps` by the hits, and by a matrix (n_fields, n_fields) for each cell.
 
     The sums are in double precision, since strong fields may nearly cancel.
     """
+    _weigh(maps.view(maps.real.dtype), cell, hits, weight, (0,) * maps.shape[1])
+
+
+@numba.njit(cache=True, fastmath=True)
+def _weigh(maps: Array, cell: Array, hits: Array, weight: Array, fields: Width) -> None:
     given = np.empty(2 * len(fields))
     for pixel in range(len(maps)):
         here = np.uint64(cell[pixel])

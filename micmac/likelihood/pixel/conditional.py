@@ -130,16 +130,14 @@ class Conditional:
 
         Sigma is the covariance of the data that the foregrounds cannot reach.
         """
-        return self.stack.residual(coefficients).chi2 + dot(
-            coefficients, self.prior_pull(coefficients)
-        )
+        prior = dot(coefficients, self.prior_pull(coefficients))
+        return self.stack.residual(coefficients).chi2 + prior
 
     def pull(self, coefficients: Array, noise: Array | float = 0.0) -> Array:
         """b - A x, for the data plus any `Stack.noise`. In the pixels, nothing large cancels."""
         maps = self.stack.residual(coefficients).maps
-        return self.stack.adjoint(np.add(maps, noise, dtype=maps.dtype)) - self.prior_pull(
-            coefficients
-        )
+        of_data = self.stack.adjoint(np.add(maps, noise, dtype=maps.dtype))
+        return of_data - self.prior_pull(coefficients)
 
     def mean(self, start: Array | None = None, tighter: float = _TIGHTER_FOR_MEAN) -> Solution:
         """The Wiener filter, from a guess at it."""
@@ -170,11 +168,9 @@ class Conditional:
         """
         given = replace(self, approximation=self.approximation.narrowed(AUXILIARY_SHARE))
         wide, narrow = self.approximation.covariance, given.approximation.covariance
-        root = replace(wide, blocks=2 * narrow.inverse.blocks - wide.inverse.blocks).function(
-            np.sqrt
-        )
+        shaken = replace(wide, blocks=2 * narrow.inverse.blocks - wide.inverse.blocks)
         residual = self.pull(last, self.stack.noise(rng=rng))
-        residual += self._on_cmb(root, rng.standard_normal(last.shape))
+        residual += self._on_cmb(shaken.function(np.sqrt), rng.standard_normal(last.shape))
         return given.improve(last, residual, _TIGHTER_FOR_REDRAW, look_back=1)
 
     def simulated(self, *, rng: np.random.Generator) -> "Conditional":

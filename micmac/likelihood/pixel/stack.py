@@ -134,13 +134,7 @@ class Stack:
         if len(self.fields.excess):
             self._project(maps, self.data[:0])
         else:
-            weigh(
-                maps.view(maps.real.dtype),
-                self.cells.cell,
-                self.cells.hits,
-                self.sky_weight,
-                (0,) * maps.shape[1],
-            )
+            weigh(maps, self.cells.cell, self.cells.hits, self.sky_weight)
         return maps
 
     @cached_property
@@ -148,9 +142,8 @@ class Stack:
         """One field has a single weight map, whose coupling need not visit the pixels."""
         if self.fields.size > 1:
             return None
-        return (ExactCoupling if self.exact else fast_coupling)(
-            self.fields.harmonics, self.cmb_weight
-        )
+        coupling_of = ExactCoupling if self.exact else fast_coupling
+        return coupling_of(self.fields.harmonics, self.cmb_weight)
 
     def coupling(self, coefficients: Array) -> Array:
         """Y^T G^T P G Y x, where the sampler spends its time."""
@@ -167,7 +160,7 @@ class Stack:
     def white_noise(self, count: int, *, rng: np.random.Generator) -> Array:
         """So many maps of unit variance in Q and in U, (npix, count); zero where unobserved."""
         noise, observed = np.zeros((len(self.cells.hits), 2 * count)), self.cells.hits > 0
-        noise[observed] = rng.standard_normal((np.count_nonzero(observed), 2 * count))
+        noise[observed] = rng.standard_normal((2 * count, np.count_nonzero(observed))).T
         return noise.view(complex)
 
     def noise(self, *, rng: np.random.Generator) -> Array:
@@ -176,10 +169,7 @@ class Stack:
         if len(self.fields.excess):
             maps[:, : self.fields.n_sky] = 0
             return self._weighted(maps)
-        root = matrix_root(self.sky_weight)
-        weigh(
-            maps.view(float), self.cells.cell, np.sqrt(self.cells.hits), root, (0,) * maps.shape[1]
-        )
+        weigh(maps, self.cells.cell, np.sqrt(self.cells.hits), matrix_root(self.sky_weight))
         return maps
 
     def signal(self, coefficients: Array) -> Array:
@@ -190,9 +180,6 @@ class Stack:
     def cells_without(self, coefficients: Array) -> Cells:
         """With these fields taken off the data."""
         whitening = self.cells.whitening
-        signal = self.signal(coefficients) * np.divide(
-            1, whitening, where=whitening > 0, out=0 * whitening
-        )
-        return replace(
-            self.cells, maps=self.cells.maps - np.stack([signal.real.T, signal.imag.T], axis=1)
-        )
+        signal = self.signal(coefficients) / np.where(whitening > 0, whitening, np.inf)
+        stokes = np.stack([signal.real.T, signal.imag.T], axis=1)
+        return replace(self.cells, maps=self.cells.maps - stokes)

@@ -13,9 +13,8 @@ from micmac.sampling.non_centred import NonCentred
 from micmac.sampling.state import Info, Move, Sampler, State
 from micmac.sampling.tuning import amplitude_steps, tune_random_walk
 
-_MOST_MOVED = (
-    48  # band powers in one iteration: each costs a transform, and these as much as a solve
-)
+# Band powers in one iteration: each costs a transform, and these as much as a solve.
+_MOST_MOVED = 48
 
 
 def _step(sampler: Sampler, state: State, rng: np.random.Generator) -> tuple[State, Info]:
