@@ -11,7 +11,7 @@ from micmac.config.unused import unused_keys
 from micmac.data.bandpowers import Bandpowers
 from micmac.data.observation import Observation
 from micmac.diagnostics.causes import best_repair
-from micmac.errors import InputError
+from micmac.errors import InputError, SolverError
 from micmac.inference.start import Start
 from micmac.io.analysis_file import load_problem
 from micmac.io.keywords import problem_of_keywords
@@ -63,7 +63,12 @@ def analyse_problem(
         repair = best_repair(problem.observation, posterior)
         if repair and repair.kind != "depth":
             log.warning("It looks as if %s. Sampling anyway.", repair.advice)
-        chains = METHODS[method](problem, posterior, start, checkpoints, cores)
+        try:
+            chains = METHODS[method](problem, posterior, start, checkpoints, cores)
+        except SolverError as error:  # a fault in the maps can send r so high that solves fail
+            raise (
+                SolverError(f"{error}. It looks as if {repair.advice}") if repair else error
+            ) from None
         chains = replace(chains, warnings=(*chains.warnings, *unused))
         return assemble(problem, posterior, method, start, chains, repair, record)
 

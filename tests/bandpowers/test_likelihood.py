@@ -51,7 +51,7 @@ HELD |= dict.fromkeys(["gamma_corr", "gamma_95", "gamma_150", "gamma_220"], 0)
 def parametric(problem):
     bandpowers, ells = problem.bandpowers, problem.bandpowers.windows.ells
     laws = power_laws(problem.bands, bandpowers.sed_pivots, ells, {})
-    return SkyModel(laws, problem.cmb, ScatterFields.none(len(problem.frequencies), ells))
+    return SkyModel(laws, problem.cmb, ScatterFields.none(len(problem.frequencies), len(ells)))
 
 
 def assert_chi2_is_cobayas(path, theory, points, monkeypatch):

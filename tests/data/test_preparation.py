@@ -36,7 +36,7 @@ def error_in_uk_arcmin(maps, transfer, observed, lmax):
 
 @pytest.fixture
 def no_fill(monkeypatch):
-    monkeypatch.setattr(preparation, "fill", lambda *_: 0)
+    monkeypatch.setattr(preparation, "fill", lambda *_, **__: 0)
 
 
 @pytest.mark.parametrize("nsides", [32, [32, 32, 64, 128, 32, 64]], ids=["one nside", "three"])

@@ -10,6 +10,7 @@ from skies import problem_of, result_of, sky
 from micmac.data.beam import Beam
 from micmac.data.observation import changed
 from micmac.data.units import rj_to_cmb
+from micmac.errors import SolverError
 from micmac.sphere.regrid import healpix_patches
 
 BRIEF = {"chains": 1, "draws": 25, "warmup": 5, "eta_draws": 4}
@@ -39,7 +40,6 @@ def scaled(q, u=None, channel=slice(None)):
             "noise at 225 GHz is 1.2",
         ),
         (scaled(1e-3, channel=2), "93 GHz map has the wrong unit (it fits if scaled by 1000)"),
-        (scaled(1e3, channel=3), "145 GHz map has the wrong unit (it fits if scaled by 0.001)"),
         (
             scaled(1 / rj_to_cmb(145.0), channel=3),
             "145 GHz map has the wrong unit (it fits if scaled from RJ",
@@ -89,3 +89,11 @@ def test_correct_input_is_silent_and_its_statistics_are_standard():
         fit = result.summary["fit"]
         scores += [fit["sigma"], fit["cmb"]["sigma"], fit["e_modes"]["sigma"]]
     assert 1e-3 < stats.chi2.cdf(np.sum(np.square(scores)), len(scores)) < 1 - 1e-3
+
+
+def test_a_solve_that_fails_for_a_wrong_unit_names_the_channel():
+    """A CMB channel that is 1000 times too bright sends r past a million."""
+    problem = problem_of(scaled(1e3, channel=3), sampler=BRIEF | {"max_solver_steps": 100})
+    cause = r"145 GHz map has the wrong unit \(it fits if scaled by 0.001\)"
+    with pytest.raises(SolverError, match=f"did not converge.*{cause}"):
+        result_of(problem)

@@ -317,8 +317,9 @@ def test_a_cut_sky_is_started_from_the_multipoles_up_to_lmax():
     assert action(harmonics.lmax) == action(12) < action(11)
 
 
-def test_the_filter_keeps_a_masked_plane_out_of_the_observed_sky():
+def test_the_filter_keeps_a_masked_plane_out_of_the_observed_sky(monkeypatch):
     """Under a hundredth of the plane's rms may ring into the rest."""
+    monkeypatch.setattr("micmac.data.preparation.fill", lambda *_, **__: 0)  # it follows the maps
     height = np.abs(hp.pix2vec(16, np.arange(3072))[2])
     plane = 100 * np.random.default_rng(0).normal(size=(2, 3072)) * (height < 0.1)
 

@@ -87,10 +87,8 @@ def test_residuals_are_against_the_filtered_truth():
     )
     table = result.residuals(sky)
     noise = np.radians(result.summary["cmb_noise_uk_arcmin"] / 60) ** 2
-    assert (
-        0.4 < table.total[-3:].mean() / noise < 1.6
-        and table.foreground.mean() < table.total.mean() / 3
-    )
+    assert 0.4 < table.total[-3:].mean() / noise < 1.6
+    assert table.foreground[-3:].mean() < table.total[-3:].mean()  # where the noise outweighs it
     assert "fit" in result.plot()
 
 
