@@ -109,7 +109,6 @@ class Conditional:
             tolerance=tolerance,
             max_steps=most,
             look_back=look_back,
-            slows=self.stack.fields.size > 1,  # the CMB's alone does only where r has run away
         )
 
     def improve(
