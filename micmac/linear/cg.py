@@ -26,15 +26,15 @@ class Solution(NamedTuple):
     converged: bool
 
 
-def remaining_error(decreases: list[float], look_back: int) -> float:
+def remaining_error(decreases: list[float], look_back: int, *, slows: bool) -> float:
     """An estimate of e^T A e, from its fall in each step so far.
 
-    It is the fall over the last `look_back` steps (Hestenes and Stiefel 1952). If the solve has
-    slowed it is more: the falls of its last two quarters, continued as a geometric series.
+    It is the fall over the last `look_back` steps (Hestenes and Stiefel 1952). For a solve that
+    `slows` it may be more: the falls of its last two quarters, as a geometric series.
     """
     quarter = len(decreases) // 4
     recent = sum(decreases[-look_back:]) if len(decreases) >= look_back else np.inf
-    if quarter < max(look_back, _FEWEST):
+    if not slows or quarter < max(look_back, _FEWEST):
         return recent
     earlier, later = sum(decreases[-2 * quarter : -quarter]), sum(decreases[-quarter:])
     slowing = float(np.interp(len(decreases), _STEPS, _SLOWING))
@@ -50,6 +50,7 @@ def conjugate_gradient(
     tolerance: float,
     max_steps: int,
     look_back: int,
+    slows: bool = True,
 ) -> Solution:
     """Solve from x = 0 until e^T A e < tolerance.
 
@@ -69,7 +70,7 @@ def conjugate_gradient(
         if not np.isfinite(current):
             break
         bounded = current < tolerance and dot(residual, inverse_bound(residual)) < tolerance
-        if bounded or remaining_error(decreases, look_back) < tolerance:
+        if bounded or remaining_error(decreases, look_back, slows=slows) < tolerance:
             return Solution(value, step, True)
         if step < max_steps:
             direction *= -dot(search, image) / curvature

@@ -18,17 +18,13 @@ def test_the_solver_stops_within_its_tolerance(tolerance):
     assert not conjugate_gradient(np.copy, np.nan * right, max_steps=3, **options).converged
 
 
-def test_a_slow_solve_is_not_taken_for_a_finished_one(monkeypatch):
+def test_a_slow_solve_is_not_taken_for_a_finished_one():
     diagonal = np.geomspace(1, 1e6, 3000)
     right = np.sqrt(diagonal) * np.random.default_rng(0).normal(size=3000)
 
-    def error():
-        options = PLAIN | {"tolerance": 1.0, "max_steps": 10_000, "look_back": 5}
+    def error(slows):
+        options = PLAIN | {"tolerance": 1.0, "max_steps": 10_000, "look_back": 5, "slows": slows}
         solution = conjugate_gradient(lambda x: diagonal * x, right, **options)
         return diagonal @ (solution.value - right / diagonal) ** 2
 
-    assert error() < 1
-    monkeypatch.setattr(
-        "micmac.linear.cg._SLOWING", (0, 0)
-    )  # which leaves the last steps' fall alone
-    assert error() > 10
+    assert error(slows=True) < 1 < 10 < error(slows=False)

@@ -109,6 +109,7 @@ class Conditional:
             tolerance=tolerance,
             max_steps=most,
             look_back=look_back,
+            slows=self.stack.fields.size > 1,  # for the CMB alone, that would only add steps
         )
 
     def improve(
