@@ -1,5 +1,6 @@
 """Spectra on a cut sky: the window, and how it mixes multipoles."""
 
+from math import comb, sqrt
 from typing import Literal
 
 import ducc0
@@ -28,15 +29,27 @@ def mode_share(window: Array) -> float:
     return float(np.mean(window**2) ** 2 / np.mean(window**4))
 
 
-def _correlation_functions(lmax: int, cos: Array) -> Array:
-    """The Wigner d^ell_22, (lmax + 1, n_angles); zero below ell = 2."""
+def wigner_d(lmax: int, cos: Array, m: int = 2, n: int = 2) -> Array:
+    """d^ell_mn for m >= n >= 0, (lmax + 1, n_angles), but for the sign (-1)^(m - n)."""
+    if m == 0:
+        return np.polynomial.legendre.legvander(cos, lmax).T
+
+    def step(ell: int) -> float:
+        return sqrt((ell**2 - m**2) * (ell**2 - n**2)) / ell
+
     d = np.zeros((lmax + 1, len(cos)))
-    d[2] = ((1 + cos) / 2) ** 2
-    for ell in range(2, lmax):
-        ahead = ((ell + 1) ** 2 - 4) / (ell + 1)
-        d[ell + 1] = (2 * ell + 1) * (cos - 4 / (ell * (ell + 1))) * d[ell]
-        d[ell + 1] = (d[ell + 1] - (ell**2 - 4) / ell * d[ell - 1]) / ahead
+    d[m] = ((1 + cos) / 2) ** ((m + n) / 2) * ((1 - cos) / 2) ** ((m - n) / 2)
+    d[m] *= sqrt(comb(2 * m, m + n))
+    for ell in range(m, lmax):
+        d[ell + 1] = (2 * ell + 1) * (cos - m * n / (ell * (ell + 1))) * d[ell]
+        d[ell + 1] = (d[ell + 1] - step(ell) * d[ell - 1]) / step(ell + 1)
     return d
+
+
+def gauss_legendre(degree: int) -> tuple[Array, Array]:
+    """Cosines and weights that integrate a polynomial of this degree over the sphere."""
+    count = degree // 2 + 1
+    return np.cos(ducc0.misc.GL_thetas(count)), ducc0.misc.GL_weights(count, 1)
 
 
 def mixing_kernel(window: Array, lmax: int, of: Spectrum = "EE+BB") -> Array:
@@ -47,14 +60,11 @@ def mixing_kernel(window: Array, lmax: int, of: Spectrum = "EE+BB") -> Array:
     if not np.ptp(window):
         return np.eye(lmax + 1)
     power = hp.anafast(window, lmax=lmax, iter=0) / np.mean(window**2)
-    count, modes = 3 * lmax // 2 + 1, (2 * np.arange(lmax + 1) + 1) / (4 * np.pi)
-    cos, weights = np.cos(ducc0.misc.GL_thetas(count)), ducc0.misc.GL_weights(count, 1)
+    (cos, weights), modes = gauss_legendre(3 * lmax), (2 * np.arange(lmax + 1) + 1) / (4 * np.pi)
     correlation = np.polynomial.legendre.legval(cos, modes * power)
-    d = _correlation_functions(lmax, cos)
+    d = wigner_d(lmax, cos, *[0 if of == "scalar" else 2] * 2)
     if of == "EE-BB":
         d = d[:, ::-1] * (-1) ** np.arange(lmax + 1)[:, None]  # d^ell_2,-2
-    elif of == "scalar":
-        d = np.polynomial.legendre.legvander(cos, lmax).T
     return (d * weights * correlation) @ d.T * modes
 
 

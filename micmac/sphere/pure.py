@@ -1,0 +1,115 @@
+"""Pure E and B modes on a cut sky (Smith 2006, arXiv:astro-ph/0511629).
+
+Two spin-lowering derivatives turn P = Q + iU into two scalar maps, of which one holds only the E
+modes and the other only the B modes. A pure coefficient is that of such a map times a window w.
+If w and its slope vanish at the mask's edge, the derivatives can be moved onto w:
+
+    E_lm + i B_lm = sum over s of c_s(ell) [(eth^s w)* P]_lm,        s = 0, 1, 2
+
+    c_0 = 1,        c_1 = 2 / sqrt((ell - 1)(ell + 2)),        c_2 = sqrt((ell - 2)! / (ell + 2)!)
+
+Term s is a transform of spin 2 - s. So no E mode leaks into B. The price is noise from the edge,
+which grows quickly as ell falls below 180 degrees over the width of the window's taper.
+"""
+
+from itertools import combinations_with_replacement
+
+import ducc0
+import healpy as hp
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.sphere.pseudo import gauss_legendre, wigner_d
+from micmac.sphere.transforms import Harmonics
+
+SPINS = (0, 1, 2)
+
+
+def _grid(npix: int) -> Harmonics:
+    """All the multipoles of a window."""
+    nside = hp.npix2nside(npix)
+    return Harmonics(nside, 2, 3 * nside - 1)
+
+
+def _synthesis(alm: Array, spin: int, harmonics: Harmonics) -> Array:
+    """The complex map of one set of coefficients. Every spin takes the sign of polarisation."""
+    own = {"lmax": harmonics.lmax, "spin": spin, **harmonics.rings}
+    if spin == 0:
+        return -ducc0.sht.synthesis(alm=alm[None], **own)[0]
+    real, imaginary = ducc0.sht.synthesis(alm=alm[None], mode="GRAD_ONLY", **own)
+    return real + 1j * imaginary
+
+
+def _analysis(field: Array, spin: int, harmonics: Harmonics) -> Array:
+    """The gradient and the curl of a complex map, (2, n_alm) in healpy's order, by a plain sum."""
+    parts = np.array([field.real, field.imag]) / harmonics.pixel_density
+    own = {"lmax": harmonics.lmax, "spin": spin, **harmonics.rings}
+    if spin == 0:
+        return -ducc0.sht.adjoint_synthesis(map=parts[:, None], **own)[:, 0]
+    return ducc0.sht.adjoint_synthesis(map=parts, **own)
+
+
+def spin_windows(window: Array, fwhm: float = 0.0) -> Array:
+    """w, eth w and eth^2 w, (3, npix) complex, after a smoothing of `fwhm` radians."""
+    if not np.ptp(window):
+        return np.array([window, 0 * window, 0 * window], complex)
+    grid = _grid(window.size)
+    ell = hp.Alm.getlm(grid.lmax)[0]
+    alm = -hp.map2alm(window, grid.lmax) * hp.gauss_beam(fwhm, grid.lmax)[ell]
+    raised = [np.ones(len(ell)), ell * (ell + 1.0), (ell - 1.0) * ell * (ell + 1) * (ell + 2)]
+    return np.array([_synthesis(alm * np.sqrt(raised[s]), s, grid) for s in SPINS], complex)
+
+
+def spin_factors(lmax: int) -> Array:
+    """c_s, (3, lmax + 1); zero below ell = 2."""
+    ell = np.arange(2.0, lmax + 1)
+    first = (ell - 1) * (ell + 2)
+    factors = [np.ones(len(ell)), 2 / np.sqrt(first), 1 / np.sqrt(first * ell * (ell + 1))]
+    return np.pad(factors, [(0, 0), (2, 0)])
+
+
+def pure_modes(maps: Array, windows: Array, harmonics: Harmonics) -> Array:
+    """Coefficients (2, n_modes) of Q and U (2, npix), for `spin_windows`."""
+    if not windows[1].any():
+        return harmonics.analysis(windows[0].real * maps)
+    field, factors = maps[0] + 1j * maps[1], harmonics.per_mode(spin_factors(harmonics.lmax))
+    terms = (_analysis(windows[s].conj() * field, 2 - s, harmonics) for s in SPINS)
+    return np.sum([c * harmonics.from_healpy(t) for c, t in zip(factors, terms, strict=True)], 0)
+
+
+def white_response(windows: Array, lmax: int) -> Array:
+    """The pure modes' power for white noise of N_ell = 1, (lmax + 1,)."""
+    return np.mean(np.abs(windows) ** 2, axis=1) @ spin_factors(lmax) ** 2
+
+
+def pure_kernel(windows: Array, lmax: int) -> Array:
+    """K, (lmax + 1, 3 nside): the pure modes' power is K C, in E for EE and in B for BB.
+
+    For noise that is an isotropic field times an rms map, give the windows times that map.
+
+    K_ll' = (2 ell' + 1) / 4 pi  times the integral over angles of  d^ell'_22  times
+            the sum over s and t of  c_s c_t  xi_st  d^ell_(2-s)(2-t),
+
+    where xi_st is the correlation function of two of the windows.
+    """
+    grid = _grid(windows.shape[1])
+    if not (windows[1].any() or np.ptp(windows[0].real)):
+        return np.eye(lmax + 1, grid.lmax + 1) * white_response(windows, lmax)[:, None]
+    cos, weights = gauss_legendre(lmax + 2 * grid.lmax)
+    alms, factors = [_analysis(windows[s], s, grid) for s in SPINS], spin_factors(lmax)
+    modes, total = (2 * np.arange(grid.lmax + 1) + 1) / (4 * np.pi), 0.0
+    for s, t in combinations_with_replacement(SPINS, 2):
+        power = sum(hp.alm2cl(a, b) for a, b in zip(alms[s], alms[t], strict=True))
+        correlation = (modes * power) @ wigner_d(grid.lmax, cos, t, s)
+        pair = (2 - (s == t)) * (-1) ** (s + t) * factors[s] * factors[t]
+        total = total + pair[:, None] * wigner_d(lmax, cos, 2 - s, 2 - t) * correlation
+    return (total * weights) @ wigner_d(grid.lmax, cos).T * modes
+
+
+def shared_power(first: Array, second: Array, lmax: int) -> Array:
+    """<q^2>, (lmax + 1,), where q is the local cross-power of two sets of windows' modes.
+
+    It stands for the <w^4> of ordinary modes: the covariance of two spectra is in proportion to it.
+    """
+    local, factors = (first.conj() * second).real, spin_factors(lmax) ** 2
+    return np.einsum("sl,st,tl->l", factors, local @ local.T / local.shape[1], factors)
