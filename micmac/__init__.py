@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from micmac.design import Design
     from micmac.io.bandpower_files import read_bandpowers
     from micmac.pipeline.forecast import forecast
+    from micmac.pipeline.measure import measure_bandpowers
     from micmac.pipeline.optimise import optimise
     from micmac.pipeline.run import analyse, run
     from micmac.result import Result, load_result
@@ -38,6 +39,7 @@ __all__ = [
     "analyse",
     "forecast",
     "load_result",
+    "measure_bandpowers",
     "optimise",
     "read_bandpowers",
     "run",
@@ -54,6 +56,7 @@ _HOMES = {
     "analyse": "pipeline.run",
     "forecast": "pipeline.forecast",
     "load_result": "result",
+    "measure_bandpowers": "pipeline.measure",
     "optimise": "pipeline.optimise",
     "read_bandpowers": "io.bandpower_files",
     "run": "pipeline.run",

@@ -144,6 +144,9 @@ class Summary(InputRecord):
     bands: NotRequired[list[Json]]
     mixing: MixingRecord
     sed_scatter: NotRequired[ScatterRecord]
+    angles: NotRequired[dict[str, list[float]]]  # degrees
+    gains: NotRequired[dict[str, list[float]]]
+    calibration_test: NotRequired[Json]
     sampler: dict[str, float]
     converged: bool
     warnings: list[str]

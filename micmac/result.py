@@ -196,6 +196,8 @@ class Result:
                 scatter=scatter,
                 bandpowers="cross_spectra" in self.summary,
                 forecast="forecast" in self.summary,
+                calibration="angles" in self.summary or "gains" in self.summary,
+                bands="band_covariance" in self.summary,
             )
             if not overwrite:
                 sizes, summary = self.posterior.sizes, self.summary

@@ -49,6 +49,7 @@ def test_the_public_api():
     released = {"InputError", "MicmacError", "Result", "SolverError", "load_result", "run"}
     released |= {"Observation", "Simulation", "analyse", "simulate"}
     added = {"Bandpowers", "read_bandpowers", "forecast", "optimise", "Design"}
+    added |= {"measure_bandpowers"}
     assert set(micmac.__all__) == released | added
     assert (PACKAGE / "py.typed").exists()
 

@@ -5,7 +5,16 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from micmac.config.base import MAX_CHANNELS, Frequency, Nside, Number, Positive, Strict, Whole
+from micmac.config.base import (
+    MAX_CHANNELS,
+    Frequency,
+    Nside,
+    Number,
+    Positive,
+    Strict,
+    Whole,
+    as_list,
+)
 from micmac.config.settings import Method, Settings
 
 _FRAMES = (
@@ -143,6 +152,7 @@ class MapFile(ChannelSettings):
     splits: Annotated[tuple[str, ...], Field(min_length=2, max_length=16)] | None = None
     extension: Column | None = None
     variance: Annotated[VarianceFile, BeforeValidator(file_shorthand)] | None = None
+    transfer_function: Annotated[FitsFile, BeforeValidator(file_shorthand)] | None = None
     unit: str | None = None
     columns: tuple[Column, Column] | None = None
     frame: Frame | None = None
@@ -195,7 +205,12 @@ class AnalysisSettings(Settings):
 
     spectra: Annotated[SpectraFiles, BeforeValidator(file_shorthand)] | None = None
     nside: Annotated[Nside, Field(ge=1)] | None = None
+    drop: Annotated[tuple[Frequency, ...], BeforeValidator(as_list)] = ()
     method: Method = "pixel"
+
+    @property
+    def settings(self) -> Settings:
+        return super().settings.without_channels(self.drop)
 
     @property
     def setting_files(self) -> list[str]:
@@ -205,6 +220,7 @@ class AnalysisSettings(Settings):
 class Analysis(Response, MapConventions, AnalysisSettings, MapList):
     mask: Annotated[MaskFile, BeforeValidator(file_shorthand)] | None = None
     hits: Annotated[SkyFile, BeforeValidator(file_shorthand)] | None = None
+    transfer_function: Annotated[FitsFile, BeforeValidator(file_shorthand)] | None = None
     unit: str | None = None
 
     @property
@@ -212,7 +228,8 @@ class Analysis(Response, MapConventions, AnalysisSettings, MapList):
         """Each map, with the analysis's own beam, bandpass and noise where it states none."""
 
         def completed(entry: MapFile) -> MapFile:
-            keys = [key for key in ("beam", "bandpass") if getattr(entry, key) is None]
+            shared = ("beam", "bandpass", "transfer_function")
+            keys = [key for key in shared if getattr(entry, key) is None]
             if not (entry.splits or entry.knee or entry.noise_spectrum):
                 keys += ["knee", "noise_spectrum"]
             return entry.model_copy(update={key: getattr(self, key) for key in keys})
@@ -224,6 +241,7 @@ class Analysis(Response, MapConventions, AnalysisSettings, MapList):
         """Every file that the analysis reads, as written."""
         names = [name for entry in self.maps for name in entry.map_files]
         sky_files = (*(entry.variance for entry in self.maps), self.mask, self.hits)
-        names += [entry.file for entry in sky_files if entry]
+        filters = (entry.transfer_function for entry in self.channels)
+        names += [entry.file for entry in (*sky_files, *filters) if entry]
         names += [name for entry in (self, *self.maps) for name in entry.response_files]
         return list(dict.fromkeys([*names, *self.setting_files]))

@@ -24,10 +24,11 @@ LIMITS = {
     "EE_over_BB_s": (0.0, inf),
     "epsilon": (-1.0, 1.0),
 }
-_SHARED = {
+SHARED = {
     *("lmin", "lmax", "foregrounds", "pivots", "fixed", "known_components", "sed_prior"),
     *("sed_scatter", "amplitudes", "extra_spectra", "residual_lensing", "r_prior", "r_max"),
-    *("sampler", "spectra", "method", "labels"),
+    *("sampler", "spectra", "method", "labels", "drop"),
+    *("angle_prior", "gain_prior", "sed_scatter_prior"),
 }
 _SHARED_BY_SAMPLERS = {"chains", "draws", "until_converged", "convergence", "seed", "warmup"}
 _FORMS = dict.fromkeys(["hl", "h&l", "hamimeche-lewis"], "hamimeche_lewis") | {"chi2": "gaussian"}
@@ -102,7 +103,7 @@ class BandpowerSettings(Settings):
             raise ValueError("`bands` is for maps; bandpowers always give the CMB in each bin")
         sampler = values["sampler"] if isinstance(values.get("sampler"), dict) else {}
         of_gibbs = SamplerSettings.model_fields.keys() - _SHARED_BY_SAMPLERS
-        misplaced = [key for key in values if key in Analysis.model_fields and key not in _SHARED]
+        misplaced = [key for key in values if key in Analysis.model_fields and key not in SHARED]
         misplaced += [f"sampler.{key}" for key in sampler if key in of_gibbs]
         if misplaced:
             raise ValueError(f"`{misplaced[0]}` applies to maps, not to bandpowers; remove it")

@@ -31,6 +31,10 @@ _SETTINGS: dict[str, Any] = {
     "r_prior": "positive_definite",
     "r_max": None,
     "fitter": "auto",
+    "apodisation": None,
+    "angle_prior": 0.0,
+    "gain_prior": 0.0,
+    "sed_scatter_prior": "log",
 }
 _CASE = {
     "depth_scale": 1.0,
@@ -53,6 +57,9 @@ _CASE = {
     "ignore": [],
     "method": "pixel",
     "quick": False,
+    "angle_errors": 0.0,
+    "gain_errors": 0.0,
+    "band_shifts": 0.0,
 }
 BASELINE: dict[str, dict[str, Any]] = {
     "Settings": _SETTINGS,
@@ -76,7 +83,7 @@ BASELINE: dict[str, dict[str, Any]] = {
     "Names": {"sky": "d0s0", "mask": "full"},
     "Experiment": {"source": "", "beam": [], "bandpass": [], "knee": [], "noise_spectrum": []},
     "Response": {"beam": None, "bandpass": None, "knee": None, "noise_spectrum": None},
-    "ForegroundSettings": {"bandpasses": []},
+    "ForegroundSettings": {"bandpasses": [], "band_shifts": []},
     "FootprintSettings": {"frame": "G"},
     "Sky": {"average": None, "average_nside": 1, "band_limit": True, "seed": 0},
     "Mask": {"builtin": None, "source": None, "download": None, "widen": 0.0, "stand_in": None},

@@ -25,6 +25,7 @@ from micmac.config.base import (
     Whole,
     as_list,
 )
+from micmac.config.by_frequency import AngleErrors, FractionalErrors, by_channel
 from micmac.config.design import DepthScale
 from micmac.config.settings import Method, Settings
 
@@ -117,6 +118,7 @@ class ForegroundSettings(Strict):
     lmax: Whole  # where the templates are cut; zero if they are not
     templates: Templates
     bandpasses: tuple[BandpassSetting | None, ...] = ()  # one for each frequency, or none at all
+    band_shifts: tuple[Number, ...] = ()  # likewise: the share by which a band is truly higher
 
 
 class FootprintSettings(Strict):
@@ -154,6 +156,10 @@ class Case(Settings):
     ignore: Annotated[
         tuple[Literal["beam", "knee", "bandpass"], ...], BeforeValidator(as_list)
     ] = ()
+    # How the instrument differs from what the analysis is told.
+    angle_errors: AngleErrors = 0.0  # degrees
+    gain_errors: FractionalErrors = 0.0
+    band_shifts: FractionalErrors = 0.0
     method: Method | Literal["forecast"] = "pixel"
     quick: bool = False
 
@@ -206,6 +212,7 @@ class Case(Settings):
     @property
     def foreground_settings(self) -> ForegroundSettings:
         bandpasses = tuple(response.bandpass for response in self.responses)
+        shifts = by_channel(self.band_shifts, self.experiment.frequencies, "band_shifts")
         band_limited = self.sky.band_limit and not self.is_delivered
         return ForegroundSettings(
             sky=self.sky,
@@ -214,6 +221,7 @@ class Case(Settings):
             lmax=self.simulated_multipoles[1] if band_limited else 0,
             templates=self.templates,
             bandpasses=bandpasses if any(bandpasses) else (),
+            band_shifts=tuple(shifts) if any(shifts) else (),
         )
 
     @property
@@ -228,7 +236,8 @@ class Case(Settings):
         changes = QUICK if self.quick else {}
         sampler = self.sampler.model_copy(update=changes | {"seed": self.sampler.seed + self.seed})
         marginalise = self.marginalise or self.is_delivered  # such maps hold every multipole
-        return super().settings.model_copy(update={"sampler": sampler, "marginalise": marginalise})
+        settings = super().settings.without_channels(self.drop)
+        return settings.model_copy(update={"sampler": sampler, "marginalise": marginalise})
 
     @model_validator(mode="after")
     def _possible(self) -> Self:

@@ -1,43 +1,17 @@
 """Changes to an experiment's channels: `depth_scale` by frequency, `move`, `add` and budgets."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from micmac.config.analysis import Response
 from micmac.config.base import Frequency, Number, Positive, Strict
-
-ALL = "all"  # the key of `depth_scale` whose factor goes to every channel
-
-
-def _whole_frequencies(values: Any) -> Any:
-    """A key with dots, such as `move.93.5`, arrives split at its decimal point."""
-    if not isinstance(values, Mapping):
-        return values
-    joined: dict[Any, Any] = {}
-    for key, value in values.items():
-        split = isinstance(value, Mapping) and all(str(part).isdigit() for part in value)
-        joined |= {f"{key}.{part}": v for part, v in value.items()} if split else {key: value}
-    return joined
-
-
-def _by_name(values: Any) -> Any:
-    """With each frequency in one spelling, so that of two for one channel the later wins."""
-
-    def name(key: Any) -> str:
-        try:
-            return ALL if key == ALL else str(float(key))
-        except (TypeError, ValueError):
-            raise ValueError(f"{key!r} is neither a frequency in GHz nor {ALL!r}") from None
-
-    values = _whole_frequencies(values)
-    return {name(key): v for key, v in values.items()} if isinstance(values, Mapping) else values
-
+from micmac.config.by_frequency import ALL, by_name, whole_frequencies
 
 # One factor on every depth; or a factor for each of some frequencies, and perhaps for `all`.
 DepthScale = Annotated[
-    Positive | dict[str, Positive], Field(union_mode="left_to_right"), BeforeValidator(_by_name)
+    Positive | dict[str, Positive], Field(union_mode="left_to_right"), BeforeValidator(by_name)
 ]
 
 
@@ -49,7 +23,7 @@ class NewChannel(Response):
 class ChannelChanges(Strict):
     """A moved channel keeps its depth, beam, knee and fractional bandwidth."""
 
-    move: Annotated[dict[Frequency, Frequency], BeforeValidator(_whole_frequencies)] = Field(
+    move: Annotated[dict[Frequency, Frequency], BeforeValidator(whole_frequencies)] = Field(
         default_factory=dict
     )
     add: Annotated[
@@ -62,7 +36,7 @@ Bound = Annotated[Number, Field(ge=0)] | None
 ByChannel = Annotated[
     Positive | tuple[Positive, ...] | dict[str, Positive],
     Field(union_mode="left_to_right"),
-    BeforeValidator(_by_name),
+    BeforeValidator(by_name),
 ]
 
 
@@ -75,7 +49,7 @@ class Budget(Strict):
     budget: Positive | None = None  # by default, the sum of that allocation
     bounds: Annotated[
         dict[str, tuple[Bound, Bound]],
-        BeforeValidator(lambda v: _by_name(v if isinstance(v, Mapping) else {ALL: v})),
+        BeforeValidator(lambda v: by_name(v if isinstance(v, Mapping) else {ALL: v})),
     ] = Field(default_factory=dict)
 
     @model_validator(mode="after")

@@ -8,7 +8,7 @@ from micmac.config.bandpowers import BandpowerSettings
 from micmac.config.base import Count, Name, Nside, Number, Positive, Strict, validate
 from micmac.config.case import Download, Experiment, Mask, Sky
 from micmac.config.design import Budget
-from micmac.config.settings import Method
+from micmac.config.settings import MapMethod
 
 Overrides = dict[str, Any]  # keys of a Case; `sampler.draws` reaches inside
 
@@ -52,7 +52,7 @@ class PixelResult(Strict):
 
 class Series(Strict):
     run: Name
-    method: Method = "pixel"
+    method: MapMethod = "pixel"
     label: str = ""
 
 
@@ -76,7 +76,7 @@ class Claim(Strict):
     run: Name
     check: Literal["agree", "unbiased", "biased", "residuals", "number", "within"]
     limit: Positive
-    method: Method = "pixel"
+    method: MapMethod = "pixel"
     quantity: Literal["limit", "mean", "sd", "half_width", "noise"] = "limit"
     paper: Number | None = None
     source: Literal["paper", "ours"] = (

@@ -1,5 +1,6 @@
 """The settings of an analysis, shared by `micmac run` and the workflow."""
 
+from collections.abc import Sequence
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
@@ -16,11 +17,15 @@ from micmac.config.base import (
     Strict,
     Whole,
 )
+from micmac.config.by_frequency import AngleWidths, GainWidths, any_set, without_channels
 from micmac.errors import InputError
 
 MAX_CHAINS = 64
 
-Method = Literal["pixel", "harmonic", "parametric"]
+MapMethod = Literal["pixel", "harmonic", "parametric"]  # those that give cleaned maps
+Method = Literal["pixel", "harmonic", "parametric", "bandpowers"]
+
+ScatterPrior = Literal["log", "variance"]  # of the scatter's amplitude: what it is nearly flat in
 
 # 0 for one patch, a HEALPix nside, "adaptive", or the name of a FITS map of labels.
 Patches = Annotated[Nside | Annotated[str, Field(strict=True)], Field(union_mode="left_to_right")]
@@ -118,6 +123,10 @@ class Settings(Strict):
     lmax: Multipole | None = None
     marginalise: bool | tuple[Multipole, Multipole] = False
     mask_brightest: Annotated[Number, Field(ge=0, lt=1)] = 0.0
+    apodisation: Annotated[Number, Field(gt=0, le=60)] | None = None  # degrees
+
+    angle_prior: AngleWidths = 0.0  # degrees
+    gain_prior: GainWidths = 0.0
 
     foregrounds: Count | None = None
     pivots: Annotated[tuple[Frequency, ...], Field(min_length=1)] | None = None
@@ -126,6 +135,7 @@ class Settings(Strict):
     sed_prior: Annotated[Number, Field(ge=1e-4, le=100)] | None = None  # a relative width
 
     sed_scatter: bool | Annotated[tuple[Name, ...], Field(min_length=1)] = False
+    sed_scatter_prior: ScatterPrior = "log"
     patches: Patches | None = 0
     element_patches: tuple[ElementPatches, ...] = ()
     adaptive: AdaptivePatches = AdaptivePatches()
@@ -147,6 +157,13 @@ class Settings(Strict):
         """These keys alone, without those of a subclass."""
         return Settings(**{key: getattr(self, key) for key in Settings.model_fields})
 
+    def without_channels(self, dropped: Sequence[float]) -> Self:
+        """Without the priors of channels that are left out."""
+        keys = ("angle_prior", "gain_prior")
+        return self.model_copy(
+            update={k: without_channels(getattr(self, k), dropped) for k in keys}
+        )
+
     @property
     def n_foregrounds(self) -> int:
         return len(self.pivots) if self.pivots else self.foregrounds or 2
@@ -157,6 +174,10 @@ class Settings(Strict):
         if isinstance(self.sed_scatter, bool):
             return ("dust", "synchrotron") * self.sed_scatter
         return tuple(dict.fromkeys(self.sed_scatter))
+
+    @property
+    def fits_calibration(self) -> bool:
+        return any_set(self.angle_prior, self.gain_prior)
 
     @property
     def label_files(self) -> list[str]:
@@ -171,8 +192,8 @@ class Settings(Strict):
     def require_method(self, method: Method, *, even_full_sky: bool) -> None:
         """Raise InputError unless the method can fit this model."""
         patched = self.patches or self.element_patches
-        if method == "harmonic" and (patched or self.bands):
-            raise InputError("the harmonic method needs one patch and no bands")
+        if method in ("harmonic", "bandpowers") and (patched or self.bands):
+            raise InputError(f"the {method} method needs one patch and no bands")
         if method == "harmonic" and (self.mask_brightest or not even_full_sky):
             raise InputError("the harmonic method needs `mask: full`, and even noise")
         if method == "parametric" and (self.n_foregrounds != 2 or self.known_components):

@@ -11,7 +11,10 @@ _NOT_IN_METHOD = {
     "pixel": [],
     "harmonic": ["sampler.moves", "sampler.correction", "sampler.eta_draws", "sampler.keep"],
     "parametric": ["sed_prior", "sampler.correction", "sampler.eta_draws"],
-    "bandpowers": ["parametric_priors"],
+    "bandpowers": [
+        *("parametric_priors", "fitter", "sampler.moves", "sampler.correction", "sampler.keep"),
+        *("sampler.eta_draws", "sampler.tolerance", "sampler.max_solver_steps"),
+    ],
 }
 
 
@@ -24,6 +27,8 @@ def _reasons(settings: Settings, method: str, *, stacked: bool) -> dict[str, str
         reasons["adaptive"] = "without `patches: adaptive`"
     if settings.sampler.correction != "averaged":
         reasons["sampler.eta_draws"] = f"with `correction: {settings.sampler.correction}`"
+    if not settings.sed_scatter:
+        reasons["sed_scatter_prior"] = "without `sed_scatter`"
     if stacked:
         reasons["sampler.eta_draws"] = "with beams, 1/f noise or SED scatter"
     return reasons | dict.fromkeys(_NOT_IN_METHOD[method], f"with `method: {method}`")

@@ -1,7 +1,7 @@
 """Bandpasses: how a channel averages the sky over frequency."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,12 @@ class Band:
 
     def __str__(self) -> str:
         return self.source or "narrow"
+
+    def shifted(self, share: float) -> "Band":
+        """With every frequency higher by this share, and still calibrated on the CMB."""
+        nodes = self.nodes * (1 + share)
+        weights = self.weights * cmb_intensity(nodes) / cmb_intensity(self.nodes)
+        return replace(self, nodes=nodes, weights=weights / weights.sum())
 
     def to_uk_cmb(self, unit: Unit) -> float:
         """The factor for the unit's first power."""

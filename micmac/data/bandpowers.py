@@ -76,6 +76,9 @@ class Bandpowers:
     covariance: Array | None  # of those, bin by bin
     modes: Array | None
     likelihood: str  # "hamimeche_lewis", "gaussian" or "wishart"
+    # A mask shares each bin's variance with its neighbours. This is the bins' covariance, over what
+    # `modes` gives. Its rows sum to about one, so only a goodness of fit needs it.
+    bin_coupling: Array | None = None  # (n_bins, n_bins)
     sed_pivots: tuple[float, float] = SED_PIVOTS
     notes: tuple[str, ...] = ()
     files: tuple[Path, ...] = ()  # that it was read from
@@ -170,3 +173,16 @@ def maps_by_field(bandpowers: Bandpowers) -> list[Array]:
     """For each field that it has, E before B, the maps in the order of their channels."""
     order = np.argsort(bandpowers.channel, kind="stable")
     return [order[bandpowers.field[order] == field] for field in np.unique(bandpowers.field)]
+
+
+def has_eb(bandpowers: Bandpowers) -> bool:
+    """Whether it has E and B of every channel, and uses all the spectra between them."""
+    return len(bandpowers.field) == 2 * len(bandpowers.bands) and bool(used_pairs(bandpowers).all())
+
+
+def with_eb(bandpowers: Bandpowers) -> Bandpowers:
+    """With a number of modes, any EB in `power` is left unused until it is asked for."""
+    between = bandpowers.field[:, None] != bandpowers.field
+    if bandpowers.modes is None or not bandpowers.power[:, between].any():
+        return bandpowers
+    return changed(bandpowers, spectra=np.column_stack(np.triu_indices(len(between))))

@@ -11,7 +11,8 @@ from micmac.config.analysis import Knee
 from micmac.data.band import Band
 from micmac.data.beam import Beam
 from micmac.data.noise import NoiseSpectrum, at_depth, tabulated_noise
-from micmac.data.splits import from_splits
+from micmac.data.splits import MapAndNoise, from_splits
+from micmac.data.transfer_function import TransferFunction
 from micmac.errors import InputError
 from micmac.sphere.edges import tapered
 from micmac.sphere.regrid import average_stokes, resample
@@ -35,6 +36,7 @@ class SkyModes(NamedTuple):
     coefficients: Array  # (2, n_modes) from ell = 2, of the map with its edge tapered
     interior: Array  # at the analysis's nside: the sky that the edge does not disturb
     variance: Array  # likewise: of the tapered map's white noise
+    differences: Array | None = None  # (n_splits - 1, 2, n_modes)
 
 
 class NativeMap(NamedTuple):
@@ -42,6 +44,7 @@ class NativeMap(NamedTuple):
 
     maps: Array  # (2, npix), NaN where unobserved
     variance: Array  # (npix,)
+    differences: Array | None = None  # between any splits, as in `MapAndNoise`
 
     @property
     def nside(self) -> int:
@@ -59,29 +62,33 @@ class Channel(NamedTuple):
     noise: NoiseSpectrum
     origin: Origin
     delivered: Delivered | None = None  # kept once `maps` are averaged into larger pixels
+    differences: Array | None = None
+    transfer_function: TransferFunction | None = None
 
     def as_delivered(self) -> Delivered:
         if self.delivered is not None:
             return self.delivered
         usable = np.isfinite(self.maps.sum(axis=0) + self.variance) & self.maps.any(axis=0)
-        return NativeMap(
-            self.maps if usable.all() else np.where(usable, self.maps, np.nan), self.variance
-        )
+        maps = self.maps if usable.all() else np.where(usable, self.maps, np.nan)
+        return NativeMap(maps, self.variance, self.differences)
 
 
-def sky_modes(delivered: Delivered, nside: int) -> SkyModes:
+def sky_modes(delivered: Delivered, nside: int, *, splits: bool = False) -> SkyModes:
     """They reach past the analysis's last multipole, to show what averaging would alias."""
     if isinstance(delivered, SkyModes):
         return delivered
     own, rms = delivered.nside, np.sqrt(delivered.variance)[None]
-    maps, interior = tapered(np.vstack([delivered.maps, rms]), nside)
+    differences = delivered.differences if splits and delivered.differences is not None else ()
+    maps, interior = tapered(np.vstack([delivered.maps, rms, *differences]), nside)
     harmonics = Harmonics(own, 2, min(3 * own - 1, 4 * nside))
     iterations = 3 if own <= 4 * nside else 1
+    of_splits = [harmonics.analysis(d, iterations) for d in maps[3:].reshape(-1, 2, rms.size)]
     return SkyModes(
         own,
         harmonics.analysis(maps[:2], iterations),
         interior,
         resample(maps[2] ** 2, nside) * (nside / own) ** 2,
+        np.array(of_splits) if of_splits else None,
     )
 
 
@@ -94,7 +101,8 @@ def averaged(channel: Channel, nside: int, *, final: bool = False) -> Channel:
     return channel._replace(
         maps=np.where(zero, 0.0, average_stokes(delivered.maps, nside)),  # so notes can say which
         variance=resample(channel.variance, nside) * (nside / own) ** 2,
-        delivered=sky_modes(delivered, nside) if final else delivered,
+        delivered=sky_modes(delivered, nside, splits=True) if final else delivered,
+        differences=None,
     )
 
 
@@ -115,10 +123,8 @@ class GivenNoise(NamedTuple):
     spectrum: tuple[Array, str] | None = None  # N_ell in uK_CMB^2 from ell = 0, and its source
 
 
-def maps_and_noise(
-    splits: list[Array], given: GivenNoise, source: str
-) -> tuple[Array, Array, NoiseSpectrum, list[str]]:
-    """A channel's map, pixel variance and noise spectrum, and notes; from its map or its splits."""
+def maps_and_noise(splits: list[Array], given: GivenNoise, source: str) -> MapAndNoise:
+    """From a channel's map, or its splits."""
     hits = np.ones(splits[0].shape[-1]) if given.hits is None else given.hits
     variance = given.variance
     if len(splits) > 1:
@@ -130,16 +136,17 @@ def maps_and_noise(
     if given.spectrum is not None:
         noise, depth = tabulated_noise(*given.spectrum)
         if variance is None:
-            return splits[0], pixel_variance(depth, hits), noise, []
+            return MapAndNoise(splits[0], pixel_variance(depth, hits), noise, [])
         variance, notes = at_depth(variance, depth, noise.source)
-        return splits[0], variance, noise, notes
+        return MapAndNoise(splits[0], variance, noise, notes)
     if variance is None:
         raise InputError(
             f"maps: {source} needs either a `depth` or a `variance` map; or a `noise_spectrum`, "
             "or `splits`"
         )
     knee = given.knee
-    return splits[0], variance, NoiseSpectrum(knee.ell, knee.slope) if knee else NoiseSpectrum(), []
+    noise = NoiseSpectrum(knee.ell, knee.slope) if knee else NoiseSpectrum()
+    return MapAndNoise(splits[0], variance, noise, [])
 
 
 def nside_of(values: Array, source: object) -> int:

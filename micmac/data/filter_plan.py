@@ -16,7 +16,7 @@ from micmac.data.planck import planck_yardstick
 from micmac.sphere.edges import tapered
 
 NEGLIGIBLE = 0.003  # of the noise: the error in it that may be ignored
-_ROLL_OFF = 64  # the most multipoles over which the transfer function falls to zero
+ROLL_OFF = 64  # the most multipoles over which the transfer function falls to zero
 _DEAREST_MARGIN = 1 / 3  # of the sky: the most that filtering for the scatter's sake may cost
 # Beside a mask, a short taper rings below this nside, or above this signal-to-noise in a pixel.
 _COARSEST, _BRIGHTEST = 64, 5000
@@ -37,7 +37,7 @@ def plan_filter(observation: Observation, settings: Settings, nside: int) -> Fil
     def up_to(last: int) -> Settings:
         return settings.model_copy(update={"marginalise": (2, last)})
 
-    gentle = FilterPlan(up_to(min(3 * nside, lmax + _ROLL_OFF) - 1), min(_ROLL_OFF, nside))
+    gentle = FilterPlan(up_to(min(3 * nside, lmax + ROLL_OFF) - 1), min(ROLL_OFF, nside))
     if _needs_filter(observation, settings, nside):
         return gentle
     unfiltered = FilterPlan(settings)
@@ -51,7 +51,7 @@ def plan_filter(observation: Observation, settings: Settings, nside: int) -> Fil
     # Scatter reaches the pixel scale. Left in above the model's multipoles, it would pull on B.
     interior = _interior(observation, nside)
     if interior.all() and _short_taper_will_do(observation, nside):
-        return FilterPlan(up_to(lmax), max(min(_ROLL_OFF, nside) // 4, 2))
+        return FilterPlan(up_to(lmax), max(min(ROLL_OFF, nside) // 4, 2))
     seen = interior[at_nside(observation, nside).mask]
     if seen.mean() > 1 - _DEAREST_MARGIN:
         return gentle._replace(cmb_ends=is_white(observation) and not settings.marginalise)

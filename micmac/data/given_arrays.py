@@ -22,6 +22,7 @@ from micmac.data.channels import (
     relative_hits,
 )
 from micmac.data.quantities import depth_of, in_ring_order, in_unit, one_map, plain, unit_of
+from micmac.data.transfer_function import TransferFunction, transfer_of_parts
 from micmac.errors import InputError
 from micmac.sphere.regrid import resample
 
@@ -41,6 +42,7 @@ class GivenArrays(NamedTuple):
     beam: Any
     bandpass: Any
     unit: Any
+    transfer_function: Any
 
 
 def channels_of(
@@ -98,6 +100,8 @@ def _by_channel(given: GivenArrays, count: int) -> list[GivenArrays]:
             return True
         if key == "noise_spectrum":
             return _depth(value) == 1 and value[0] is not None
+        if key == "transfer_function":
+            return isinstance(value, Mapping | str)
         if key == "bandpass":
             return not _depth(value) or (_depth(value) == 2 and len(value) == 2)
         return key in ("knee", "unit") and isinstance(value, str | Mapping)
@@ -137,10 +141,14 @@ def _channel(
         notes += unit_notes
     unit_text = str(own or given.unit)
     noise = _noise(given, unit_text, band, nside_of(maps, name), nested, name)
-    maps, variance, spectrum, noise_notes = maps_and_noise(splits, noise, name)
+    maps, variance, spectrum, noise_notes, differences = maps_and_noise(splits, noise, name)
     pattern = "variance" if given.variance is not None else "even" if given.hits is None else "hits"
     origin = Origin(name, "Q, U", unit_text, str(conventions.convention), pattern)
-    return Channel(maps, variance, band, given.beam, spectrum, origin), notes + noise_notes
+    transfer = _transfer_of_array(given.transfer_function, f"transfer_function[{index}]")
+    channel = Channel(
+        maps, variance, band, given.beam, spectrum, origin, None, differences, transfer
+    )
+    return channel, notes + noise_notes
 
 
 def _splits(splits: Any, name: str) -> list[Any]:
@@ -259,3 +267,11 @@ def _one_beam(beam: Any, source: str) -> tuple[Beam, list[str]]:
     if not isinstance(fwhm, float):
         raise InputError(f"{source}: expected a FWHM or an array of b_ell, not {beam!r}")
     return Beam(fwhm), []
+
+
+def _transfer_of_array(given: Any, source: str) -> TransferFunction | None:
+    if given is None:
+        return None
+    if not isinstance(given, Mapping):
+        raise InputError(f'{source}: expected {{"EE": ..., "BB": ..., "EE_to_BB": ...}} of arrays')
+    return transfer_of_parts({key: plain(v, source)[0] for key, v in given.items()}, source)

@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 from micmac.arrays import Array, digest
 from micmac.config.analysis import MapConventions
 from micmac.config.base import MAX_NSIDE, validate
+from micmac.config.by_frequency import at_frequency
 from micmac.data.band import Band, Bandpasses
 from micmac.data.beam import Beam, pixel_window
 from micmac.data.channels import Channel, Delivered, Origin
 from micmac.data.given_arrays import GivenArrays, channels_of
 from micmac.data.noise import NoiseSpectrum
+from micmac.data.transfer_function import TransferFunction
 from micmac.errors import InputError
 from micmac.records import ChannelRecord
 from micmac.sphere.regrid import average_stokes, resample
@@ -42,8 +44,8 @@ class Observation:
 
     The noise is equal in Q and U, and independent between channels. Any array may be an astropy
     quantity or a masked array. The arrays are copied, and checked as files are. Each of `beam`,
-    `knee`, `noise_spectrum` and `bandpass` is one value for all channels, or a list with one for
-    each, where None stands for none.
+    `knee`, `noise_spectrum`, `bandpass` and `transfer_function` is one value for all channels, or a
+    list with one for each, where None stands for none.
 
     Parameters
     ----------
@@ -73,6 +75,10 @@ class Observation:
         is the map, and their difference gives its noise.
     bandpass : float or array_like, optional
         A top hat's fractional width; or a table, shape (2, n), of GHz and response to intensity.
+    transfer_function : dict, optional
+        What the map-maker's filtering passes of the sky's power: ``{"EE": ..., "BB": ...,
+        "EE_to_BB": ...}``, each of shape (lmax + 1,) from ell = 0. The last may be left out. Only
+        ``method="bandpowers"`` can use it.
     pixel_window : bool
         Whether the maps are averages over their pixels, as real maps are.
     unit : str or sequence of str
@@ -115,6 +121,7 @@ class Observation:
     noises: tuple[NoiseSpectrum, ...]
     origins: tuple[Origin, ...]
     delivered: tuple[Delivered, ...]
+    transfer_functions: tuple[TransferFunction | None, ...]
     preparation: Preparation | None = None
     pixel_window: bool
     frame: str | None  # G, C or E
@@ -134,6 +141,7 @@ class Observation:
         noise_spectrum: ArrayLike | None = None,
         splits: ArrayLike | None = None,
         bandpass: ArrayLike | None = None,
+        transfer_function: Mapping[str, Any] | Sequence[Mapping[str, Any] | None] | None = None,
         pixel_window: bool = False,
         unit: str | Sequence[str] = "uK_CMB",
         ordering: str = "ring",
@@ -150,7 +158,8 @@ class Observation:
         }
         conventions = validate(MapConventions, stated, "Observation")
         noise = depths, variance, hits, knee, noise_spectrum
-        given = GivenArrays(maps, splits, frequencies, *noise, mask, beam, bandpass, unit)
+        response = beam, bandpass, unit, transfer_function
+        given = GivenArrays(maps, splits, frequencies, *noise, mask, *response)
         channels, observed, notes = channels_of(given, conventions)
         _fill(self, channels, observed, conventions, notes)
 
@@ -210,6 +219,7 @@ def _fill(
     observation.noises = tuple(channel.noise for channel in channels)
     observation.origins = tuple(channel.origin for channel in channels)
     observation.delivered = tuple(channel.as_delivered() for channel in channels)
+    observation.transfer_functions = tuple(channel.transfer_function for channel in channels)
     observation.pixel_window = bool(conventions.pixel_window)
     observation.frame, observation.labels = conventions.frame, dict(conventions.labels)
     vars(observation).update(vars(_in_order(without_pixels(observation, faults))))
@@ -256,9 +266,18 @@ def with_channels(observation: Observation, chosen: Sequence[int]) -> Observatio
     }
     tuples = {
         name: tuple(getattr(observation, name)[i] for i in chosen)
-        for name in ("bands", "beams", "noises", "origins", "delivered")
+        for name in ("bands", "beams", "noises", "origins", "delivered", "transfer_functions")
     }
     return changed(observation, **arrays, **tuples)
+
+
+def without_frequencies(observation: Observation, dropped: Sequence[float]) -> Observation:
+    frequencies = observation.frequencies
+    gone = {channel for f in dropped for channel in at_frequency(frequencies, f, "drop")}
+    if len(gone) == len(frequencies):
+        raise InputError("`drop` leaves no map")
+    kept = [channel for channel in range(len(frequencies)) if channel not in gone]
+    return with_channels(observation, kept) if gone else observation
 
 
 def _in_order(observation: Observation) -> Observation:

@@ -71,7 +71,7 @@ def subset(bandpowers: Bandpowers, maps: Array, bins: Array) -> Bandpowers:
         for name in ("power", "noise", "fiducial")
         if (values := getattr(bandpowers, name)) is not None
     }
-    covariance, modes = bandpowers.covariance, bandpowers.modes
+    covariance, modes, coupling = bandpowers.covariance, bandpowers.modes, bandpowers.bin_coupling
     if covariance is not None and len(rows) < len(covariance):
         covariance = covariance[np.ix_(rows, rows)]
     return changed(
@@ -85,6 +85,7 @@ def subset(bandpowers: Bandpowers, maps: Array, bins: Array) -> Bandpowers:
         spectra=np.searchsorted(maps, bandpowers.spectra[used]),
         covariance=covariance,
         modes=None if modes is None else modes[bins],
+        bin_coupling=None if coupling is None else coupling[np.ix_(bins, bins)],
     )
 
 
@@ -106,3 +107,10 @@ def within_precision(bandpowers: Bandpowers) -> Bandpowers:
     )
     kept = subset(bandpowers, np.arange(each.shape[1]), np.flatnonzero(~lost))
     return changed(kept, notes=(*bandpowers.notes, note))
+
+
+def channel_labels(bandpowers: Bandpowers) -> list[str]:
+    """What a message calls each channel: "93 GHz", or a release's own name, such as P353."""
+    first = np.unique(bandpowers.channel, return_index=True)[1]
+    names = (channel_name(bandpowers.names[i]) for i in first)
+    return [name + " GHz" * bool(re.fullmatch(r"[\d.]+([#(]\d+\)?)?", name)) for name in names]

@@ -25,14 +25,16 @@ _KNOTS = 12  # of the spline in ln ell, for noise that no knee fits
 _SMOOTHING = 24  # the FWHM, in pixels, over which uneven noise is measured
 
 
-class SplitNoise(NamedTuple):
-    maps: Array  # (2, npix): the mean
+class MapAndNoise(NamedTuple):
+    maps: Array  # (2, npix): the map, or the mean of its splits
     variance: Array  # (npix,) of its white noise
     spectrum: NoiseSpectrum
     notes: list[str]
+    # (n_splits - 1, 2, npix), by Helmert's contrasts: each has the noise of the mean, and no sky.
+    differences: Array | None = None
 
 
-def from_splits(splits: list[Array], pattern: Array | None, source: str) -> SplitNoise:
+def from_splits(splits: list[Array], pattern: Array | None, source: str) -> MapAndNoise:
     """From Q/U maps, NaN where unobserved, and a variance at any scale if one is known."""
     if len({split.shape for split in splits}) > 1:
         raise InputError(f"{source}: its splits must share one nside")
@@ -55,7 +57,7 @@ def from_splits(splits: list[Array], pattern: Array | None, source: str) -> Spli
     depth = np.degrees(np.sqrt(white)) * 60
     notes.append(f"{source}: the splits give {depth:.3g} uK arcmin; {spectrum}.")
     variance = pattern * white * observed.size / (4 * np.pi)
-    return SplitNoise(np.where(observed, mean, np.nan), variance, spectrum, notes)
+    return MapAndNoise(np.where(observed, mean, np.nan), variance, spectrum, notes, differences)
 
 
 def _measured_pattern(differences: Array, observed: Array) -> Array:

@@ -7,7 +7,7 @@ from micmac.arrays import Array
 from micmac.data.cmb_bandpowers import CmbBandpowers
 from micmac.data.windows import FIELDS
 from micmac.likelihood.bandpower.cleaned import cleaned_action
-from micmac.likelihood.bandpower.forms import Form, Wishart, residual_chi2
+from micmac.likelihood.bandpower.forms import Form, Wishart, residual_chi2, residual_spread
 from micmac.problem.bandpowers import BandpowerProblem
 from micmac.records import BandpowerFitRecord, CmbBandpowerRecord, CrossSpectraRecord
 
@@ -16,13 +16,28 @@ _EXPORT_TOLERANCE = 0.3  # sd of r, in its mean or in its sd
 _GRID = np.linspace(-8, 12, 801)  # sd of r, about its mean
 
 
-def fit_record(form: Form, model: Array, n_fitted: float) -> BandpowerFitRecord:
+def chi2_moments(form: Form, coupling: Array | None) -> tuple[float, float]:
+    """The mean of a sum of squares, and then its variance, over a chi-squared's.
+
+    Few modes widen it. A mask that couples the bins lowers it, and widens it too.
+    """
+    spread = residual_spread(form)
+    if coupling is None:
+        return 1.0, spread
+    level = float(np.diag(coupling).mean())
+    return level, spread * float((coupling**2).sum(axis=1).mean()) / level**2
+
+
+def fit_record(
+    form: Form, model: Array, n_fitted: float, coupling: Array | None = None
+) -> BandpowerFitRecord:
     """`chi2` is -2 ln L where that is a sum of squares, as other programs quote it.
 
     With few modes it runs high by an amount that a release does not tell, so the probability to
     exceed is that of the residuals' own sum of squares.
     """
-    squares, spread = residual_chi2(form, model)
+    level, spread = chi2_moments(form, coupling)
+    squares = residual_chi2(form, model) / level
     chi2 = squares if isinstance(form, Wishart) else float(form.action(model))
     dof = max(len(model) * len(form.errors.spectra) - n_fitted, 1.0)
     pte = float(stats.chi2.sf(squares / spread, dof / spread))
@@ -36,15 +51,20 @@ def fit_record(form: Form, model: Array, n_fitted: float) -> BandpowerFitRecord:
     }
 
 
-def fit_warnings(fit: BandpowerFitRecord, spectra: CrossSpectraRecord) -> list[str]:
+def fit_warnings(
+    fit: BandpowerFitRecord, spectra: CrossSpectraRecord, cause: str = ""
+) -> list[str]:
     if fit["good"]:
         return []
     misfit = (np.subtract(spectra["measured"], spectra["model"]) / spectra["sd"]) ** 2
     worst = " x ".join(spectra["maps"][i] for i in spectra["pairs"][misfit.sum(axis=1).argmax()])
+    cure = (
+        "Check the noise and the bandpasses; or try `drop`, a wider `sed_prior`, or `sed_scatter`."
+    )
     return [
         f"POOR FIT: chi2 is {fit['chi2']:.0f} for {fit['dof']:.0f} degrees of freedom, so r "
-        f"may be biased. The worst spectrum is {worst}. Check the noise and the bandpasses; or try "
-        "`drop`, a wider `sed_prior`, or `sed_scatter`."
+        f"may be biased. The worst spectrum is {worst}. "
+        + (f"Likely cause: {cause}." if cause else cure)
     ]
 
 

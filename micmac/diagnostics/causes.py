@@ -117,7 +117,7 @@ def _channel_repairs(observation: Observation, unchanged: Repair) -> Iterator[Re
 
 
 def fit_warnings(
-    fit: Fit, problem: Problem, posterior: Posterior, repair: Repair | None
+    fit: Fit, problem: Problem, posterior: Posterior, repair: Repair | None, known_cause: str = ""
 ) -> list[str]:
     """Nothing for a model that fits. Misfit among the channels hides the later checks."""
     if fit.flipped_contrast > FLIPPED:
@@ -128,7 +128,7 @@ def fit_warnings(
     worst = max(fit.regions, key=lambda chi2: chi2.sigma)
     deviations = [abs(fit.overall.sigma), worst.sigma, *(abs(c.sigma) for c in fit.channels)]
     if max(*deviations, fit.scales.worst_sigma, fit.scales.beam().sigma) > SIGNIFICANT:
-        cause = _cause(fit, problem, posterior, repair)
+        cause = _cause(fit, problem, posterior, repair, known_cause)
         return [
             f"POOR FIT: chi2/dof is {fit.overall.reduced:.3g} ({fit.overall.sigma:+.0f} sigma), "
             f"and {worst.reduced:.3g} in the worst patch{_worst_scale(fit, problem)}. "
@@ -167,7 +167,9 @@ def _named(culprits: Culprits, problem: Problem) -> str:
     return f"the {' or '.join(names)} GHz channel" if names else "more than one channel"
 
 
-def _cause(fit: Fit, problem: Problem, posterior: Posterior, repair: Repair | None) -> str:
+def _cause(
+    fit: Fit, problem: Problem, posterior: Posterior, repair: Repair | None, known: str
+) -> str:
     if repair and repair.kind != "depth":
         return repair.advice
     if (beam := fit.scales.beam()).sigma > SIGNIFICANT:
@@ -175,6 +177,8 @@ def _cause(fit: Fit, problem: Problem, posterior: Posterior, repair: Repair | No
             f"the `beam:` of {_named(beam, problem)} is wrong or missing, since the residuals are "
             "the sky itself times a function of ell"
         )
+    if known:
+        return known
     if (colour := fit.scales.colour()).sigma > SIGNIFICANT:
         if fit.scales.follows_foregrounds():
             return _VARYING_SEDS[bool(problem.settings.sed_scatter)]

@@ -35,7 +35,7 @@ def _cleaning(problem: ForecastProblem, fitted: Fitted) -> Cleaning:
     sky, centre = fitted.expansion.sky, fitted.centre
     data = expected_likelihood(problem, sky, centre).data
     assert isinstance(data, Projected)
-    separation = data.separation(sky, centre.foregrounds, centre.scatter)
+    separation = data.separation(sky, centre)
     weights = separation.cmb_weights[:, 1, : len(problem.power.frequencies)]
     noise, total = (weights**2 * problem.noise[:, 1]).sum(axis=1), separation.cmb_variance[:, 1]
     systematic = np.einsum("bi,bij,bj->b", weights, problem.foregrounds[:, 1], weights)

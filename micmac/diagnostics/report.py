@@ -28,6 +28,7 @@ def _forecast_lines(summary: Summary) -> list[str]:
         f"sigma {forecast['sigma']:.3g}, bias {bias:.2g}, 95% limit {forecast['limit_95']:.3g}",
         f"expected chi2 {fit['chi2']:.0f} for {fit['dof']:.0f} degrees of freedom; "
         f"chance of a poor fit {fit['chance_of_poor_fit']:.1%}",
+        *_calibration_lines(summary),
         *summary["notes"],
         *(f"WARNING: {warning}" for warning in summary["warnings"]),
     ]
@@ -49,6 +50,7 @@ def _chain_lines(summary: Summary) -> list[str]:
         )
     if scatter := summary.get("sed_scatter"):
         lines += _scatter_lines(scatter)
+    lines += _calibration_lines(summary)
     parts = [f"{sampler['chains']} chains of {sampler['draws']} draws"]
     parts += [f"{k.replace('_', ' ')} {v:.2f}" for k, v in sampler.items() if "acceptance" in k]
     if "solver_steps_mean" in sampler:
@@ -62,6 +64,20 @@ def _chain_lines(summary: Summary) -> list[str]:
         *(f"WARNING: {warning}" for warning in summary["warnings"]),
         f"converged: {'yes' if summary['converged'] else 'NO'}",
     ]
+
+
+def _calibration_lines(summary: Summary) -> list[str]:
+    lines = []
+    for title, own, digits in (
+        ("angles in degrees", summary.get("angles"), 2),
+        ("gains", summary.get("gains"), 4),
+    ):
+        rows = zip(own["frequencies"], own["mean"], own["sd"], strict=True) if own else ()
+        each = [f"{f:g} GHz {mean:.{digits}f} +/- {sd:.{digits}f}" for f, mean, sd in rows if sd]
+        lines += [f"{title}: {', '.join(each)}"] * bool(each)
+    if reason := summary.get("calibration_test", {}).get("skipped"):
+        lines.append(f"the angles and gains were not tested: {reason}")
+    return lines
 
 
 def _best_fit_line(summary: Summary) -> str:

@@ -40,9 +40,9 @@ def harmonic_peak(likelihood: BandpowerLikelihood, spectrum: SpectrumModel, mode
     sky, data = likelihood
     assert isinstance(data, Projected)
     best = find_mode(sky_action(likelihood, value_and_gradient, 0.0), mode, sky.n_elements)
-    elements, amplitudes, scatter = parameters = sky.constrain(best.point)[0]
+    elements, amplitudes, *_ = parameters = sky.constrain(best.point)[0]
     fisher = np.array(_hessian(likelihood, np.concatenate(parameters))) / 2
     own = slice(len(elements), len(elements) + len(amplitudes))
-    noise = data.separation(sky, elements, scatter).cmb_variance
+    noise = data.separation(sky, parameters).cmb_variance
     fisher[own, own] = spectrum.fisher(amplitudes, noise)
     return Peak(np.concatenate(parameters), fisher, best.converged)

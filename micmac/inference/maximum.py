@@ -12,12 +12,14 @@ from micmac.likelihood.bandpower.posterior import BandpowerLikelihood
 from micmac.linear.newton import Action, central_differences, find_mode
 from micmac.problem.bandpowers import AnyProblem
 from micmac.problem.forecast import ForecastProblem
+from micmac.sky.calibration import KNOWN, Calibration
 from micmac.sky.free_seds import free_seds
 from micmac.sky.model import SkyModel
 from micmac.sky.scatter import SedScatter
 from micmac.sky.seds import GUIDE_WIDTH, TYPICAL, parametric_seds
 
 _SCATTER_PASSES = 4  # of fitting and re-centring: the last two take only a step or two each
+_GAIN_PASSES = 3  # likewise
 _COLDEST = 1.0  # K: below it, the dust's law overflows
 _ROUGHLY = 0.05  # the tolerance of a pass: the scatter's faint parameters creep
 
@@ -66,9 +68,16 @@ def fit_laws(
         by_offset = central_differences(elements, offset)[0] @ slopes[:n_elements] + 2 * offset
         return value + offset @ offset, np.concatenate([by_offset, slopes[n_elements:]])
 
-    others = likelihood.sky.cmb.start if others is None else others
+    sky = likelihood.sky
+    others = np.concatenate([sky.cmb.start, sky.calibration.fiducial]) if others is None else others
     mode = find_mode(action, np.concatenate([np.zeros(count), others]), 0)
     return TYPICAL + GUIDE_WIDTH * mode.point[:count]
+
+
+def with_calibration(
+    likelihood: BandpowerLikelihood, calibration: Calibration
+) -> BandpowerLikelihood:
+    return likelihood._replace(sky=likelihood.sky._replace(calibration=calibration))
 
 
 class Maximum(NamedTuple):
@@ -83,28 +92,34 @@ def maximum_over_seds(
     gradient: Gradient,
     elements: Array,
     guide: ScatterGuide | None,
+    calibration: Calibration = KNOWN,
 ) -> Maximum:
     """From a guess of the elements.
 
     With a `guide` there is SED scatter. Its vectors follow from B and the laws, and its fiducial
     spectra from the maximum, in turn. Strong scatter pulls a fit of the laws that takes it for
-    signal, so after the first pass they are fitted again with it.
+    signal, so after the first pass they are fitted again with it. Any gains are re-centred too.
     """
     scatter = None
-    for done in range(_SCATTER_PASSES if guide else 1):
+    for done in range(_SCATTER_PASSES if guide else _GAIN_PASSES if calibration.n_gains else 1):
         if guide:
             scatter = choose_scatter(guide, free_seds(guide.problem.form).matrix(elements), scatter)
-        likelihood = likelihood_with(scatter)
-        start = np.concatenate(
-            [elements, likelihood.sky.cmb.start, scatter.fiducial if scatter else []]
+        likelihood = with_calibration(likelihood_with(scatter), calibration)
+        others = (
+            scatter.fiducial if scatter else np.zeros(0),
+            calibration.fiducial / calibration.widths,
         )
+        start = np.concatenate([elements, likelihood.sky.cmb.start, *others])
         search = partial(find_mode, sky_action(likelihood, gradient), start, len(elements))
         mode = search(_ROUGHLY) if scatter else search()
-        elements, _, found = likelihood.sky.split(mode.point)
+        elements, _, found, centre = likelihood.sky.constrain(mode.point)[0]
         scatter = scatter and scatter.centred_at(found)
+        calibration = calibration._replace(fiducial=centre)
         if guide and done == 0:
-            others = mode.point[len(elements) :]
+            centred = with_calibration(likelihood_with(scatter), calibration)
             guide = guide._replace(
-                laws=fit_laws(guide.problem, likelihood_with(scatter), gradient, others)
+                laws=fit_laws(guide.problem, centred, gradient, mode.point[len(elements) :])
             )
-    return Maximum(likelihood.sky, mode.point, scatter, mode.converged)
+    return Maximum(
+        likelihood.sky._replace(calibration=calibration), mode.point, scatter, mode.converged
+    )

@@ -6,7 +6,14 @@ import numpy as np
 from scipy.optimize import minimize
 
 from micmac.arrays import Array
-from micmac.inference.maximum import Maximum, elements_of, fit_laws, maximum_over_seds, sky_action
+from micmac.inference.maximum import (
+    Maximum,
+    elements_of,
+    fit_laws,
+    maximum_over_seds,
+    sky_action,
+    with_calibration,
+)
 from micmac.inference.moments import guide_for_bandpowers
 from micmac.likelihood.bandpower.compiled import on_device, value_and_gradient
 from micmac.likelihood.bandpower.posterior import BandpowerLikelihood
@@ -34,7 +41,7 @@ def find_maximum(problem: BandpowerProblem, data: Windowed) -> Found:
     settings, form = problem.settings, problem.form
 
     def likelihood_with(scatter: SedScatter | None, prior: SedPrior | None) -> BandpowerLikelihood:
-        sky = sky_model(free_seds(form, prior), problem.cmb, scatter)
+        sky = sky_model(free_seds(form, prior), problem.cmb, scatter, problem.calibration)
         return released_likelihood(problem, data, sky, scatter.fiducial if scatter else np.zeros(0))
 
     laws = fit_laws(problem, on_device(likelihood_with(None, None)), value_and_gradient)
@@ -44,8 +51,10 @@ def find_maximum(problem: BandpowerProblem, data: Windowed) -> Found:
         value_and_gradient,
         elements_of(problem, laws),
         guide_for_bandpowers(problem, laws) if settings.sed_scatter else None,
+        problem.calibration,
     )
-    return Found(likelihood_with(maximum.scatter, prior), maximum, laws)
+    likelihood = with_calibration(likelihood_with(maximum.scatter, prior), maximum.sky.calibration)
+    return Found(likelihood, maximum, laws)
 
 
 def _with_power_laws(problem: BandpowerProblem, data: Windowed) -> Found:
@@ -61,9 +70,10 @@ def _with_power_laws(problem: BandpowerProblem, data: Windowed) -> Found:
         foregrounds,
         problem.cmb,
         ScatterFields.none(len(problem.frequencies), len(problem.cmb.fixed)),
+        problem.calibration,
     )
     likelihood = BandpowerLikelihood(sky, data)
-    start = np.concatenate([foregrounds.start(), problem.cmb.start])
+    start = np.concatenate([foregrounds.start(), problem.cmb.start, problem.calibration.fiducial])
     mode = find_mode(sky_action(on_device(likelihood), value_and_gradient), start, 0)
     laws = foregrounds.laws(sky.constrain(mode.point)[0].foregrounds)
     return Found(likelihood, Maximum(sky, mode.point, None, mode.converged), laws)

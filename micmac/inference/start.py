@@ -111,7 +111,7 @@ def _harmonic_maximum(
     likelihood_with = partial(harmonic_likelihood, problem, power, prior=prior)
     guide = guide_for_maps(problem, power, parameters) if settings.sed_scatter else None
     mode = maximum_over_seds(likelihood_with, value_and_gradient, slots, guide)
-    slots, amplitudes, _ = mode.sky.constrain(mode.point)[0]
+    slots, amplitudes, *_ = mode.sky.constrain(mode.point)[0]
     return _Maximum(slots, amplitudes, mode.scatter, mode.converged)
 
 

@@ -1,8 +1,8 @@
 """analysis.yaml, and the files that it names, to a problem."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,21 +11,21 @@ from micmac.config.analysis import Analysis, MapFile, SpectraFiles
 from micmac.config.bandpowers import BandpowerAnalysis
 from micmac.config.base import validate
 from micmac.config.settings import Settings
-from micmac.data.bandpowers import Bandpowers
 from micmac.data.multipoles import multipole_ranges
+from micmac.data.observation import without_frequencies
 from micmac.data.planck import planck_theory
 from micmac.data.selection import within_precision
 from micmac.data.theory import Theory
-from micmac.errors import InputError
 from micmac.io.bandpower_files import bandpower_files, read_selection
 from micmac.io.observation_files import read_observation
 from micmac.io.records import read_channels
 from micmac.io.storage import file_hash
 from micmac.io.text import locate, read_yaml
 from micmac.io.theory_files import read_extra_spectrum, read_theory
-from micmac.problem.bandpowers import AnyProblem, BandpowerProblem, build_bandpower_problem
+from micmac.problem.bandpowers import AnyProblem, build_bandpower_problem
 from micmac.problem.maps import Problem, build_problem, plan_problem, require_method
-from micmac.records import InputRecord
+from micmac.problem.measured import problem_of_maps, reach_of_windows
+from micmac.records import InputRecord, Json
 
 
 class AnalysisFile(NamedTuple):
@@ -59,16 +59,23 @@ def named_from(folder: Path, files: Iterable[Path]) -> dict[str, Path]:
     return {str(f.relative_to(folder) if f.is_relative_to(folder) else f): f for f in files}
 
 
-def load_problem(path: Path) -> tuple[AnyProblem, InputRecord]:
-    """With every check that needs no sampling."""
+def load_problem(path: Path, *, as_bandpowers: bool = False) -> tuple[AnyProblem, InputRecord]:
+    """With every check that needs no sampling. `as_bandpowers` replaces the `method` of maps."""
     (analysis, files, notes), folder = read_analysis(path), path.parent
+    if as_bandpowers and isinstance(analysis, Analysis):
+        analysis = analysis.model_copy(update={"method": "bandpowers"})
     if isinstance(analysis, BandpowerAnalysis):
         bandpowers = within_precision(read_selection(analysis.bandpowers, folder, analysis))
         with reach_of_windows(bandpowers) as multipoles:
             theory = theory_between(analysis, *multipoles, analysis.spectra, folder)
         released = build_bandpower_problem(bandpowers, theory, analysis)
-        return released, bandpower_record(released, files)
+        return released, input_record(released, analysis, files)
     observation, label_maps = read_observation(analysis, folder, notes)
+    observation = without_frequencies(observation, analysis.drop)
+    if analysis.method == "bandpowers":
+        spectra = partial(theory_between, analysis, files=analysis.spectra, folder=folder)
+        measured = problem_of_maps(observation, analysis.settings, analysis.nside, spectra)
+        return measured, input_record(measured, analysis, files)
     plan = plan_problem(observation, analysis.settings, label_maps, analysis.nside)
     theory = theory_between(analysis, *plan.multipoles, analysis.spectra, folder)
     problem = build_problem(plan, theory)
@@ -76,42 +83,32 @@ def load_problem(path: Path) -> tuple[AnyProblem, InputRecord]:
     return problem, input_record(problem, analysis, files)
 
 
-def input_record(problem: Problem, settings: Settings, files: Mapping[str, Path]) -> InputRecord:
+def input_record(problem: AnyProblem, settings: Settings, files: Mapping[str, Path]) -> InputRecord:
     """The settings with their defaults worked out, and each file's SHA-256."""
-    observation = problem.observation
-    resolved = {
-        "nside": observation.nside,
-        "lmax": multipole_ranges(observation.nside, settings)[0][1],
-        "marginalise": problem.settings.model_dump(mode="json")["marginalise"],
-        "sampler": problem.settings.sampler.model_dump(mode="json"),
-        "pivots": observation.frequencies[problem.form.pivots].tolist(),
-    }
     return {
-        "config": settings.model_dump(mode="json") | resolved,
+        "config": settings.model_dump(mode="json") | _resolved(problem),
         "inputs": {name: file_hash(file) for name, file in files.items()},
     }
 
 
-def bandpower_record(problem: BandpowerProblem, files: Mapping[str, Path]) -> InputRecord:
+def _resolved(problem: AnyProblem) -> Json:
+    if isinstance(problem, Problem):
+        observation = problem.observation
+        return {
+            "nside": observation.nside,
+            "lmax": multipole_ranges(observation.nside, problem.settings)[0][1],
+            "marginalise": problem.settings.model_dump(mode="json")["marginalise"],
+            "sampler": problem.settings.sampler.model_dump(mode="json"),
+            "pivots": observation.frequencies[problem.form.pivots].tolist(),
+        }
     resolved = {
         "sampler": problem.settings.nuts.model_dump(mode="json"),
         "pivots": problem.frequencies[problem.form.pivots].tolist(),
     }
-    return {
-        "config": problem.settings.model_dump(mode="json") | resolved,
-        "inputs": {name: file_hash(file) for name, file in files.items()},
-    }
-
-
-@contextmanager
-def reach_of_windows(bandpowers: Bandpowers) -> Iterator[tuple[int, int]]:
-    """Their first and last multipoles. An error in reading spectra for those then names them."""
-    first, last = map(int, bandpowers.windows.ells[[0, -1]])
-    try:
-        yield first, last
-    except InputError as error:
-        reach = f"The windows of {bandpowers.source} reach from ell = {first} to {last}"
-        raise InputError(f"{error}. {reach}") from None
+    if measured := problem.measurement:
+        resolved |= {"nside": measured.maps.observation.nside, "lmax": measured.maps.multipoles[1]}
+        resolved["apodisation"] = measured.apodisation
+    return resolved
 
 
 def theory_between(

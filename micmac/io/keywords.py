@@ -1,8 +1,9 @@
 """The keywords of `analyse` to a problem. They are analysis.yaml's, with arrays or files."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,18 +24,19 @@ from micmac.data.bandpowers import Bandpowers
 from micmac.data.channels import whole_labels
 from micmac.data.given_arrays import beams_of, mask_at
 from micmac.data.multipoles import require_multipoles
-from micmac.data.observation import Observation, changed, within
+from micmac.data.observation import Observation, changed, within, without_frequencies
 from micmac.data.quantities import in_unit, one_map, plain
 from micmac.data.selection import select, within_precision
 from micmac.data.theory import Theory
 from micmac.errors import InputError
-from micmac.io.analysis_file import bandpower_record, input_record, reach_of_windows, theory_between
+from micmac.io.analysis_file import input_record, theory_between
 from micmac.io.beams import beam_for
 from micmac.io.maps import Grid, confirm_frames, read_labels, read_mask
 from micmac.io.text import locate
 from micmac.io.theory_files import theory_of_arrays
 from micmac.problem.bandpowers import AnyProblem, BandpowerProblem, build_bandpower_problem
 from micmac.problem.maps import build_problem, plan_problem
+from micmac.problem.measured import problem_of_maps, reach_of_windows
 from micmac.records import InputRecord
 from micmac.sphere.regrid import resample
 
@@ -51,6 +53,26 @@ def problem_of_keywords(
             f"analyse takes an Observation or Bandpowers, not a {type(observation).__name__}; "
             "a simulation's is its `.observation`, and `micmac.run` takes an analysis.yaml"
         )
+    given = maps_of_keywords(observation, keywords)
+    settings, theory = given.settings, given.theory_between
+    problem: AnyProblem
+    if settings.method == "bandpowers":
+        problem = problem_of_maps(given.observation, settings.settings, settings.nside, theory)
+    else:
+        plan = plan_problem(given.observation, settings.settings, given.label_maps, settings.nside)
+        problem = build_problem(plan, theory(*plan.multipoles))
+    return problem, input_record(problem, settings, given.files)
+
+
+class GivenMaps(NamedTuple):
+    observation: Observation
+    settings: AnalysisSettings
+    label_maps: dict[str, Array]
+    theory_between: Callable[[int, int], Theory]
+    files: dict[str, Path]
+
+
+def maps_of_keywords(observation: Observation, keywords: Mapping[str, Any]) -> GivenMaps:
     of_maps = Analysis.model_fields.keys() - AnalysisSettings.model_fields.keys()
     if misplaced := sorted(keywords.keys() & of_maps - {*_REPLACING}):
         raise InputError(f"{misplaced[0]}: describes the maps, so give it to micmac.Observation")
@@ -67,12 +89,14 @@ def problem_of_keywords(
     }
     notes = confirm_frames(grid, np.where(observation.mask, observation.maps[-1], np.nan))
     observation = changed(observation, notes=(*observation.notes, *notes))
-
-    plan = plan_problem(observation, settings.settings, label_maps, settings.nside)
-    theory = _theory(settings.spectra, spectra, arrays, settings, *plan.multipoles)
-    problem = build_problem(plan, theory)
     files += [name for name in settings.setting_files if name not in arrays]
-    return problem, input_record(problem, settings, {name: locate(name) for name in files})
+    return GivenMaps(
+        without_frequencies(observation, settings.drop),
+        settings,
+        label_maps,
+        partial(_theory, settings.spectra, spectra, arrays, settings),
+        {name: locate(name) for name in files},
+    )
 
 
 def _of_bandpowers(
@@ -88,7 +112,7 @@ def _of_bandpowers(
     problem = build_bandpower_problem(chosen, theory, settings)
     files = {name: locate(name) for name in settings.setting_files if name not in arrays}
     read = {str(path): path for path in bandpowers.files if path.is_file()}
-    return problem, bandpower_record(problem, read | files)
+    return problem, input_record(problem, settings, read | files)
 
 
 def _holds_arrays(spectra: Any) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 from micmac.config.analysis import Response
 from micmac.config.base import validate
-from micmac.config.design import ALL
+from micmac.config.by_frequency import ALL, KEYS_BY_FREQUENCY
 from micmac.config.project import Overrides, ProjectConfig
 from micmac.io.records import read_channels
 from micmac.io.text import locate, read_yaml
@@ -46,19 +46,20 @@ def undotted(settings: Overrides) -> Overrides:
 
 
 def with_scales_by_name(layers: Sequence[Overrides]) -> list[Overrides]:
-    """Where any layer scales one channel, a plain `depth_scale` is spelt as its key `all`.
+    """Where any layer sets a key for one channel, a plain number is spelt as its key `all`.
 
-    The two then multiply, where otherwise the later would replace the earlier.
+    Both then count, where otherwise the later would replace the earlier.
     """
-    by_channel = any(
-        str(key).startswith("depth_scale.") or (key == "depth_scale" and isinstance(value, Mapping))
+    named = {
+        str(key).split(".")[0]
         for layer in layers
         for key, value in layer.items()
-    )
+        if "." in str(key) or isinstance(value, Mapping)
+    }
 
     def spelt(key: str, value: object) -> str:
-        plain = key == "depth_scale" and not isinstance(value, Mapping)
-        return f"{key}.{ALL}" if by_channel and plain else key
+        plain = key in KEYS_BY_FREQUENCY and not isinstance(value, Mapping)
+        return f"{key}.{ALL}" if key in named and plain else key
 
     return [{spelt(key, value): value for key, value in layer.items()} for layer in layers]
 

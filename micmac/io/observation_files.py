@@ -23,6 +23,7 @@ from micmac.io.maps import Grid, Stokes, confirm_frames, read_labels, read_mask,
 from micmac.io.noise import NoiseMap, read_hits, read_variance
 from micmac.io.noise_spectra import read_noise_spectrum
 from micmac.io.text import locate
+from micmac.io.transfer_functions import read_transfer_function
 from micmac.progress import Progress
 from micmac.sphere.regrid import resample
 
@@ -87,13 +88,20 @@ def _read_channel(
     beam, beam_notes = beam_for(entry.beam, grid.folder, entry.frequency)
     read = [read_stokes(locate(f, grid.folder), entry, analysis, band) for f in entry.map_files]
     given, description, notes = _given_noise(entry, read[0], band, hits, grid)
-    maps, variance, noise, noise_notes = maps_and_noise([s.maps for s in read], given, entry.name)
-    first = read[0]
+    maps, variance, noise, noise_notes, differences = maps_and_noise(
+        [s.maps for s in read], given, entry.name
+    )
+    first, transfer = read[0], None
+    if entry.transfer_function:
+        transfer, transfer_notes = read_transfer_function(entry.transfer_function, grid.folder)
+        notes += transfer_notes
     origin = Origin(
         entry.name, ", ".join(first.columns), first.unit_text, first.convention, description
     )
     notes = [*(n for s in read for n in s.notes), *notes, *noise_notes, *beam_notes, *band_notes]
-    return Channel(maps, variance, band, beam, noise, origin), first.header_beam, notes
+    kept = differences if analysis.method == "bandpowers" else None  # no other method uses them
+    channel = Channel(maps, variance, band, beam, noise, origin, None, kept, transfer)
+    return channel, first.header_beam, notes
 
 
 def _given_noise(

@@ -116,6 +116,8 @@ def require_room(
     scatter: bool,
     bandpowers: bool = False,
     forecast: bool = False,
+    calibration: bool = False,
+    bands: bool = False,
 ) -> None:
     """Find any file of the user's that is in the way, before there is anything to write."""
     _adopt_unlisted(folder)
@@ -125,7 +127,8 @@ def require_room(
         files, names = [SUMMARY, CHAINS, CMB_BANDPOWERS], [*BANDPOWER_PLOTS]
     if forecast:
         files, names = [SUMMARY, CHAINS], [*FORECAST_PLOTS]
-    require_free(folder, files)
+    require_free(folder, files + [CMB_BANDPOWERS] * bands)
+    names += ["calibration"] * calibration
     if plots:
         require_free(
             folder / "plots", [f"{name}.{form}" for name in names for form in ("png", "pdf")]

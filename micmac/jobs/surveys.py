@@ -53,10 +53,13 @@ def stored_forecasts(layout: list[PointFiles]) -> dict[str, Json]:
 
 
 def _of_chains(point: PointFiles) -> tuple[list[Json], Json]:
-    """The rows of its realisations, and the spectra of their residuals."""
+    """The rows of its realisations, and the spectra of their residuals; bandpowers have none."""
     values = read_stacked(map(Path, point["batches"]))
+    rows = [json.loads(row) for row in values["row"]]
+    if "foreground" not in values:
+        return rows, {key: np.zeros(0) for key in ("ell", "systematic", "statistical", "total")}
     systematic, statistical = split_residuals(values["foreground"].astype(float))
-    return [json.loads(row) for row in values["row"]], {
+    return rows, {
         "ell": 2 + np.arange(len(systematic)),
         "systematic": systematic,
         "statistical": statistical,

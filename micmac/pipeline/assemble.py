@@ -7,6 +7,7 @@ import numpy as np
 from micmac.arrays import Array, stream
 from micmac.data.multipoles import multipole_ranges
 from micmac.data.observation import describe_channels, typical_variance
+from micmac.diagnostics.calibration import CalibrationTest, drawn_records, fitted_warnings
 from micmac.diagnostics.causes import Repair, best_repair, fit_warnings
 from micmac.diagnostics.ensemble import runaway_warnings
 from micmac.diagnostics.fit import Fit, measure_fit
@@ -22,6 +23,7 @@ from micmac.likelihood.pixel.cleaning import (
     with_data_of,
 )
 from micmac.likelihood.pixel.posterior import Posterior
+from micmac.pipeline.calibration import calibration_test_of_maps
 from micmac.pipeline.checkpoints import fingerprint
 from micmac.pipeline.labelling import label_chains
 from micmac.pipeline.methods import Chains
@@ -29,6 +31,7 @@ from micmac.problem.maps import Problem
 from micmac.provenance import maker
 from micmac.records import FitRecord, InputRecord, Json, StartRecord, Summary
 from micmac.result import Result
+from micmac.sky.calibration import calibration_of
 from micmac.sky.seds import synchrotron_and_dust
 
 
@@ -55,11 +58,17 @@ def assemble(
     names, frequencies = problem.spectrum.names, observation.frequencies
     described = summarise(names, frequencies, posterior.mixing, chains.draws, problem.settings)
     bands = band_powers(problem, list(described.amplitudes.values()))
+    test = CalibrationTest({"skipped": repair.advice if repair else ""}, [])
+    if not repair or repair.kind == "depth":
+        test = calibration_test_of_maps(problem, posterior, chains.draws, chains.elements)
     r, misfits = (
         described.amplitudes.get("r"),
-        fit_warnings(fit, whitened, white, repair),
+        fit_warnings(fit, whitened, white, repair, test.advice),
     )
-    warnings = [*unconverged_warnings(described), *misfits, *start.warnings.tolist()]
+    calibration = calibration_of(frequencies, problem.settings)
+    fitted = drawn_records(calibration, frequencies, chains.draws)
+    warnings = [*unconverged_warnings(described), *misfits, *test.warnings]
+    warnings += [*fitted_warnings(fitted), *start.warnings.tolist()]
     warnings += [*chains.warnings, *_sed_warnings(problem, posterior, chains.draws["elements"])]
     warnings += runaway_warnings(r["q50"] if r else 0, good_fit=not misfits)
     of_scatter = {}
@@ -73,6 +82,8 @@ def assemble(
         **({"bands": bands} if bands else {"amplitudes": described.amplitudes}),
         "mixing": described.mixing,
         **of_scatter,
+        **fitted,
+        "calibration_test": test.record,
         "sampler": described.sampler,
         "warnings": warnings,
         "notes": problem.notes,
@@ -103,7 +114,9 @@ def assemble(
     maps = {name: np.where(observation.mask, np.atleast_2d(m), np.nan) for name, m in maps.items()}
     return Result(
         cast(Summary, summary),
-        label_chains(names, frequencies, posterior.mixing, posterior.scatter, chains.draws),
+        label_chains(
+            names, frequencies, posterior.mixing, posterior.scatter, chains.draws, calibration
+        ),
         maps | {"cmb_wiener": harmonics.synthesis(wiener[:2])},
     )
 

@@ -8,14 +8,17 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.config.bandpowers import LEAST_DRAWS
 from micmac.config.unused import unused_keys
+from micmac.data.observation import describe_channels
 from micmac.diagnostics import bandpowers as checks
+from micmac.diagnostics.calibration import calibration_test, drawn_records, fitted_warnings
 from micmac.diagnostics.cross_spectra import cross_spectra_record
 from micmac.diagnostics.ensemble import runaway_warnings
 from micmac.diagnostics.sed_scatter import scatter_of_bandpowers, scatter_warnings
 from micmac.diagnostics.seds import looseness, sed_warnings
 from micmac.diagnostics.summary import describe_each, diagnose, summarise, unconverged_warnings
 from micmac.errors import SolverError
-from micmac.inference.cmb_bandpowers import cmb_bandpowers, prior_terms
+from micmac.inference.cmb_bandpowers import cmb_bandpowers
+from micmac.inference.linearised import linearise, prior_terms
 from micmac.inference.maximum import elements_of, sky_action
 from micmac.inference.released import Found, best_fit, find_maximum
 from micmac.inference.start import start_failure
@@ -98,14 +101,19 @@ def _assemble(
     model = data.model(sky, parameters, free)[0]
     names = [name for part in sky.names for name in part]
     details["maximum"] = dict(zip(names, np.concatenate(parameters).tolist(), strict=True))
-    fit = checks.fit_record(data.form, model, data.size + _effective_size(found, target))
+    n_fitted = data.size + _effective_size(found, target)
+    fit = checks.fit_record(data.form, model, n_fitted, problem.bandpowers.bin_coupling)
     spectra = cross_spectra_record(problem.bandpowers, model - data.noise)
-    cmb = cmb_bandpowers(problem, data, sky, found.maximum.point)
+    cmb = cmb_bandpowers(problem, linear := linearise(data, sky, found.maximum.point))
     cleaned = checks.cmb_record(problem, cmb, np.concatenate(draws["amplitudes"]))
+    test = calibration_test(problem, linear)
+    fitted = drawn_records(sky.calibration, problem.frequencies, draws)
 
     warnings = [
         *unconverged_warnings(described),
-        *checks.fit_warnings(fit, spectra),
+        *checks.fit_warnings(fit, spectra, test.advice),
+        *test.warnings,
+        *fitted_warnings(fitted),
         *_sed_warnings(problem, target, elements),
         *runaway_warnings(r["q50"] if r else 0, good_fit=fit["good"]),
         *divergence_warnings(draws),
@@ -124,6 +132,8 @@ def _assemble(
         "amplitudes": described.amplitudes,
         "mixing": described.mixing,
         **of_scatter,
+        **fitted,
+        "calibration_test": test.record,
         "sampler": described.sampler,
         "warnings": warnings,
         "notes": problem.notes,
@@ -133,15 +143,28 @@ def _assemble(
         "start": start_record(problem.form, problem.bands, found.spectral_parameters),
         "cmb_bandpowers": cleaned,
         "cross_spectra": spectra,
-        "frame": None,
+        **_of_maps(problem),
         "labels": problem.settings.labels,
         "format_version": FORMAT_VERSION,
         "fingerprint": fingerprint(problem),
         **made,
     }
     named = sky.cmb.names + (sky.foregrounds.names if "foregrounds" in draws else ())
-    chains = label_chains(named, problem.frequencies, problem.mixing, scatter, draws)
+    chains = label_chains(
+        named, problem.frequencies, problem.mixing, scatter, draws, sky.calibration
+    )
     return Result(cast(Summary, summary), chains, {}, cmb_bandpowers=cmb)
+
+
+def _of_maps(problem: BandpowerProblem) -> Json:
+    if problem.measurement is None:
+        return {"frame": None}
+    observation = problem.measurement.maps.observation
+    return {
+        "frame": observation.frame,
+        "sky_fraction": float(observation.mask.mean()),
+        "channels": describe_channels(observation),
+    }
 
 
 def _with_elements(problem: BandpowerProblem, laws: PowerLaws, draws: Draws) -> tuple[Draws, Json]:

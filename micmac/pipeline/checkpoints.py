@@ -64,11 +64,8 @@ def _of_bandpowers(problem: BandpowerProblem) -> tuple[Any, ...]:
 
 
 def _of_maps(problem: Problem) -> tuple[Any, ...]:
-    observation, spectrum, observed = (
-        problem.observation,
-        problem.spectrum,
-        problem.observation.mask,
-    )
+    observation, spectrum = problem.uncorrected or problem.observation, problem.spectrum
+    observed = observation.mask
     return (
         observation.frequencies,
         observed,

@@ -8,6 +8,7 @@ import xarray as xr
 from micmac.arrays import Array
 from micmac.data.band import Bandpasses
 from micmac.records import Draws, StartRecord
+from micmac.sky.calibration import Calibration
 from micmac.sky.mixing import Mixing, MixingForm
 from micmac.sky.scatter import SedScatter
 from micmac.sky.seds import parametric_seds
@@ -19,6 +20,7 @@ def label_chains(
     mixing: Mixing,
     scatter: SedScatter | None,
     draws: Draws,
+    calibration: Calibration,
 ) -> xr.DataTree:
     """`names` are the amplitudes', then those of any "foregrounds". `frequencies` are in GHz."""
     sample, slots = ("chain", "draw"), mixing.slot_of_element
@@ -38,6 +40,12 @@ def label_chains(
     if scatter:
         posterior["sed_scatter"] = (*sample, "scatter_parameter"), draws["scatter"]
         posterior = posterior.assign_coords(scatter_parameter=scatter.names)
+    if calibration.names:
+        posterior = posterior.assign_coords(channel=frequencies)
+    if calibration.n_angles:
+        posterior["angles"] = (*sample, "channel"), calibration.angles(draws["calibration"])
+    if calibration.n_gains:
+        posterior["gains"] = (*sample, "channel"), calibration.gains(draws["calibration"])
     for name in {"cmb", "eta"} & draws.keys():
         posterior[name] = (*sample, "field", "mode"), draws[name]
     axes = {"amplitude_acceptance": ("amplitude",), "element_acceptance": ("move",)}

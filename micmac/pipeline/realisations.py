@@ -4,6 +4,7 @@ import json
 import shutil
 import time
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,22 +15,29 @@ from micmac.io.maps import Grid, read_labels
 from micmac.io.storage import DamagedFileError, locked, read_arrays, write_arrays
 from micmac.pipeline.checkpoints import Stored, fingerprint
 from micmac.pipeline.run import analyse_problem
-from micmac.problem.maps import Problem, build_problem, plan_problem
+from micmac.problem.bandpowers import AnyProblem, BandpowerProblem
+from micmac.problem.maps import build_problem, plan_problem
+from micmac.problem.measured import problem_of_maps
 from micmac.provenance import package_version, revised
 from micmac.records import Json
 from micmac.result import Result
+from micmac.simulation.cases import kept_channels
+from micmac.simulation.instrument import true_calibration
 from micmac.simulation.simulate import Simulation
 from micmac.simulation.truth import b_modes, power, residual_maps
 
 
-def problem_of(simulation: Simulation) -> Problem:
+def problem_of(simulation: Simulation) -> AnyProblem:
     """With the case's settings and the spectra that it was drawn from, and nothing of its truth."""
     case = simulation.case
+    theory = partial(theory_between, case, given=simulation.theory)
+    if case.method == "bandpowers":
+        return problem_of_maps(simulation.observation, case.settings, case.nside, theory)
     labels = {
         name: read_labels(name, Grid(Path(), case.nside, case.frame)) for name in case.label_files
     }
     plan = plan_problem(simulation.observation, case.settings, labels, case.nside)
-    return build_problem(plan, theory_between(case, *plan.multipoles, given=simulation.theory))
+    return build_problem(plan, theory(*plan.multipoles))
 
 
 def evaluate(simulations: Iterable[Simulation], folder: Path) -> dict[str, Array]:
@@ -48,7 +56,7 @@ def evaluate(simulations: Iterable[Simulation], folder: Path) -> dict[str, Array
     return {key: np.array([values[key] for values in found]) for key in found[0]}
 
 
-def _name(problem: Problem, method: str) -> str:
+def _name(problem: AnyProblem, method: str) -> str:
     """The fingerprint, and whatever else decides a row: the summary's revision and the fitter."""
     rest: Json = revised("summary")
     if method == "parametric":
@@ -56,17 +64,17 @@ def _name(problem: Problem, method: str) -> str:
     return fingerprint(problem) + (f"-{digest(rest)}" if rest else "")
 
 
-def _evaluate(simulation: Simulation, problem: Problem, folder: Path) -> Stored:
-    """A row of the survey's table, and the B modes of the residuals."""
-    started, case, observed = time.perf_counter(), simulation.case, problem.observation.mask
+def _evaluate(simulation: Simulation, problem: AnyProblem, folder: Path) -> Stored:
+    """A row of the survey's table, and the B modes of any cleaned map's residuals."""
+    started, case = time.perf_counter(), simulation.case
     record = input_record(problem, case.settings, {})
     assert case.method != "forecast"  # which simulates nothing
     result = analyse_problem(problem, case.method, record, folder, cores=1)
     row = _row(simulation, result) | {"seconds": time.perf_counter() - started}
-    residuals, lmax = (
-        residual_maps(result.summary, result.maps, simulation),
-        record["config"]["lmax"],
-    )
+    if isinstance(problem, BandpowerProblem):
+        return {"row": json.dumps(row)}
+    residuals = residual_maps(result.summary, result.maps, simulation)
+    observed, lmax = problem.observation.mask, record["config"]["lmax"]
     return {
         "row": json.dumps(row),
         "foreground": b_modes(residuals.foreground, observed, lmax).astype(np.float32),
@@ -89,6 +97,18 @@ def _row(simulation: Simulation, result: Result) -> Json:
             "residual_as_r": scatter["residual_as_r"]["mean"],
             "scatter_ess": scatter["ess_min"],
         }
+    angles, gains = (
+        own[kept_channels(simulation.case)] for own in true_calibration(simulation.case)
+    )
+    for key, fitted, true in (
+        ("angle", summary.get("angles"), angles),
+        ("gain", summary.get("gains"), gains),
+    ):
+        if fitted:
+            sd = np.array(fitted["sd"])
+            row[f"{key}_pull_rms"] = np.sqrt(
+                np.mean(((fitted["mean"] - true)[sd > 0] / sd[sd > 0]) ** 2)
+            )
     labels = np.reshape(mixing["patches"], (len(mixing["mean"]), -1))
     return row | {
         "converged": summary["converged"],
@@ -97,7 +117,7 @@ def _row(simulation: Simulation, result: Result) -> Json:
         "n_patches": max(len(set(of_element)) for of_element in labels.T),
         "chi2_per_dof": summary["fit"]["chi2_per_dof"],
         "good_fit": summary["fit"]["good"],
-        "cmb_noise_uk_arcmin": summary["cmb_noise_uk_arcmin"],
+        "cmb_noise_uk_arcmin": summary.get("cmb_noise_uk_arcmin"),
         "warnings": " ".join(summary["warnings"]),
         "fitter": summary.get("parametric", summary["start"])["fitter"],
         "templates": summary["labels"]["templates"],

@@ -25,6 +25,7 @@ from micmac.io.result_folder import (
 from micmac.io.storage import locked
 from micmac.io.text import locate
 from micmac.pipeline.assemble import assemble
+from micmac.pipeline.calibration import corrected, with_calibration_error
 from micmac.pipeline.checkpoints import as_stored, fingerprints
 from micmac.pipeline.methods import METHODS
 from micmac.pipeline.starting import starting_point
@@ -56,7 +57,9 @@ def analyse_problem(
         unused = unused_keys(problem.settings, method, stacked=problem.is_stacked)
         for warning in unused:
             log.warning(warning)
-        start = start or starting_point(problem, checkpoints, method)
+        problem, calibration = corrected(problem, checkpoints)
+        if calibration or start is None:  # a start that is given is that of the maps as they came
+            start = starting_point(problem, checkpoints, method)
         for warning in start.warnings:
             log.warning(warning)
         posterior = start.posterior(problem)
@@ -70,6 +73,10 @@ def analyse_problem(
                 SolverError(f"{error}. It looks as if {repair.advice}") if repair else error
             ) from None
         chains = replace(chains, warnings=(*chains.warnings, *unused))
+        if calibration:
+            chains = replace(
+                chains, draws=with_calibration_error(problem, chains.draws, calibration)
+            )
         return assemble(problem, posterior, method, start, chains, repair, record)
 
 
@@ -189,6 +196,8 @@ def run(
             patched=patched,
             scatter=bool(settings.sed_scatter),
             bandpowers=released,
+            calibration=settings.fits_calibration,
+            bands=settings.bands is not None,
         )
         if isinstance(problem, Problem):
             problem = as_stored(problem, out)

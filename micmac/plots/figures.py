@@ -17,6 +17,7 @@ from micmac.errors import InputError
 from micmac.io.ledger import replacing
 from micmac.io.storage import atomic_path
 from micmac.plots.bandpowers import cleaned_bandpowers, cross_spectra
+from micmac.plots.calibration import calibration_figure
 from micmac.plots.forecasts import error_budget, expected_posterior
 from micmac.plots.maps import cleaned_maps, element_maps, input_maps
 from micmac.plots.posteriors import (
@@ -61,8 +62,11 @@ def _residuals(result: ResultView) -> Figure:
 
 def _drawings(result: ResultView, style: PlotStyle) -> dict[str, Callable[[], Figure]]:
     """Each figure that this result has, not yet drawn."""
+    fitted: dict[str, Callable[[], Figure]] = {}
+    if "angles" in result.summary or "gains" in result.summary:
+        fitted["calibration"] = lambda: calibration_figure(result.summary)
     if "forecast" in result.summary:
-        return {
+        return fitted | {
             "posterior": lambda: expected_posterior(result.summary),
             "budget": lambda: error_budget(result.summary),
         }
@@ -71,6 +75,7 @@ def _drawings(result: ResultView, style: PlotStyle) -> dict[str, Callable[[], Fi
         "traces": lambda: traces(result),
         "maps": lambda: cleaned_maps(result),
         "seds": lambda: fitted_seds(result),
+        **fitted,
     }
     if "cross_spectra" in result.summary:
         del drawings["maps"]

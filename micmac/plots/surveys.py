@@ -58,7 +58,8 @@ def plot_survey(
         titles = {row["point"]: _title(row, varied) for row in rows}
         figures["ranks"] = ranks_figure(table, titles)
         figures["limits"] = limits_figure(table, titles, paper_limit)
-        figures["residuals"] = residuals_figure(residuals, titles)
+        if mapped := {point: titles[point] for point in titles if point in set(residuals.point)}:
+            figures["residuals"] = residuals_figure(residuals, mapped)
     labels = [{"templates": name} for name in table.templates.unique()]
     for name, figure in figures.items():
         save(add_footer(figure, labels), folder / f"{name}.png")

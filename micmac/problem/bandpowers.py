@@ -2,25 +2,32 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from micmac.arrays import Array
-from micmac.config.bandpowers import BandpowerSettings
+from micmac.config.bandpowers import SHARED, BandpowerSettings
+from micmac.config.by_frequency import any_set
+from micmac.config.settings import Settings
 from micmac.data.band import Bandpasses
 from micmac.data.bandpowers import (
     Bandpowers,
     channel_frequencies,
     flat_response,
+    has_eb,
     maps_by_field,
     mean_window,
     used_pairs,
+    with_eb,
 )
+from micmac.data.measurement import Measurement
 from micmac.data.theory import Theory
 from micmac.data.windows import FIELDS, d_ell_factor
 from micmac.errors import InputError
 from micmac.problem.maps import Problem
 from micmac.sky.amplitudes import FreeAmplitudes, binned_amplitudes
+from micmac.sky.calibration import Calibration, calibration_of
 from micmac.sky.field import field_models
 from micmac.sky.mixing import Mixing, MixingForm, mixing_form
 from micmac.sky.scatter import Moments, ScatterSpectra, scatter_spectra
@@ -33,6 +40,7 @@ class BandpowerProblem:
     bandpowers: Bandpowers
     theory: Theory
     settings: BandpowerSettings
+    measurement: Measurement | None = None  # if the bandpowers were measured here, from maps
 
     @property
     def notes(self) -> list[str]:
@@ -75,6 +83,10 @@ class BandpowerProblem:
         return Mixing.uniform(self.form, np.ones(1, bool))
 
     @cached_property
+    def calibration(self) -> Calibration:
+        return calibration_of(self.frequencies, self.settings)
+
+    @cached_property
     def binning(self) -> Array:
         """From the sky's EE and BB to each field's bandpowers, (n_bins, n_fields, n_ell, 2)."""
         bandpowers = self.bandpowers
@@ -113,15 +125,29 @@ AnyProblem = Problem | BandpowerProblem
 
 
 def build_bandpower_problem(
-    bandpowers: Bandpowers, theory: Theory, settings: BandpowerSettings
+    bandpowers: Bandpowers,
+    theory: Theory,
+    settings: BandpowerSettings,
+    measurement: Measurement | None = None,
 ) -> BandpowerProblem:
     """From the maps and bins that were chosen, with every check that needs no sampling."""
-    problem = BandpowerProblem(bandpowers, theory, settings)
+    settings = settings.without_channels(
+        [name for name in settings.drop if isinstance(name, float)]
+    )
+    if any_set(settings.angle_prior):
+        bandpowers = with_eb(bandpowers)
+    problem = BandpowerProblem(bandpowers, theory, settings, measurement)
     try:
         _require_enough(problem)
     except InputError as error:
         raise InputError(f"{bandpowers.source}: {error}") from None
     return problem
+
+
+def settings_for_bandpowers(settings: Settings, **changes: Any) -> BandpowerSettings:
+    """Those settings of maps that their bandpowers take. The rest have had their effect."""
+    shared = {key: getattr(settings, key) for key in Settings.model_fields.keys() & SHARED}
+    return BandpowerSettings.model_construct(**shared | changes)
 
 
 def _require_enough(problem: BandpowerProblem) -> None:
@@ -141,6 +167,8 @@ def _require_enough(problem: BandpowerProblem) -> None:
     for name, template in zip(settings.amplitudes, problem.cmb.binned[1], strict=True):
         if not template.any():
             raise InputError(f"the spectrum of {name} is zero in all the maps and bins in use")
+    if problem.calibration.n_angles and not has_eb(bandpowers):
+        raise InputError("angle_prior: needs E and B of every channel, and all their EB spectra")
     if settings.sed_scatter and bandpowers.noise is None:
         raise InputError("sed_scatter: needs the bandpowers' `noise`")
     if bandpowers.modes is not None and bandpowers.modes.min() < n_components:

@@ -9,13 +9,13 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.config.settings import Settings
 from micmac.data.band import Bandpasses
+from micmac.data.binning import bin_shares
 from micmac.data.theory import Theory
 from micmac.errors import InputError
 from micmac.sky.amplitudes import FreeAmplitudes, binned_amplitudes
 from micmac.sky.mixing import Mixing, MixingForm, mixing_form
 from micmac.sky.scatter import Moments, ScatterSpectra, scatter_spectra
 
-_WIDEST_BIN, _BIN_SHARE = 12, 0.2  # a bin is this share of its first multipole wide, up to a limit
 _LEAST_MODES = 10  # beyond those that the SEDs use up; with 6, r would have no finite sd
 _DETECTED = 3.0  # sigma
 
@@ -38,23 +38,6 @@ class ExpectedPower(NamedTuple):
     noise: Array  # (n_ell, n_channels), in the deepest pixel and before any `depth_scale`
     coverage: Coverage
     notes: tuple[str, ...] = ()
-
-
-def bin_shares(ells: Array, modes: Array, least: float) -> Array:
-    """The share of each multipole that goes into each bin, (n_bins, n_ell).
-
-    No bin has under `least` of the `modes` (n_ell,). Where that needs a wider bin, a multipole is
-    split between two, so that the bins change smoothly with the mask.
-    """
-    counted, ends = np.cumsum(modes), [0]
-    while ends[-1] < len(ells):
-        ends.append(ends[-1] + int(np.clip(_BIN_SHARE * ells[ends[-1]], 1, _WIDEST_BIN)))
-    edges = [0.0]
-    for end in ends[1:-1]:
-        edges.append(max(counted[end - 1], edges[-1] + least))
-    inner = [edge for edge in edges[1:] if edge < counted[-1] - least]
-    below = np.clip((np.array(inner)[:, None] - counted) / modes.clip(1e-12) + 1, 0, 1)
-    return np.diff(below, axis=0, prepend=0, append=1) if inner else np.ones((1, len(ells)))
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,8 @@ from micmac.data.observation import (
 )
 from micmac.data.preparation import prepare
 from micmac.data.theory import Theory
+from micmac.errors import InputError
+from micmac.sky.calibration import calibration_of
 from micmac.sky.cmb import SpectrumModel, band_limits, spectrum_model
 from micmac.sky.field import field_models
 from micmac.sky.mixing import MixingForm, form_for, mixing_form, patch_choices
@@ -45,6 +47,7 @@ class Problem:
     settings: Settings
     label_maps: dict[str, Array]  # by the name in the settings
     unfiltered: "tuple[Plan, Theory] | None" = None  # what it was built from, if it is filtered
+    uncorrected: Observation | None = None  # the maps before their angles and gains were taken out
 
     @property
     def notes(self) -> list[str]:
@@ -114,6 +117,10 @@ def plan_problem(
 ) -> Plan:
     """Pixels that a label map has no value for are left out."""
     nside = analysed_nside(observation.nside, nside)
+    if any(observation.transfer_functions):
+        raise InputError(
+            "transfer_function: only `method: bandpowers` can model a map-maker's filter"
+        )
     if label_maps:
         faults = [
             (name, "have no value", resample(1.0 * (labels < 0), observation.nside) > 0)
@@ -157,6 +164,7 @@ def check_layout(frequencies: Array, nside: int, settings: Settings) -> None:
     """Raise InputError if the settings cannot apply to these channels at this nside."""
     informing, _ = multipole_ranges(nside, settings)
     field_models(settings.scattered)
+    calibration_of(frequencies, settings)
     if settings.bands is not None:
         band_limits(settings.bands, *informing)
     form = mixing_form(frequencies, np.ones(len(frequencies)), settings)

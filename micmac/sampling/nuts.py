@@ -55,11 +55,12 @@ def _step(
         key, start, log_density, state.step_size, state.variances, _MOST_DOUBLINGS
     )
     point = state.point + whitening @ moved.position
-    elements, amplitudes, scatter = likelihood.sky.constrain(point)[0]
+    elements, amplitudes, scatter, calibration = likelihood.sky.constrain(point)[0]
     return point, {
         "elements": elements,
         "amplitudes": amplitudes,
         **({"scatter": scatter} if scatter.size else {}),
+        **({"calibration": calibration} if calibration.size else {}),
         "element_acceptance": info.acceptance_rate[None],
         "diverging": info.is_divergent,
         "n_steps": info.num_integration_steps,

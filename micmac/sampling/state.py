@@ -43,7 +43,7 @@ class State(NamedTuple):
 
     def at_point(self, sky: SkyModel, point: Array) -> "State":
         """The inverse of `point`."""
-        _, amplitudes, scatter = sky.constrain(point)[0]
+        _, amplitudes, scatter, _ = sky.constrain(point)[0]
         return self.moved(
             amplitudes=amplitudes if amplitudes.size else self.amplitudes, scatter=scatter
         )

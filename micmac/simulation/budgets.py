@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.config.by_frequency import ALL
 from micmac.config.case import Case
-from micmac.config.design import ALL, Budget
+from micmac.config.design import Budget
 from micmac.errors import InputError
 from micmac.simulation.cases import kept_channels
 from micmac.simulation.designs import depth_scales

@@ -18,6 +18,7 @@ from micmac.problem.maps import check_layout
 from micmac.simulation import harder, synthetic
 from micmac.simulation.designs import changed_experiment, depth_scales
 from micmac.simulation.foregrounds import TOY_CO, pysm_presets
+from micmac.simulation.instrument import true_calibration
 from micmac.sky.mixing import channels_at
 
 _UNNAMED = "custom"
@@ -122,8 +123,10 @@ def _check(case: Case) -> None:
         )
     if case.sky.average and case.sky.average_nside > case.foreground_settings.nside:
         raise InputError(f"sky {case.names.sky}: average_nside is finer than nside {case.nside}")
-    check_layout(np.array(case.experiment.frequencies)[kept_channels(case)], case.nside, case)
-    depth_scales(case)  # each frequency that it names has to be a channel's
+    check_layout(
+        np.array(case.experiment.frequencies)[kept_channels(case)], case.nside, case.settings
+    )
+    _ = depth_scales(case), true_calibration(case)  # each frequency has to be a channel's
     for file in case.input_files:
         require_file(locate(file))
 

@@ -5,8 +5,9 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.config.analysis import BandpassFile, Response
 from micmac.config.base import validate
+from micmac.config.by_frequency import ALL
 from micmac.config.case import Case, Experiment
-from micmac.config.design import ALL, ChannelChanges
+from micmac.config.design import ChannelChanges
 from micmac.config.project import Overrides
 from micmac.errors import InputError
 from micmac.simulation.footprints import resized

@@ -136,6 +136,8 @@ def foreground_maps(settings: ForegroundSettings, *, download: bool = False) -> 
     sky, nside, frequencies = settings.sky, settings.nside, settings.frequencies
     bandpasses = settings.bandpasses or (None,) * len(frequencies)
     bands = [band_for(b, Path(), nu)[0] for b, nu in zip(bandpasses, frequencies, strict=True)]
+    if settings.band_shifts:
+        bands = [band.shifted(s) for band, s in zip(bands, settings.band_shifts, strict=True)]
     total = np.zeros((len(bands), 2, 12 * nside**2))
     for preset in sky.presets:
         if preset == TOY_CO:

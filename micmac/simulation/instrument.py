@@ -8,6 +8,7 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.analysis import Response
+from micmac.config.by_frequency import by_channel
 from micmac.config.case import Case
 from micmac.data.band import Band
 from micmac.data.beam import Beam
@@ -41,7 +42,7 @@ def detector(case: Case, channel: int, response: Response, hits: Array) -> Detec
     if response.noise_spectrum:
         spectrum, source, _ = read_noise_spectrum(response.noise_spectrum, Path())
         given = given._replace(spectrum=(scale**2 * spectrum, source))
-    variance, noise, _ = maps_and_noise([hits], given, f"{frequency:g} GHz")[1:]
+    variance, noise = maps_and_noise([hits], given, f"{frequency:g} GHz")[1:3]
     band, beam = (
         band_for(response.bandpass, Path(), frequency)[0],
         beam_for(response.beam, Path(), frequency)[0],
@@ -59,3 +60,10 @@ def noise_maps(detector: Detector, *, rng: np.random.Generator) -> Array:
         modes = rng.standard_normal((2, harmonics.n_modes))
         noise += harmonics.synthesis(modes * harmonics.per_mode(np.sqrt(excess.clip(0))))
     return noise * np.sqrt(np.where(np.isfinite(detector.variance), detector.variance, np.nan))
+
+
+def true_calibration(case: Case) -> tuple[Array, Array]:
+    """The angle in degrees and the gain of each of the experiment's channels."""
+    frequencies = case.experiment.frequencies
+    angles = by_channel(case.angle_errors, frequencies, "angle_errors")
+    return np.array(angles), 1 + np.array(by_channel(case.gain_errors, frequencies, "gain_errors"))

@@ -22,9 +22,10 @@ from micmac.simulation.designs import surveyed
 from micmac.simulation.drawn_scatter import drawn_scatter
 from micmac.simulation.foregrounds import describe_templates
 from micmac.simulation.ingredients import case_and_ingredients
-from micmac.simulation.instrument import detector, noise_maps
+from micmac.simulation.instrument import detector, noise_maps, true_calibration
 from micmac.simulation.saving import write_maps
 from micmac.simulation.signals import in_modes, in_pixels
+from micmac.sky.calibration import turned
 
 _R, _CMB, _NOISE, _SCATTER = 10, 11, 12, 13  # random streams; the sampler's are below ten
 
@@ -115,7 +116,9 @@ def simulate(
     **settings
         The other keys of a workflow case, such as `beam` (FWHM, arcmin), `pixel_window`,
         `depth_scale`, `drop`, `add`, `move`, `sky_fraction`, `uneven_noise` or `all_multipoles`.
-        The CMB runs from `lmin` to `lmax`, by default 2 to 2 nside.
+        The CMB runs from `lmin` to `lmax`, by default 2 to 2 nside. `angle_errors` (degrees),
+        `gain_errors` and `band_shifts` (fractions) miscalibrate the instrument: each is one
+        number, or a dict by frequency.
 
     Returns
     -------
@@ -154,11 +157,12 @@ def simulate_case(case: Case, theory: Theory, foregrounds: Array, footprint: Arr
     signals = in_modes if case.is_delivered else in_pixels
     cmb, foregrounds, through = signals(case, spectra, foregrounds[kept], stream(case.seed, _CMB))
 
-    hits, channels = _hits(case, footprint), []
+    hits, channels, (angles, gains) = _hits(case, footprint), [], true_calibration(case)
     for index, channel in enumerate(kept):
         true = detector(case, channel, case.responses[channel], hits)
         stated = detector(case, channel, case.stated_responses[channel], hits)
         maps = through(cmb + foregrounds[index], true.beam)
+        maps = gains[channel] * turned(maps, angles[channel])
         maps += noise_maps(true, rng=stream(case.seed, _NOISE, channel))
         channels.append(stated.with_maps(maps, uneven=case.uneven_noise, index=index))
     conventions = MapConventions(

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.config.by_frequency import at_frequency
 from micmac.config.settings import Settings
 from micmac.data.observation import Observation, typical_variance
 from micmac.errors import InputError
@@ -132,11 +133,7 @@ class Mixing:
 
 def channels_at(frequencies: Array, frequency: float, setting: str) -> Array:
     """The channels at a frequency that a setting names."""
-    channels = np.flatnonzero(np.isclose(frequencies, frequency, rtol=1e-5, atol=0))
-    if not channels.size:
-        listed = ", ".join(f"{value:g}" for value in frequencies)
-        raise InputError(f"{setting}: no channel at {frequency:g} GHz; there are {listed}")
-    return channels
+    return np.array(at_frequency(frequencies, frequency, setting))
 
 
 def column_of(frequencies: Array, pivots: Array, pivot: float, setting: str) -> int:

@@ -4,20 +4,22 @@ At each multipole, for E and for B,
 
     Sigma_ell = N_ell + C_ell g g^T + F P_ell F^T + V Lambda_ell V^T
 
-N is the noise. C is the CMB's spectrum, and g is one in every channel. The columns of F are the
+N is the noise. C is the CMB's spectrum, and g holds the channels' gains. The columns of F are the
 foregrounds' SEDs, and P is their power. V and Lambda are any SED scatter. All spectra are C_ell in
-uK_CMB^2.
+uK_CMB^2. Each channel's angle then turns its E and B into each other.
 
-Each of the three parts offers `names`, `constrain`, `prior_action` and `components`. A point holds
+Each of the four parts offers `names`, `constrain`, `prior_action` and `components`. A point holds
 their parameters in coordinates where the prior has no edge. Everything takes NumPy or JAX arrays.
 """
 
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from micmac.arrays import Array
 from micmac.sky.amplitudes import FreeAmplitudes
+from micmac.sky.calibration import KNOWN, Calibration
 from micmac.sky.component import Component
 from micmac.sky.free_seds import FreeSeds
 from micmac.sky.power_laws import PowerLaws
@@ -30,12 +32,14 @@ class Parameters(NamedTuple):
     foregrounds: Any  # the mixing elements, or the parameters of the power laws
     amplitudes: Any  # r, A_lens and those of any extra spectra
     scatter: Any
+    calibration: Any = np.zeros(0)
 
 
 class SkyModel(NamedTuple):
     foregrounds: FreeSeds | PowerLaws
     cmb: FreeAmplitudes
     scatter: ScatterFields
+    calibration: Calibration = KNOWN
 
     @property
     def names(self) -> Parameters:
@@ -54,13 +58,12 @@ class SkyModel(NamedTuple):
     def exponents(self) -> Array:
         """k, where a coordinate x is the logarithm in a power exp(k x) that may vanish; or zero."""
         none, of_scatter = np.zeros(len(self.foregrounds.names)), self.scatter.spectra.width == 0
-        return np.concatenate([none, np.isinf(self.cmb.upper), 2 * of_scatter])
+        exponents = np.concatenate([none, np.isinf(self.cmb.upper), 2 * of_scatter])
+        return np.pad(exponents, (0, len(self.calibration.names)))
 
     def split(self, point: Any) -> Parameters:
-        first, second = np.cumsum([len(names) for names in self.names[:2]])
-        return Parameters(
-            point[..., :first], point[..., first:second], point[..., second : self.size]
-        )
+        ends = accumulate(map(len, self.names), initial=0)
+        return Parameters(*(point[..., first:stop] for first, stop in pairwise(ends)))
 
     def constrain(self, point: Any) -> tuple[Parameters, Any]:
         """The parameters at a point, and the logarithm of the Jacobian."""
@@ -74,7 +77,24 @@ class SkyModel(NamedTuple):
     def components(self, parameters: Parameters) -> list[Component]:
         """The terms of Sigma that the parameters settle. Free SEDs leave F P F^T to the data."""
         pairs = zip(self, parameters, strict=True)
-        return [component for part, values in pairs for component in part.components(values)]
+        found = [component for part, values in pairs for component in part.components(values)]
+        return self.with_gains(found, parameters)
+
+    def with_gains(self, found: list[Component], parameters: Parameters) -> list[Component]:
+        if not self.calibration.n_gains:
+            return found
+        gains = self.calibration.gains(parameters.calibration)[:, None]
+        return [Component(gains * vectors, power) for vectors, power in found]
+
+    def mixing(self, parameters: Parameters) -> Any:
+        """B, for free SEDs. Those are fitted as the channels see them, so they hold the gains."""
+        assert isinstance(self.foregrounds, FreeSeds)
+        matrix = self.foregrounds.matrix(parameters.foregrounds)
+        if not self.calibration.n_gains:
+            return matrix
+        is_free = (self.foregrounds.columns[:, None] == np.arange(matrix.shape[1])).any(axis=0)
+        errors = self.calibration.gains(parameters.calibration) - 1
+        return matrix * (1 + errors[:, None] * ~is_free)
 
     def covariance(self, parameters: Parameters, noise: Array | float = 0.0) -> Any:
         """Those terms and the noise, (n_ell, 2, n_channels, n_channels)."""
@@ -86,8 +106,11 @@ class SkyModel(NamedTuple):
 
 
 def sky_model(
-    foregrounds: FreeSeds, cmb: FreeAmplitudes, scatter: SedScatter | None = None
+    foregrounds: FreeSeds,
+    cmb: FreeAmplitudes,
+    scatter: SedScatter | None = None,
+    calibration: Calibration = KNOWN,
 ) -> SkyModel:
     """With free SEDs, and any scatter."""
     nothing = ScatterFields.none(len(foregrounds.constant), len(cmb.fixed))
-    return SkyModel(foregrounds, cmb, scatter.fields if scatter else nothing)
+    return SkyModel(foregrounds, cmb, scatter.fields if scatter else nothing, calibration)

@@ -26,7 +26,7 @@ import micmac
 from micmac.data.cross_power import cross_power
 from micmac.data.planck import planck_yardstick
 from micmac.likelihood.bandpower.compiled import value_and_gradient
-from micmac.likelihood.bandpower.forms import residual_chi2
+from micmac.likelihood.bandpower.forms import residual_chi2, residual_spread
 from micmac.likelihood.bandpower.harmonic import harmonic_likelihood
 from micmac.likelihood.bandpower.matrix_functions import hamimeche_lewis
 from micmac.likelihood.bandpower.posterior import posterior_action
@@ -262,7 +262,8 @@ def test_the_residuals_chi2_has_the_mean_and_variance_that_its_pte_assumes(form)
     fixed = windowed(problem_of(given.bandpowers(form))).form
     model = given.model(0.3) + given.noise  # far from the fiducial
     draws = (given.drawn(seed, 0.3).power + given.noise for seed in range(count))
-    chi2, spread = np.array([residual_chi2(fixed._replace(measured=d), model) for d in draws]).T
+    chi2 = np.array([residual_chi2(fixed._replace(measured=d), model) for d in draws])
+    spread = [residual_spread(fixed)]
     variance = 2 * 84 * spread[0]
     assert abs(chi2.mean() - 84) < 4 * np.sqrt(variance / count)
     assert abs(chi2.var() / variance - 1) < 4 * np.sqrt(2 / count)

@@ -29,6 +29,7 @@ import micmac
 from micmac.cli import main
 from micmac.diagnostics.summary import diagnose
 from micmac.inference.cmb_bandpowers import cmb_bandpowers
+from micmac.inference.linearised import linearise
 from micmac.likelihood.bandpower.cleaned import cleaned_action
 from micmac.likelihood.bandpower.posterior import posterior_action
 from micmac.likelihood.bandpower.released import windowed
@@ -164,7 +165,9 @@ def cleaned(given, form, r=R):
     """At the true parameters."""
     problem = problem_of(given.bandpowers(form))
     point = np.append(BASIS[1:5].ravel(), problem.cmb.coordinates(np.array([r])))
-    return cmb_bandpowers(problem, windowed(problem), free_likelihood(problem).sky, point)
+    return cmb_bandpowers(
+        problem, linearise(windowed(problem), free_likelihood(problem).sky, point)
+    )
 
 
 @pytest.mark.parametrize(("fields", "form"), [("B", "hamimeche_lewis"), ("EB", "gaussian")])

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from scipy import linalg, special, stats
 
+from micmac.data.binning import bin_shares
 from micmac.inference.forecast.fit import fit_expected
 from micmac.inference.quadrature import Spread, about_mode, adapted, on_nodes
 from micmac.likelihood.bandpower.expected import expected_likelihood
 from micmac.likelihood.bandpower.integrated import integrate_elements
 from micmac.likelihood.bandpower.posterior import posterior_action
-from micmac.problem.forecast import bin_shares
 from micmac.simulation.expected import forecast_problem
 from micmac.simulation.ingredients import case_and_ingredients
 

@@ -65,7 +65,7 @@ def _with_positive_power(problem: ForecastProblem, sky: SkyModel, centre: Parame
     """A step of the elements changes the cleaned noise, which may then not hold up a negative r."""
     data = expected_likelihood(problem, sky, centre).data
     assert isinstance(data, Projected)
-    noise = data.separation(sky, centre.foregrounds, centre.scatter).cmb_variance
+    noise = data.separation(sky, centre).cmb_variance
     if (data.fiducial_cmb + noise > 0).all():
         return centre
     return centre._replace(amplitudes=centre.amplitudes.clip(0))

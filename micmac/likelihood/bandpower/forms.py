@@ -87,18 +87,21 @@ class Wishart(NamedTuple):
 Form = Gaussian | HamimecheLewis | Wishart
 
 
-def residual_chi2(form: Form, model: Array) -> tuple[float, float]:
-    """The sum of squares of R - S over its errors; and its variance over that of a chi-squared.
+def residual_chi2(form: Form, model: Array) -> float:
+    """The sum of squares of R - S over its errors.
 
     Its mean is the number of bandpowers however few the modes are, which is not so of -2 ln L.
-    The variance is that for n x n Wishart matrices.
     """
-    scaling, spectra = form.scaling(model), form.errors.spectra
-    chi2 = float((form.errors.whiten(scaling @ (form.measured - model) @ scaling.mT) ** 2).sum())
+    scaling = form.scaling(model)
+    return float((form.errors.whiten(scaling @ (form.measured - model) @ scaling.mT) ** 2).sum())
+
+
+def residual_spread(form: Form) -> float:
+    """Its variance over that of a chi-squared, as for n x n Wishart matrices."""
     if isinstance(form, Gaussian):
-        return chi2, 1.0
-    n = 2 * len(spectra) / len(np.unique(spectra)) - 1
-    return chi2, wishart_spread(n, form.modes)
+        return 1.0
+    spectra = form.errors.spectra
+    return wishart_spread(2 * len(spectra) / len(np.unique(spectra)) - 1, form.modes)
 
 
 def wishart_spread(n: float, modes: Array) -> float:

@@ -33,27 +33,25 @@ class FreeSpectra(NamedTuple):
         """F, (n_maps, K), from the SEDs (n_maps, k): each foreground's E, then each one's B."""
         return (self.in_field[:, :, None] * seds[:, None, :]).reshape(len(seds), -1)
 
-    def bandpowers(self, seds: Any, power: Any) -> Any:
+    def bandpowers(self, vectors: Any, power: Any) -> Any:
         """What P, (n_bins, K, K), adds to the model."""
-        vectors = self.vectors(seds)
         return self.response * (vectors @ power @ vectors.T)
 
-    def slopes(self, seds: Any) -> Any:
+    def slopes(self, vectors: Any) -> Any:
         """Its derivative in each free entry of P, (n_bins, n_entries, n_maps, n_maps)."""
-        vectors = self.vectors(seds)
         return self.response[:, None] * (vectors @ _symmetric(self.entries) @ vectors.T)
 
-    def power(self, form: Form, rest: Any, seds: Any, free: Any) -> tuple[Any, Any]:
+    def power(self, form: Form, rest: Any, vectors: Any, free: Any) -> tuple[Any, Any]:
         """P for the coordinates z, and their prior's action. `rest` is the model without P."""
         free = free.reshape(len(self.response), -1)
         if isinstance(form, Gaussian):
-            return self._by_least_squares(form, rest, seds, free), 0.0
-        return self._by_rescaling(form.measured, form.modes, rest, seds, free)
+            return self._by_least_squares(form, rest, vectors, free), 0.0
+        return self._by_rescaling(form.measured, form.modes, rest, vectors, free)
 
-    def _by_least_squares(self, form: Gaussian, rest: Any, seds: Any, free: Any) -> Any:
+    def _by_least_squares(self, form: Gaussian, rest: Any, vectors: Any, free: Any) -> Any:
         """P is linear in z, and the prior is flat in z."""
-        xp = namespace(rest, seds, free)
-        design = self.bin_whitening @ form.errors.elements(self.slopes(seds)).mT
+        xp = namespace(rest, vectors, free)
+        design = self.bin_whitening @ form.errors.elements(self.slopes(vectors)).mT
         excess = self.bin_whitening @ form.errors.elements(form.measured - rest)[..., None]
         root = xp.linalg.cholesky(design.mT @ design)
         values = xp.linalg.solve(
@@ -62,16 +60,16 @@ class FreeSpectra(NamedTuple):
         return xp.tensordot(values[..., 0], _symmetric(self.entries), axes=1)
 
     def _by_rescaling(
-        self, measured: Array, modes: Array, rest: Any, seds: Any, free: Any
+        self, measured: Array, modes: Array, rest: Any, vectors: Any, free: Any
     ) -> tuple[Any, Any]:
         """Least squares gives maps of the foregrounds, with the power Q = P + N_f.
 
         Q = L T T^T L^T, where L L^T is their measured power, and T is triangular with z / sqrt(nu)
         below its diagonal and exp(z / sqrt(2 nu)) on it. Jeffreys's prior is |Q|^(-(K + 1) / 2).
         """
-        xp, places = namespace(rest, seds, free), self.entries.sum(axis=0)
+        xp, places = namespace(rest, vectors, free), self.entries.sum(axis=0)
         gains = xp.sqrt(xp.diagonal(self.response, axis1=1, axis2=2))
-        vectors = gains[..., None] * self.vectors(seds)
+        vectors = gains[..., None] * vectors
         weighted = xp.linalg.solve(rest, vectors)
         noise = xp.linalg.inv(vectors.mT @ weighted)
         operator, is_free = noise @ weighted.mT, _symmetric(places)

@@ -7,6 +7,9 @@ covariance. The columns of W span the combinations of channels that are free of 
 last term, at the fiducial spectra, is the correction of Leloup et al. 2023. With bins of width one
 this is S_spec^corr of Morshed et al. 2024.
 
+Any angles are turned back in R before its blocks of E and of B are read. S has no EB, so that is
+the whole likelihood of EE, EB and BB.
+
 W is never formed. Least squares for the components gives the same terms from smaller matrices.
 """
 
@@ -14,7 +17,7 @@ from typing import Any, NamedTuple
 
 from micmac.arrays import Array, namespace
 from micmac.linear.separation import Separation, separate_with_scatter
-from micmac.sky.free_seds import FreeSeds
+from micmac.sky.calibration import turned
 from micmac.sky.model import Parameters, SkyModel
 
 
@@ -22,7 +25,7 @@ class Terms(NamedTuple):
     """Each has the bin, and then the field, as its leading axes."""
 
     separation: Separation
-    fiducial: Separation  # at the fiducial scatter
+    fiducial: Separation  # at the fiducial scatter and gains
     roots: Array  # with zeros for the scatter's prior
     cleaned: Array  # (n_bins, n_fields, 1, k): the root of the cleaned map's power
     total: Array  # C + N_c
@@ -49,6 +52,8 @@ class Projected(NamedTuple):
     binning: Array | None = None  # (n_bins, n_fields, n_ell, 2); None for a bin at each multipole
     # For correlated noise: what has been applied to `roots`, to make the channels independent.
     whitening: Array | None = None  # (n_bins, n_fields, n_channels, n_channels)
+    # For angles: the roots before that, with columns that E and B share, so that they hold EB too.
+    joint_roots: Array | None = None  # (2, n_bins, n_channels, k)
 
     @property
     def size(self) -> int:
@@ -57,27 +62,31 @@ class Projected(NamedTuple):
     def action(self, sky: SkyModel, parameters: Parameters, free: Any) -> Any:
         return self.terms(sky, parameters).action(self.modes)
 
-    def separation(self, sky: SkyModel, elements: Any, scatter: Any) -> Separation:
+    def separation(self, sky: SkyModel, parameters: Parameters) -> Separation:
         """In each bin, with any scatter as further components."""
-        assert isinstance(sky.foregrounds, FreeSeds)
-        xp, spectra = namespace(elements, scatter), sky.scatter.spectra
-        mixing, scatter = sky.foregrounds.matrix(elements), xp.asarray(scatter)
+        xp, spectra = namespace(*parameters), sky.scatter.spectra
+        mixing, scatter = sky.mixing(parameters), xp.asarray(parameters.scatter)
         envelope = spectra.envelope(scatter)[:, None]
         if self.binning is not None:
             envelope = xp.sqrt(self.binning.sum(axis=-1) @ envelope[:, 0] ** 2)
         scattered = sky.scatter.vectors @ (spectra.factor(scatter) * envelope[..., None, :])
+        if sky.calibration.n_gains:
+            scattered = mixing[:, :1] * scattered
         if self.whitening is not None:
             mixing, scattered = self.whitening @ mixing, self.whitening @ scattered
         return separate_with_scatter(mixing, self.inverse_noise, scattered)
 
     def terms(self, sky: SkyModel, parameters: Parameters) -> Terms:
-        (elements, amplitudes, scatter), roots = parameters, self.roots
-        xp = namespace(*parameters)
-        separation = fiducial = self.separation(sky, elements, scatter)
-        if n_fields := sky.scatter.spectra.n_fields:
-            fiducial = self.separation(sky, elements, self.fiducial_scatter)
+        xp, roots, calibration = namespace(*parameters), self.roots, sky.calibration
+        if calibration.n_angles:
+            angles = calibration.angles(parameters.calibration)[:, None]
+            roots = self.whitening @ turned(self.joint_roots, -angles).swapaxes(0, 1)
+        separation = fiducial = self.separation(sky, parameters)
+        if (n_fields := sky.scatter.spectra.n_fields) or calibration.n_gains:
+            centre = {"scatter": self.fiducial_scatter, "calibration": calibration.fiducial}
+            fiducial = self.separation(sky, parameters._replace(**centre))
             roots = xp.pad(roots, [(0, 0), (0, 0), (0, n_fields), (0, 0)])
-        cmb = sky.cmb.spectra(xp.asarray(amplitudes))
+        cmb = sky.cmb.spectra(xp.asarray(parameters.amplitudes))
         if self.binning is not None:
             cmb = xp.tensordot(self.binning, cmb)
         return Terms(

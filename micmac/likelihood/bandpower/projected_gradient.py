@@ -59,10 +59,10 @@ def value_and_gradient(
 ) -> tuple[float, Array]:
     """Of `posterior_action`, for a bin at each multipole and independent channels."""
     sky, data = likelihood
-    seds, cmb, (_, vectors, spectra) = sky
+    seds, cmb, (_, vectors, spectra), calibration = sky
     assert isinstance(data, Projected) and data.binning is None and data.whitening is None
-    assert isinstance(seds, FreeSeds)
-    (_, free, scatter), (parameters, log_slope) = sky.split(point), sky.constrain(point)
+    assert isinstance(seds, FreeSeds) and not calibration.names
+    (_, free, scatter, _), (parameters, log_slope) = sky.split(point), sky.constrain(point)
     try:
         terms = data.terms(sky, parameters)
     except np.linalg.LinAlgError:

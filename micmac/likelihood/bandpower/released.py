@@ -3,7 +3,7 @@
 import numpy as np
 
 from micmac.arrays import Array, matrix_root
-from micmac.data.bandpowers import maps_by_field
+from micmac.data.bandpowers import Bandpowers, maps_by_field
 from micmac.likelihood.bandpower.forms import form_of, inverse_roots
 from micmac.likelihood.bandpower.free_spectra import free_spectra
 from micmac.likelihood.bandpower.posterior import BandpowerLikelihood
@@ -17,7 +17,9 @@ def windowed(problem: BandpowerProblem) -> Windowed:
     bandpowers, free = problem.bandpowers, None
     if problem.settings.method != "parametric":
         free = free_spectra(bandpowers, problem.form.constant.shape[1] - 1)
-    return Windowed(*form_of(bandpowers), bandpowers.windows, bandpowers.channel, free)
+    return Windowed(
+        *form_of(bandpowers), bandpowers.windows, bandpowers.channel, bandpowers.field, free
+    )
 
 
 def released_likelihood(
@@ -42,5 +44,14 @@ def released_likelihood(
         fiducial_scatter,
         problem.binning,
         whitening,
+        _joint_roots(bandpowers, data.form.measured) if sky.calibration.n_angles else None,
     )
     return BandpowerLikelihood(sky, projected)
+
+
+def _joint_roots(bandpowers: Bandpowers, measured: Array) -> Array:
+    """As `Projected` takes them. The maps are scaled alike first, so that rounding spares all."""
+    assert bandpowers.modes is not None
+    rms = np.sqrt(np.diagonal(measured, axis1=1, axis2=2))[..., None]
+    roots = rms * matrix_root(measured / (rms * rms.mT) * bandpowers.modes[:, None, None])
+    return np.array([roots[:, maps] for maps in maps_by_field(bandpowers)])

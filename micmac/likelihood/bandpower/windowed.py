@@ -6,7 +6,8 @@ from micmac.arrays import Array, namespace
 from micmac.data.windows import Windows
 from micmac.likelihood.bandpower.forms import Form
 from micmac.likelihood.bandpower.free_spectra import FreeSpectra
-from micmac.sky.free_seds import FreeSeds
+from micmac.sky.calibration import turned
+from micmac.sky.component import Component
 from micmac.sky.model import Parameters, SkyModel
 
 
@@ -16,7 +17,8 @@ class Windowed(NamedTuple):
     form: Form
     noise: Array  # as far as `form` counts it
     windows: Windows
-    channel: Array  # of each map
+    channel: Array  # of each map, as is the next
+    field: Array
     free: FreeSpectra | None  # None if the sky model gives the foregrounds' power
 
     @property
@@ -29,16 +31,33 @@ class Windowed(NamedTuple):
 
     def settled(self, sky: SkyModel, parameters: Parameters) -> Any:
         """The noise, and what the sky's parameters settle."""
-        total, xp = self.noise, namespace(*parameters)
-        for vectors, power in sky.components(parameters):
+        return self.noise + self.seen(sky, parameters, sky.components(parameters))
+
+    def seen(self, sky: SkyModel, parameters: Parameters, components: list[Component]) -> Any:
+        """Through the windows, and turned by the angles."""
+        total, xp = 0 * self.noise, namespace(*parameters)
+        for vectors, power in components:
             seen = vectors if len(vectors) == 1 else xp.asarray(vectors)[self.channel]
             total = total + self.windows.apply(seen, power)
+        if sky.calibration.n_angles:
+            turn = self.turn(sky.calibration.angles(parameters.calibration))
+            total = turn @ total @ turn.T
         return total
 
+    def turn(self, angles: Any) -> Any:
+        """What the channels' angles, in degrees, do to their maps: (n_maps, n_maps)."""
+        xp = namespace(angles, self.channel)
+        as_e_and_b = xp.eye(2)[self.field].T[..., None] * (self.channel[:, None] == self.channel)
+        after = turned(as_e_and_b, xp.asarray(angles)[self.channel])
+        return (after * xp.eye(2)[self.field].T[:, None]).sum(axis=0).T
+
     def seds(self, sky: SkyModel, parameters: Parameters) -> Any:
-        """Of the components whose power is free, (n_maps, k)."""
-        assert isinstance(sky.foregrounds, FreeSeds)
-        return sky.foregrounds.matrix(parameters.foregrounds)[self.channel, 1:]
+        """F of `FreeSpectra`: the vectors of the components whose power is free."""
+        assert self.free is not None
+        vectors = self.free.vectors(sky.mixing(parameters)[self.channel, 1:])
+        if not sky.calibration.n_angles:
+            return vectors
+        return self.turn(sky.calibration.angles(parameters.calibration)) @ vectors
 
     def model(self, sky: SkyModel, parameters: Parameters, free: Any) -> tuple[Any, Any, Any]:
         """The whole model; and any free power of the foregrounds, with its prior's action."""

@@ -1,0 +1,107 @@
+"""The pure E and B spectra of matched maps at each multipole, and what is expected of them.
+
+Nothing is decoupled: the sky and the noise are put through the same window as the maps.
+"""
+
+from typing import NamedTuple
+
+import healpy as hp
+import numpy as np
+
+from micmac.arrays import Array, recall
+from micmac.data.filtered_noise import FIXED_SEED, is_even
+from micmac.data.matched_maps import MatchedMaps
+from micmac.sphere.pure import pure_kernel, pure_modes, white_response
+from micmac.sphere.transforms import Harmonics
+
+_BEYOND = 12  # multipoles past lmax, which show whether the maps end there
+_HITS_FWHM = np.radians(5)  # the weight is smoothed so, since its derivatives add noise
+_SAME_PATTERN = 1e-5  # of two channels' noise: what single precision may leave between them
+# Skies that measure the leak of E into B: as many as give each nside about the same precision.
+_LEAK_SKIES, _MOST_LEAK_SKIES = 256, 16
+
+
+class PureSpectra(NamedTuple):
+    """Multipoles run from 2. A map is a channel's E or its B: all the E come first."""
+
+    harmonics: Harmonics
+    windows: Array  # (3, npix), as in `sphere/pure.py`
+    coefficients: list[Array]  # for each channel, (n_splits, 2, n_modes), as `MatchedMaps.maps`
+    power: Array  # (n_ell, n_maps, n_maps) in uK^2, noise included
+    noise: Array  # (n_ell, n_maps): what the noise model expects in it
+    kernel: Array  # (n_ell, 3 nside): from the C_ell of the matched maps' sky
+
+
+def hits_of(maps: MatchedMaps) -> Array:
+    """All the channels' together, (npix,): smooth, and one in the mean over the mask."""
+    observed = maps.observation.mask
+    hits = np.zeros(observed.size)
+    hits[observed] = (maps.rms[:, observed] ** -2.0).sum(axis=0)
+    if is_even(hits, observed):
+        return np.ones(observed.size)
+    fwhm = max(_HITS_FWHM, 3 * hp.nside2resol(maps.observation.nside))
+    total, weight = (hp.smoothing(m, fwhm, iter=0) for m in (hits, 1.0 * observed))
+    smooth = (total / weight.clip(1e-3)).clip(hits[observed].min())
+    return smooth / smooth[observed].mean()
+
+
+def power_of(harmonics: Harmonics, coefficients: Array) -> Array:
+    """(n_ell, n_maps, n_maps), from (n_channels, 2, n_modes)."""
+    by_map = coefficients.swapaxes(0, 1).reshape(-1, harmonics.n_modes)
+    return harmonics.power(by_map) / harmonics.multiplicity[:, None, None]
+
+
+def _noise(maps: MatchedMaps, windows: Array, lmax: int) -> Array:
+    """The white level at the grid's last multipole goes on above it, past the kernel's end."""
+    found, pattern = [], np.full(windows.shape[1], np.nan)
+    for rms, spectra in zip(maps.rms, maps.noise, strict=True):
+        if not np.allclose(rms / rms.max(), pattern, _SAME_PATTERN, 0):
+            pattern = rms / rms.max()
+            kernel, white = (f(windows * pattern, lmax) for f in (pure_kernel, white_response))
+        floor = spectra[:, -1:]
+        found.append(rms.max() ** 2 * ((spectra - floor) @ kernel.T + floor * white))
+    return np.transpose(found).reshape(lmax + 1, -1)[2:]
+
+
+def pure_spectra(maps: MatchedMaps, windows: Array) -> PureSpectra:
+    nside = maps.observation.nside
+    harmonics = Harmonics(nside, 2, lmax := min(maps.multipoles[1] + _BEYOND, 3 * nside - 1))
+    coefficients = [np.array([pure_modes(m, windows, harmonics) for m in own]) for own in maps.maps]
+    return PureSpectra(
+        harmonics,
+        windows,
+        coefficients,
+        power_of(harmonics, np.array([own[0] for own in coefficients])),
+        _noise(maps, windows, lmax),
+        recall(pure_kernel, windows, lmax)[2:],
+    )
+
+
+def noise_of_splits(spectra: PureSpectra) -> Array:
+    """The power of the differences, (n_ell, n_maps, n_maps); zero for a channel with no splits.
+
+    Taking it off the maps' power leaves the mean of the cross-spectra between different splits.
+    """
+    counts = [len(own) - 1 for own in spectra.coefficients]
+    total = np.zeros_like(spectra.power)
+    for row in range(1, max(counts) + 1):
+        each = [
+            own[row] / np.sqrt(count) if row <= count else 0 * own[0]
+            for own, count in zip(spectra.coefficients, counts, strict=True)
+        ]
+        total += power_of(spectra.harmonics, np.array(each))
+    return total
+
+
+def leaked_power(windows: Array, e_modes: Array, lmax: int) -> Array:
+    """The pure BB that the pixel grid makes of a sky with the EE `e_modes`, from ell = 2.
+
+    It would be zero if sums over pixels were integrals. The skies are seeded, so it is repeatable.
+    """
+    nside = hp.npix2nside(windows.shape[1])
+    sky, harmonics = Harmonics(nside, 2, len(e_modes) - 1), Harmonics(nside, 2, lmax)
+    rng, rms = np.random.default_rng(FIXED_SEED), np.outer([1, 0], sky.per_mode(np.sqrt(e_modes)))
+    count = np.clip(_LEAK_SKIES // nside, 1, _MOST_LEAK_SKIES)
+    skies = (sky.synthesis(rms * rng.standard_normal(sky.n_modes)) for _ in range(count))
+    power = np.mean([pure_modes(one, windows, harmonics)[1] ** 2 for one in skies], axis=0)
+    return harmonics.sum_over_m(power) / harmonics.multiplicity

@@ -1,0 +1,60 @@
+"""What a map-maker's filtering does to the sky's power, at each multipole.
+
+    EE of the map = T_EE EE,        BB of the map = T_BB BB + T_EE_to_BB EE
+
+The beam comes on top of it. It does not act on the noise, which is described as the map has it.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.errors import InputError
+
+PARTS = ("EE", "BB", "EE_to_BB")
+_HIGHEST = 1.5  # the noise of the simulations that measure one can take it past unity
+
+
+class TransferFunction(NamedTuple):
+    table: Array  # (3, n_ell) in the order of PARTS, from ell = 0; NaN where it has no value
+    source: str
+
+    def at(self, lmin: int, lmax: int, last: int) -> Array:
+        """(3, last + 1), interpolated and held at its ends. The table has to span lmin to lmax."""
+        known = np.flatnonzero(np.isfinite(self.table).all(axis=0))
+        step = np.diff(known).max()  # a binned table reaches half a bin past its centres
+        if known[0] - step / 2 > lmin or known[-1] + step / 2 < lmax:
+            raise InputError(
+                f"{self.source}: runs from ell = {known[0]} to {known[-1]}, and lmin to lmax is "
+                f"{lmin} to {lmax}; extend it, or narrow those"
+            )
+        values = np.array([np.interp(np.arange(last + 1), known, t[known]) for t in self.table])
+        if (lost := np.flatnonzero(values[:2, lmin : lmax + 1].min(axis=0) <= 0)).size:
+            raise InputError(
+                f"{self.source}: passes nothing at ell = {lmin + lost[-1]}; leave that out with "
+                "`lmin` or `lmax`"
+            )
+        return values.clip(0)
+
+
+def transfer_of_parts(parts: Mapping[str, Array], source: str) -> TransferFunction:
+    """From EE and BB, and perhaps EE_to_BB, each indexed from ell = 0."""
+    if not {"EE", "BB"} <= parts.keys() <= {*PARTS}:
+        raise InputError(
+            f"{source}: a transfer function has EE, BB and perhaps EE_to_BB, and this has "
+            f"{', '.join(map(str, parts)) or 'no names'}"
+        )
+    if len({values.shape for values in parts.values()}) > 1 or parts["EE"].ndim != 1:
+        raise InputError(f"{source}: each of its parts needs the one shape (lmax + 1,)")
+    table = np.array([parts.get(name, 0 * parts["EE"]) for name in PARTS], float)
+    table[:, :2] = np.nan
+    if np.isfinite(table).all(axis=0).sum() < 2:
+        raise InputError(f"{source}: a transfer function needs two or more multipoles")
+    if np.nanmax(table) > _HIGHEST or np.nanmin(table) < 1 - _HIGHEST:
+        raise InputError(
+            f"{source}: a transfer function is the share of the power that is passed, from 0 to "
+            f"1, and this runs from {np.nanmin(table):.3g} to {np.nanmax(table):.3g}"
+        )
+    return TransferFunction(table, source)

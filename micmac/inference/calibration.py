@@ -1,0 +1,60 @@
+"""What bandpowers say of the channels' angles and gains, and what that does to the amplitudes.
+
+An angle alpha gives a channel's B modes 2 alpha times its E modes, which shows in EB. A gain shows
+as a CMB that is not the same in every channel, as far as no foreground's SED could make up for it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.inference.linearised import LeastSquares, Linearised, Whitening, estimates_of
+from micmac.linear.newton import central_differences
+
+_SMALL = 1e-3  # degrees: the step of a difference in an angle
+
+
+class CalibrationFit(NamedTuple):
+    """A Gaussian in the parameters of a `Calibration`."""
+
+    mean: Array
+    covariance: Array
+    slopes: Array  # (n_amplitudes, n_parameters): how the amplitudes' best fit follows them
+
+
+def angle_slopes(linear: Linearised) -> Array:
+    """Of the model, in each channel's angle in degrees; (n_channels, n_bins, n_maps, n_maps)."""
+    data = linear.data
+    turns = central_differences(data.turn, np.zeros(data.channel.max() + 1), _SMALL)[0]
+    half = turns[:, None] @ (linear.model - data.noise)
+    return half + half.mT
+
+
+def gain_slopes(linear: Linearised) -> Array:
+    """The same for each gain. Free SEDs take up whatever it does to the foregrounds."""
+    data = linear.data
+    own = np.arange(data.channel.max() + 1)[:, None] == data.channel
+    half = own[:, None, :, None] * (linear.cmb if data.free else linear.model - data.noise)
+    return half + half.mT
+
+
+def amplitude_design(linear: Linearised, whitening: Whitening | None = None) -> LeastSquares:
+    """With the amplitudes as the first of the shared parameters."""
+    whitening = whitening or Whitening.at(linear.data.form, linear.model)
+    return linear.design(whitening).with_shared(whitening.shared(linear.amplitudes))
+
+
+def calibration_fit(linear: Linearised) -> CalibrationFit:
+    """About the point of `linear`, which is taken as the best fit."""
+    widths, covariance = (
+        linear.sky.calibration.widths,
+        estimates_of(amplitude_design(linear)).covariance,
+    )
+    own = slice(len(covariance) - len(widths), None)
+    slopes = np.linalg.solve(covariance[own, own], covariance[own, : len(linear.amplitudes)]).T
+    return CalibrationFit(
+        linear.parameters.calibration,
+        covariance[own, own] * np.outer(widths, widths),
+        slopes / widths,
+    )

@@ -1,0 +1,79 @@
+"""`measure_bandpowers`: from maps to their bandpowers, and to files that other programs read."""
+
+from pathlib import Path
+from typing import Any
+
+from micmac.data.bandpowers import Bandpowers
+from micmac.data.observation import Observation
+from micmac.data.selection import select
+from micmac.data.windows import FIELDS
+from micmac.errors import InputError
+from micmac.io.keywords import maps_of_keywords
+from micmac.io.sacc_export import write_sacc
+from micmac.io.text import locate
+from micmac.problem.measured import measure_maps
+from micmac.progress import log, reporting
+
+_KEYS = (
+    *("lmin", "lmax", "nside", "drop", "mask", "mask_brightest", "apodisation", "marginalise"),
+    *("beam", "pixel_window"),
+)
+
+
+def measure_bandpowers(
+    observation: Observation,
+    *,
+    out: str | Path | None = None,
+    fields: str = "EB",
+    progress: bool = True,
+    **settings: Any,
+) -> Bandpowers:
+    """The binned cross-spectra between an observation's channels, from pure E and B modes.
+
+    They are what ``analyse(observation, method="bandpowers")`` fits. If the observation has splits,
+    they are the cross-spectra between different splits.
+
+    Parameters
+    ----------
+    observation : Observation
+    out : str or Path, optional
+        A folder to write them into, as the three SACC files that BBPower and `read_bandpowers`
+        read. A file there that micmac did not write is never replaced.
+    fields : {"EB", "B", "E"}
+        The fields to keep. With both, the files' covariance takes 1 GB for 15 channels.
+    progress : bool
+        Whether to show notes.
+    **settings
+        The keys of `analyse` that choose the data: `lmin`, `lmax`, `nside`, `drop`, `mask`,
+        `mask_brightest`, `apodisation`, `marginalise`, `beam` and `pixel_window`.
+
+    Returns
+    -------
+    Bandpowers
+        C_ell in uK_CMB^2 with the noise taken off, and their windows, noise and numbers of modes.
+
+    Raises
+    ------
+    InputError
+        If a setting cannot be used, or the mask leaves too few modes.
+    """
+    if not isinstance(observation, Observation):
+        raise InputError(
+            f"measure_bandpowers takes an Observation, not a {type(observation).__name__}; "
+            "a simulation's is its `.observation`"
+        )
+    if unknown := [key for key in settings if key not in _KEYS]:
+        raise InputError(f"measure_bandpowers: `{unknown[0]}` is none of {', '.join(_KEYS)}")
+    if not isinstance(fields, str) or fields.upper() not in ("EB", "BE", "B", "E"):
+        raise InputError(f'fields: expected "EB", "B" or "E", not {fields!r}')
+    given = maps_of_keywords(observation, settings)
+    whole = measure_maps(
+        given.observation, given.settings.settings, given.settings.nside
+    ).bandpowers
+    bandpowers = select(whole, [letter for letter in FIELDS if letter not in fields.upper()])
+    with reporting(progress):
+        for note in bandpowers.notes:
+            log.info(note)
+    if out is not None:
+        write_sacc(locate(out), bandpowers)
+    return bandpowers
