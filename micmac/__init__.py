@@ -22,7 +22,9 @@ if TYPE_CHECKING:
     from micmac.pipeline.forecast import forecast
     from micmac.pipeline.measure import measure_bandpowers
     from micmac.pipeline.optimise import optimise
+    from micmac.pipeline.robustness import robustness
     from micmac.pipeline.run import analyse, run
+    from micmac.report import RobustnessReport
     from micmac.result import Result, load_result
     from micmac.simulation.simulate import Simulation, simulate
 
@@ -34,6 +36,7 @@ __all__ = [
     "MicmacError",
     "Observation",
     "Result",
+    "RobustnessReport",
     "Simulation",
     "SolverError",
     "analyse",
@@ -42,6 +45,7 @@ __all__ = [
     "measure_bandpowers",
     "optimise",
     "read_bandpowers",
+    "robustness",
     "run",
     "simulate",
 ]
@@ -52,6 +56,7 @@ _HOMES = {
     "Design": "design",
     "Observation": "data.observation",
     "Result": "result",
+    "RobustnessReport": "report",
     "Simulation": "simulation.simulate",
     "analyse": "pipeline.run",
     "forecast": "pipeline.forecast",
@@ -59,6 +64,7 @@ _HOMES = {
     "measure_bandpowers": "pipeline.measure",
     "optimise": "pipeline.optimise",
     "read_bandpowers": "io.bandpower_files",
+    "robustness": "pipeline.robustness",
     "run": "pipeline.run",
     "simulate": "simulation.simulate",
 }

@@ -51,6 +51,12 @@ def _parser() -> argparse.ArgumentParser:
     )
     check.set_defaults(command=_check)
 
+    tests = commands.add_parser("robustness", help="test whether r survives other data and models")
+    tests.add_argument("analysis", type=Path, help="the YAML file that names the data")
+    tests.add_argument("--out", type=Path, required=True, metavar="DIR", help="the report's folder")
+    tests.add_argument("--strict", action="store_true", help="exit 3 if the verdict is a failure")
+    tests.set_defaults(command=_robustness)
+
     forecast = commands.add_parser("forecast", help="what an experiment can expect of r")
     forecast.add_argument(
         "experiment", help="its name, a table of its channels, or a YAML file of a case's keys"
@@ -106,6 +112,17 @@ def _check(arguments: argparse.Namespace) -> int:
         plot_input(data, locate(arguments.plot))
         print(f"plot: {arguments.plot}")
     return 0
+
+
+def _robustness(arguments: argparse.Namespace) -> int:
+    from micmac.io.ledger import require_free
+    from micmac.report import FILES
+
+    require_free(locate(arguments.out), FILES)
+    found = micmac.robustness(arguments.analysis)
+    found.save(arguments.out)
+    print(f"{found}\ntable: {arguments.out / FILES[0]}\nfigure: {arguments.out / FILES[1]}")
+    return DOUBTFUL if arguments.strict and not found.passed else 0
 
 
 def _forecast(arguments: argparse.Namespace) -> int:

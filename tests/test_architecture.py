@@ -26,8 +26,8 @@ LAYERS = [
         "io",
         "simulation",
     ),
-    *("diagnostics", "plots", "result", "design", "pipeline", "peers", "jobs", "scaffold", "cli"),
-    "cobaya",
+    *("diagnostics", "plots", "result", "design", "report", "pipeline", "peers", "jobs"),
+    *("scaffold", "cli", "cobaya"),
 ]
 
 
@@ -49,7 +49,7 @@ def test_the_public_api():
     released = {"InputError", "MicmacError", "Result", "SolverError", "load_result", "run"}
     released |= {"Observation", "Simulation", "analyse", "simulate"}
     added = {"Bandpowers", "read_bandpowers", "forecast", "optimise", "Design"}
-    added |= {"measure_bandpowers"}
+    added |= {"measure_bandpowers", "robustness", "RobustnessReport"}
     assert set(micmac.__all__) == released | added
     assert (PACKAGE / "py.typed").exists()
 

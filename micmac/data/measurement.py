@@ -32,13 +32,12 @@ from micmac.data.windows import FIELDS, B, E, Windows
 from micmac.errors import InputError
 from micmac.sphere.apodisation import pure_windows
 from micmac.sphere.pseudo import mixing_kernel
-from micmac.sphere.pure import shared_power, white_response
+from micmac.sphere.pure import shared_power, spin_factors, white_response
 from micmac.sphere.transforms import Harmonics
 
 HIGHEST_BY_DEFAULT = 300  # lmax: the tensors have died away by then, and lensing has been measured
-APODISATION = 8.0  # degrees; docs/map-bandpowers.md shows what others do to sigma(r)
-_FEWEST_MODES = 10  # in a bin, which has a few foregrounds to measure
-_NEGLIGIBLE = 1e-6  # of a window: the share of its tail that is cut off
+APODISATION = 6.0  # degrees; docs/map-bandpowers.md shows what others do to sigma(r)
+_FEWEST_MODES = 15  # in a bin, which has a few foregrounds to measure
 _ROOM = 0.1  # of the noise: the least power that any combination of the splits' maps is left with
 
 
@@ -51,6 +50,11 @@ class Measurement(NamedTuple):
     shares: Array  # (n_bins, n_ell): of each multipole of `spectra`, the share in each bin
     weights: Array  # the same, as they are averaged
     local: Array  # (3, npix): the windows times the rms of a cleaned map
+
+    @property
+    def modes(self) -> Array:
+        assert self.bandpowers.modes is not None
+        return self.bandpowers.modes
 
 
 def measured_multipoles(nside: int, settings: Settings) -> tuple[int, int]:
@@ -71,7 +75,7 @@ def measure(observation: Observation, settings: Settings) -> Measurement:
         held = held_multipoles(maps, spectra)
     ells, (lmin, lmax) = spectra.harmonics.ells, maps.multipoles
     used, modes = (ells >= lmin) & (ells <= lmax), _modes(local, spectra.harmonics)
-    if modes[used].sum() < 2 * _FEWEST_MODES:
+    if modes[used].sum() < _FEWEST_MODES:
         raise InputError(
             f"the mask leaves only {modes[used].sum():.0f} pure B modes from lmin to lmax; raise "
             "`lmax` or `nside`, or take more sky"
@@ -156,7 +160,7 @@ def _binned(
         covariance=None,
         modes=modes,
         likelihood="wishart",
-        bin_coupling=_bin_coupling(local, shares, spectra.harmonics),
+        bin_coupling=recall(_bin_coupling, local, shares, weights),
         notes=(*observation.notes, *notes),
     )
     return Measurement(bandpowers, maps, spectra, apodisation, held, shares, weights, local)
@@ -193,14 +197,19 @@ def _windows(
     leaked = recall(leaked_power, spectra.windows, transfer[E] * e_modes, spectra.harmonics.lmax)
     leak = own[E] * (scaled @ leaked / (own[E] @ e_modes))[:, None]
     weights = np.array([0 * leak, *own, leak])
-    tails = np.cumsum(np.abs(own[B, :, ::-1]), axis=1)[:, ::-1]
-    stop = np.flatnonzero((tails > _NEGLIGIBLE * tails[:, :1]).any(axis=0))[-1] + 1
+    stop = np.flatnonzero(weights.any(axis=(0, 1)))[-1] + 1
     rows = np.kron([[[1, 0], [0, 3]], [[0, 0], [0, 2]]], np.ones((count, count), int))
     return Windows(ells[held[0] : stop], weights[..., held[0] : stop], rows)
 
 
-def _bin_coupling(local: Array, shares: Array, harmonics: Harmonics) -> Array:
-    """As `Bandpowers.bin_coupling`. A spectrum's variance is spread by the kernel of q."""
-    kernel = mixing_kernel(np.abs(local[0]) ** 2, harmonics.lmax)[2:, 2:]
-    counts = shares @ harmonics.multiplicity
-    return (shares * harmonics.multiplicity) @ kernel @ shares.T / np.sqrt(np.outer(counts, counts))
+def _bin_coupling(local: Array, shares: Array, weights: Array) -> Array:
+    """As `Bandpowers.bin_coupling`. A bin's variance is spread by the mixing kernel of its q."""
+    lmax = shares.shape[1] + 1
+    counted, squares = shares * (2 * np.arange(2, lmax + 1) + 1), np.abs(local) ** 2
+    factors = weights @ spin_factors(lmax).T[2:] ** 2
+    rows = [
+        own @ mixing_kernel(f @ squares, lmax)[2:, 2:]
+        for own, f in zip(counted, factors, strict=True)
+    ]
+    counts = counted.sum(axis=1)
+    return rows @ shares.T / np.sqrt(np.outer(counts, counts))

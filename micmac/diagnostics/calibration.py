@@ -13,17 +13,14 @@ from micmac.data.bandpowers import has_eb
 from micmac.data.selection import channel_labels
 from micmac.diagnostics.bandpowers import chi2_moments
 from micmac.inference.calibration import angle_slopes, gain_slopes
-from micmac.inference.linearised import (
-    DEGENERATE,
+from micmac.inference.linearised import Linearised, Whitening, cmb_slopes
+from micmac.likelihood.bandpower.forms import Wishart
+from micmac.linear.least_squares import (
     Estimates,
     LeastSquares,
-    Linearised,
-    Whitening,
-    cmb_slopes,
+    each_alone,
     estimates_of,
-    unexplained,
 )
-from micmac.likelihood.bandpower.forms import Wishart
 from micmac.problem.bandpowers import BandpowerProblem
 from micmac.records import Draws, Json
 from micmac.sky.calibration import Calibration
@@ -60,18 +57,9 @@ class CalibrationTest(NamedTuple):
     advice: str = ""  # the cause of a poor fit, if these errors account for most of it
 
 
-def _alone(design: LeastSquares, columns: Array) -> tuple[Array, Array]:
-    """Each column's estimate and its sd, if it were the only one added. The sd may be infinite."""
-    left = unexplained(design, np.dstack([design.residual, columns]))
-    information = (left[:, 1:] ** 2).sum(axis=0)
-    seen = information > DEGENERATE**2 * (columns**2).sum(axis=(0, 1))
-    variance = np.divide(1, information, out=np.full(len(seen), np.inf), where=seen)
-    return np.where(seen, variance, 0) * (left[:, 0] @ left[:, 1:]), np.sqrt(variance)
-
-
 def _scan(design: LeastSquares, columns: Array, names: list[str]) -> Scan:
     """The most significant is freed, then the next, for as long as any is significant."""
-    first, faults = _alone(design, columns), []
+    first, faults = each_alone(design, columns), []
     chosen: list[int] = []
     (sizes, sds), gain = first, 0.0
     while names and len(chosen) < _MOST_FOUND:
@@ -81,7 +69,7 @@ def _scan(design: LeastSquares, columns: Array, names: list[str]) -> Scan:
         near = np.flatnonzero(chi2 > chi2[best] - _AS_GOOD)
         faults.append(Fault(names[best], 0, 0, [(names[i], sizes[i]) for i in near if i != best]))
         chosen, gain = [*chosen, best], gain + chi2[best]
-        sizes, sds = _alone(design.with_shared(columns[..., chosen]), columns)
+        sizes, sds = each_alone(design.with_shared(columns[..., chosen]), columns)
     left = estimates_of(design.with_shared(columns[..., chosen]))
     errors = np.sqrt(np.diag(left.covariance))
     faults = [f._replace(size=left.step[i], sd=errors[i]) for i, f in enumerate(faults)]

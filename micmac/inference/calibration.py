@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from micmac.arrays import Array
-from micmac.inference.linearised import LeastSquares, Linearised, Whitening, estimates_of
+from micmac.inference.linearised import Linearised
+from micmac.linear.least_squares import estimates_of
 from micmac.linear.newton import central_differences
 
 _SMALL = 1e-3  # degrees: the step of a difference in an angle
@@ -39,17 +40,11 @@ def gain_slopes(linear: Linearised) -> Array:
     return half + half.mT
 
 
-def amplitude_design(linear: Linearised, whitening: Whitening | None = None) -> LeastSquares:
-    """With the amplitudes as the first of the shared parameters."""
-    whitening = whitening or Whitening.at(linear.data.form, linear.model)
-    return linear.design(whitening).with_shared(whitening.shared(linear.amplitudes))
-
-
 def calibration_fit(linear: Linearised) -> CalibrationFit:
     """About the point of `linear`, which is taken as the best fit."""
     widths, covariance = (
         linear.sky.calibration.widths,
-        estimates_of(amplitude_design(linear)).covariance,
+        estimates_of(linear.with_amplitudes()).covariance,
     )
     own = slice(len(covariance) - len(widths), None)
     slopes = np.linalg.solve(covariance[own, own], covariance[own, : len(linear.amplitudes)]).T

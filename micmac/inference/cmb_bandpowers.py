@@ -7,7 +7,8 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.data.cmb_bandpowers import CmbBandpowers
-from micmac.inference.linearised import Estimates, Linearised, Whitening, cmb_slopes, estimates_of
+from micmac.inference.linearised import Linearised, Whitening, cmb_slopes
+from micmac.linear.least_squares import Estimates, estimates_of
 from micmac.problem.bandpowers import BandpowerProblem
 
 _BRIGHTER = 0.1  # sd: the rise in the CMB's power over which its errors' growth is measured
@@ -18,7 +19,7 @@ def cmb_bandpowers(problem: BandpowerProblem, linear: Linearised) -> CmbBandpowe
     windows, form, slopes = linear.data.windows, linear.data.form, cmb_slopes(problem)
     n_bins, fields = len(slopes), np.unique(problem.bandpowers.field)
     wanted = np.arange(n_bins * len(fields)).reshape(n_bins, -1).T.ravel()
-    field, whitening = np.repeat(fields, n_bins), Whitening.at(form, linear.model)
+    field, whitening = np.repeat(fields, n_bins), linear.whitening
 
     def solved(whitening: Whitening) -> Estimates:
         return estimates_of(linear.design(whitening).with_shared(whitening.each_bin(slopes)))

@@ -1,13 +1,8 @@
 """The model of some bandpowers, made linear in its parameters about one point.
 
-With J the slopes of the model S, M the data's covariance there, and Q the prior's precision,
-generalised least squares gives
-
-    covariance = (J^T M^-1 J + Q)^-1,        step = covariance (J^T M^-1 (R - S) - prior's pull)
-
-A parameter is shared by all the bins, or is local to one, as the foregrounds' power is. The local
-ones are projected out. The step is linear in the data R, so its windows and its correlation with
-any other such step follow exactly.
+Whitened by the data's covariance there, it is a problem in `linear/least_squares.py`. The
+foregrounds' free power is local to each bin. A step is linear in the data, so its windows, and its
+correlation with any other such step, follow exactly.
 """
 
 from functools import partial
@@ -19,12 +14,13 @@ from scipy.linalg import block_diag
 from micmac.arrays import Array
 from micmac.likelihood.bandpower.forms import Errors, Form
 from micmac.likelihood.bandpower.windowed import Windowed
+from micmac.linear.least_squares import LeastSquares, estimates_of
 from micmac.linear.newton import central_differences
 from micmac.problem.bandpowers import BandpowerProblem
 from micmac.sky.model import Parameters, SkyModel
 
-# Of a column of unit length: what is left of one that the others already span, but for rounding.
-DEGENERATE = 1e-7
+_REFITS = 3  # the model is nearly linear in the elements, so a few steps will do
+_SETTLED = 100.0  # chi-square: a step that gains less is short enough for the model to be linear
 
 
 def prior_terms(sky: SkyModel, point: Array) -> tuple[Array, Array]:
@@ -71,83 +67,6 @@ class Whitening(NamedTuple):
         return self.each_bin(slopes) if is_one else self._grouped(self._columns(slopes))
 
 
-class LeastSquares(NamedTuple):
-    """Whitened, so that each row has unit variance."""
-
-    residual: Array  # (n_groups, n_rows)
-    shared: Array  # (n_groups, n_rows, n_shared)
-    local: Array  # (n_groups, n_rows, n_local)
-    pull: Array  # (n_shared,) of the prior, as is the next
-    precision: Array
-
-    def with_shared(self, columns: Array, precision: Array | float = 0.0) -> "LeastSquares":
-        """New parameters come first, with priors that are centred where they are."""
-        zeros = np.zeros(columns.shape[-1])
-        return self._replace(
-            shared=np.dstack([columns, self.shared]),
-            pull=np.concatenate([zeros, self.pull]),
-            precision=np.concatenate([zeros + precision, self.precision]),
-        )
-
-    def with_local(self, columns: Array) -> "LeastSquares":
-        return self._replace(local=np.dstack([self.local, columns]))
-
-
-class Estimates(NamedTuple):
-    """For the shared parameters."""
-
-    step: Array
-    covariance: Array
-    influence: Array  # (n_shared, n_data + n_shared): of each row, and then of each prior's centre
-    settled: Array  # (n_shared,): whether the data or the prior settle each
-    chi2: float  # after the step
-    n_fitted: float
-
-
-def _lengths(columns: Array) -> Array:
-    lengths = np.linalg.norm(columns, axis=-2, keepdims=True)
-    return np.where(lengths > 0, lengths, 1.0)
-
-
-def _without_local(design: LeastSquares, columns: Array) -> tuple[Array, int]:
-    """Columns (n_groups, n_rows, n) as (n_data, n); and the number of local parameters."""
-    basis, strengths, _ = np.linalg.svd(design.local / _lengths(design.local), full_matrices=False)
-    basis = basis * (strengths > DEGENERATE)[:, None]
-    left = np.concatenate(columns - basis @ (basis.mT @ columns))
-    return left, int((strengths > DEGENERATE).sum())
-
-
-def unexplained(design: LeastSquares, columns: Array) -> Array:
-    """What no parameter can take up of some columns, with the prior's rows after the data's."""
-    count, prior = columns.shape[-1], np.diag(np.sqrt(design.precision))
-    both = _without_local(design, np.dstack([columns, design.shared]))[0]
-    both = np.vstack([both, np.pad(prior, [(0, 0), (count, 0)])])
-    lengths = _lengths(np.vstack([np.concatenate(design.shared), prior]))
-    basis, values, _ = np.linalg.svd(both[:, count:] / lengths, full_matrices=False)
-    basis = basis[:, values > DEGENERATE]
-    return both[:, :count] - basis @ (basis.T @ both[:, :count])
-
-
-def estimates_of(design: LeastSquares) -> Estimates:
-    """Parameters may be degenerate, as a channel's elements are once its data are freed."""
-    both, n_local = _without_local(design, np.dstack([design.residual, design.shared]))
-    prior = np.diag(np.sqrt(design.precision))
-    lengths = _lengths(np.vstack([np.concatenate(design.shared), prior]))
-    left, values, right = np.linalg.svd(np.vstack([both[:, 1:], prior]) / lengths, False)
-    kept = values > DEGENERATE
-    root, left = right[kept].T / values[kept] / lengths.T, left[:, kept]
-    influence, covariance = root @ left.T, root @ root.T
-    step = influence[:, : len(both)] @ both[:, 0] - covariance @ design.pull
-    return Estimates(
-        step,
-        covariance,
-        influence,
-        (right[~kept] ** 2).sum(axis=0) < DEGENERATE**0.5,
-        float(((both[:, 0] - both[:, 1:] @ step) ** 2).sum()),
-        float(n_local + (left[: len(both)] ** 2).sum()),
-    )
-
-
 class Linearised(NamedTuple):
     """Slopes are bandpowers (n_bins, n_maps, n_maps), after the axis of the parameters."""
 
@@ -168,6 +87,15 @@ class Linearised(NamedTuple):
         own = sky.with_gains(sky.cmb.components(parameters.amplitudes), parameters)
         return self.data.seen(sky, parameters, own)
 
+    @property
+    def whitening(self) -> Whitening:
+        return Whitening.at(self.data.form, self.model)
+
+    def with_amplitudes(self) -> LeastSquares:
+        """They are the first of the shared parameters."""
+        whitening = self.whitening
+        return self.design(whitening).with_shared(whitening.shared(self.amplitudes))
+
     def design(self, whitening: Whitening) -> LeastSquares:
         """With the amplitudes held."""
         residual = whitening.shared((self.data.form.measured - self.model)[None])[..., 0]
@@ -175,9 +103,15 @@ class Linearised(NamedTuple):
         return LeastSquares(residual, *slopes, self.pull, self.precision)
 
 
-def linearise(data: Windowed, sky: SkyModel, point: Array) -> Linearised:
-    """At the sky's coordinates `point`, with any free power of the foregrounds at its estimate."""
+def linearise(
+    data: Windowed, sky: SkyModel, point: Array, amplitudes: Array | None = None
+) -> Linearised:
+    """At the sky's coordinates `point`, with any free power of the foregrounds at its estimate.
+
+    `amplitudes` replace the point's own, and need not be inside their prior.
+    """
     parameters = sky.constrain(point)[0]
+    parameters = parameters if amplitudes is None else parameters._replace(amplitudes=amplitudes)
     model, power, _ = data.model(sky, parameters, np.zeros(data.size))
     own = np.delete(np.arange(sky.size), sky.split(np.arange(sky.size)).amplitudes)
 
@@ -199,6 +133,18 @@ def linearise(data: Windowed, sky: SkyModel, point: Array) -> Linearised:
         data.free.slopes(data.seds(sky, parameters)) if data.free else local,
         *(values[own] for values in prior_terms(sky, point)),
     )
+
+
+def refitted(data: Windowed, sky: SkyModel, point: Array, amplitudes: Array) -> Linearised:
+    """From a fit to other data, with the mixing elements moved to these by Gauss-Newton steps."""
+    point = point.copy()
+    for _ in range(_REFITS):
+        linear = linearise(data, sky, point, amplitudes)
+        estimates = estimates_of(design := linear.with_amplitudes())
+        if (design.residual**2).sum() - estimates.chi2 < _SETTLED:
+            break
+        point[: sky.n_elements] += estimates.step[len(amplitudes) :][: sky.n_elements]
+    return linear
 
 
 def cmb_slopes(problem: BandpowerProblem) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from micmac.arrays import Array
 from micmac.config.analysis import Analysis, MapFile, SpectraFiles
@@ -63,7 +63,8 @@ def load_problem(path: Path, *, as_bandpowers: bool = False) -> tuple[AnyProblem
     """With every check that needs no sampling. `as_bandpowers` replaces the `method` of maps."""
     (analysis, files, notes), folder = read_analysis(path), path.parent
     if as_bandpowers and isinstance(analysis, Analysis):
-        analysis = analysis.model_copy(update={"method": "bandpowers"})
+        analysis, changes = _on_bandpowers(analysis)
+        notes = [*notes, *changes]
     if isinstance(analysis, BandpowerAnalysis):
         bandpowers = within_precision(read_selection(analysis.bandpowers, folder, analysis))
         with reach_of_windows(bandpowers) as multipoles:
@@ -81,6 +82,21 @@ def load_problem(path: Path, *, as_bandpowers: bool = False) -> tuple[AnyProblem
     problem = build_problem(plan, theory)
     require_method(problem, analysis.method)
     return problem, input_record(problem, analysis, files)
+
+
+def _on_bandpowers(analysis: Analysis) -> tuple[Analysis, list[str]]:
+    """The nearest analysis that bandpowers can make, and notes on what differs."""
+    changes: dict[str, Any] = {"method": "bandpowers", "bands": None, "mixing_from_pixel": None}
+    notes = [
+        f"Bandpowers have no `{key}`, so that is left out."
+        for key in ("bands", "mixing_from_pixel")
+        if getattr(analysis, key) is not None
+    ]
+    if analysis.patches or analysis.element_patches:
+        scatter = analysis.sed_scatter or True
+        changes |= {"patches": 0, "element_patches": (), "sed_scatter": scatter}
+        notes.append("Bandpowers have one patch, so `sed_scatter` stands in for the others.")
+    return analysis.model_copy(update=changes), notes
 
 
 def input_record(problem: AnyProblem, settings: Settings, files: Mapping[str, Path]) -> InputRecord:

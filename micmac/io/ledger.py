@@ -32,6 +32,11 @@ def _is_ours(path: Path, ledger: Ledger) -> bool:
     return file_hash(path) in ledger[path.name] or not path.read_bytes().strip(b"\0")
 
 
+def _kind(name: str) -> str:
+    """A robustness report and measured bandpowers may share a folder with a result."""
+    return next((start for start in ("robustness.", "cells_") if name.startswith(start)), "")
+
+
 def has_ledger(folder: Path) -> bool:
     return _read(folder) is not None
 
@@ -57,7 +62,7 @@ def require_free(folder: Path, names: Iterable[str]) -> None:
 
 @contextmanager
 def replacing(folder: Path, *, last: str = "", adopting: bool = False) -> Iterator[Path]:
-    """An empty folder to write into, whose files then replace all of ours in `folder`.
+    """An empty folder to write into, whose files then replace all of ours of their kind.
 
     The file named `last` is absent while the others move. With `adopting`, a folder from before
     there were ledgers gives up the files whose names are written again.
@@ -73,8 +78,10 @@ def replacing(folder: Path, *, last: str = "", adopting: bool = False) -> Iterat
         ledger = _read(folder) or {}
         old = {name: file_hash(folder / name) for name in ledger if _is_ours(folder / name, ledger)}
         both = {name: [h[name] for h in (old, new) if name in h] for name in old | new}
+        kinds = {*map(_kind, new)} or {""}
+        spared = {name for name in old if _kind(name) not in kinds}
         write_json(folder / _LEDGER, {"files": both})
-        for name in old.keys() - (new.keys() - {last}):
+        for name in old.keys() - spared - (new.keys() - {last}):
             (folder / name).unlink()
         for name in sorted(new, key=lambda name: name == last):
             (staging / name).replace(folder / name)

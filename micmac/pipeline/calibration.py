@@ -18,8 +18,8 @@ from micmac.data.observation import changed
 from micmac.data.planck import planck_yardstick
 from micmac.diagnostics.calibration import CalibrationTest, calibration_test
 from micmac.errors import InputError
-from micmac.inference.calibration import CalibrationFit, amplitude_design, calibration_fit
-from micmac.inference.linearised import Linearised, estimates_of, linearise
+from micmac.inference.calibration import CalibrationFit, calibration_fit
+from micmac.inference.linearised import Linearised, linearise, refitted
 from micmac.likelihood.bandpower.released import windowed
 from micmac.likelihood.pixel.posterior import Posterior
 from micmac.pipeline.checkpoints import Checkpoints, Stored
@@ -36,9 +36,6 @@ from micmac.sky.free_seds import free_seds
 from micmac.sky.model import sky_model
 
 _STREAM = 5  # of the sampler's seed
-_REFITS = 3  # steps, from the maps' mixing elements to their bandpowers' own
-_SETTLED = 100.0  # chi-square: a step that gains less is short enough for the model to be linear
-_FAINTEST = 1e-6  # of an amplitude, whose coordinate is its logarithm
 
 
 def _bandpower_problem(problem: Problem, **changes: Any) -> BandpowerProblem:
@@ -118,32 +115,14 @@ def calibration_test_of_maps(
 def _near_best_fit(
     own: BandpowerProblem, problem: Problem, posterior: Posterior, draws: Draws, elements: Array
 ) -> Linearised:
-    mean = {
-        name: draws[name].mean(axis=(0, 1))
-        for name in ("amplitudes", "scatter", "calibration")
-        if name in draws
-    }
-    r = dict(zip(problem.spectrum.names, mean["amplitudes"], strict=True)).get("r", 0.0)
-    scatter = posterior.scatter and replace(
-        posterior.scatter, spectra=own.scatter_spectra(posterior.scatter.moments)
-    )
+    def mean(name: str) -> Array:
+        return draws[name].mean(axis=(0, 1)) if name in draws else np.zeros(0)
+
+    r = dict(zip(problem.spectrum.names, mean("amplitudes"), strict=True)).get("r", 0.0)
+    scatter = posterior.scatter
+    scatter = scatter and replace(scatter, spectra=own.scatter_spectra(scatter.moments))
     sky = sky_model(free_seds(own.form), own.cmb, scatter, own.calibration)
     slots = posterior.mixing.matrices(elements).mean(axis=0)[own.form.rows, own.form.columns]
-    calibration = mean.get("calibration", own.calibration.fiducial) / own.calibration.widths
-    point = np.concatenate(
-        [
-            slots,
-            own.cmb.coordinates(np.array([max(r, _FAINTEST)])),
-            mean.get("scatter", []),
-            calibration,
-        ]
-    )
-    data = windowed(own)
-    for _ in range(_REFITS):
-        linear = linearise(data, sky, point)
-        design = amplitude_design(linear)
-        solution = estimates_of(design)
-        if (design.residual**2).sum() - solution.chi2 < _SETTLED:
-            break
-        point[: len(slots)] += solution.step[1 : 1 + len(slots)]
-    return linear
+    others = mean("scatter"), mean("calibration") / own.calibration.widths
+    point = np.concatenate([slots, own.cmb.start, *others])
+    return refitted(windowed(own), sky, point, np.array([max(r, 0.0)]))

@@ -1,0 +1,63 @@
+"""The same analysis on parts of the sky, and how far chance would move r there.
+
+A part has a window of its own, so its estimate is not nested in the whole one's exactly. Their
+covariance is taken bin by bin, from the overlap of the two windows.
+"""
+
+from dataclasses import replace
+
+import healpy as hp
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.data.measurement import Measurement, measure_within, overlap
+from micmac.diagnostics.variations import Baseline, Skipped, Test, shift_test
+from micmac.errors import InputError
+from micmac.inference.linearised import refitted
+from micmac.likelihood.bandpower.released import windowed
+from micmac.sphere.edges import outside_in
+
+_WIDENED = 0.2  # of the observed sky: the share nearest the edge, which the wider mask leaves out
+_TOWARDS_POLES = 0.01  # the head start of the polar axis
+
+
+def regions_of(measurement: Measurement) -> dict[str, Array]:
+    """Two halves of equal weight, cut across the sky's longest axis; and a wider mask."""
+    observed, weight = (
+        measurement.maps.observation.mask,
+        np.abs(measurement.spectra.windows[0]) ** 2,
+    )
+    vectors = np.array(hp.pix2vec(hp.npix2nside(observed.size), np.arange(observed.size)))
+    # Where no axis stands out, as on the full sky, the cut is the equator.
+    spread = np.cov(vectors, aweights=weight) * (1 + _TOWARDS_POLES * np.diag([0, 0, 1]))
+    axis = np.linalg.eigh(spread).eigenvectors[:, -1]
+    along = axis @ vectors
+    first = along > np.quantile(along, 0.5, weights=weight, method="inverted_cdf")
+    regions = {}
+    for half in observed & first, observed & ~first:
+        longitude, latitude = hp.vec2ang(vectors @ (weight * half), lonlat=True)
+        regions[f"half about ({longitude[0]:.0f}, {latitude[0]:+.0f})"] = half
+    inner = np.zeros(observed.size, bool)
+    inner[outside_in(observed)[-round((1 - _WIDENED) * observed.sum()) :]] = True
+    return regions | {"wider mask": inner}
+
+
+def shift_within(base: Baseline, point: Array, name: str, region: Array) -> Test | Skipped:
+    """`point` is the baseline's best fit, in the sky's coordinates."""
+    whole, linear = base.problem.measurement, base.linear
+    assert whole is not None
+    try:
+        part = measure_within(whole, region)
+        problem = replace(base.problem, bandpowers=part.bandpowers, measurement=part)
+        moved = refitted(windowed(problem), linear.sky, point, linear.parameters.amplitudes)
+    except InputError as error:
+        return Skipped(name, str(error))
+    except np.linalg.LinAlgError:
+        return Skipped(name, "it has too few modes in a bin")
+    own = Baseline(problem, moved, base.laws)
+    first, second = (np.linalg.norm(one.influence, axis=1) for one in (base, own))
+    # What the priors add to each one's variance is common to both.
+    priors = [one.estimates.influence[one.index, one.design.residual.size :] for one in (base, own)]
+    variance = first @ first + second @ second - 2 * overlap(whole, part) @ (first * second)
+    expected = np.sqrt(variance + ((priors[0] - priors[1]) ** 2).sum())
+    return shift_test(name, "sky", own.r, own.sd, own.r - base.r, float(expected))

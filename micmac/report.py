@@ -1,0 +1,96 @@
+"""A finished robustness report."""
+
+import html
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from micmac.config.project import PlotStyle
+from micmac.io.ledger import replacing
+from micmac.io.storage import locked, write_csv, write_json
+from micmac.io.text import locate
+from micmac.records import Json
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FILES = ("robustness.csv", "robustness.png", "robustness.pdf", "robustness.json")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RobustnessReport:
+    """Whether r survives other choices of data and of model. `robustness` returns one.
+
+    Printing it shows the table and the verdict.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row for each `test`: its `kind`; its `r` and `sd`; its `shift` from the baseline, and the
+        rms shift that is `expected` by chance; its `pte`, the probability to exceed; and whether
+        it `passed`. A test that is not of r has only the last two.
+    summary : dict
+        The `baseline`, the `verdict`, and the tests that were `skipped`, with the reasons.
+        docs/robustness.md lists the keys.
+    """
+
+    table: pd.DataFrame
+    summary: Json
+
+    @property
+    def passed(self) -> bool:
+        """bool: The verdict. Clean data fail at most one time in twenty."""
+        return bool(self.summary["verdict"]["passed"])
+
+    def __repr__(self) -> str:
+        verdict, baseline = self.summary["verdict"], self.summary["baseline"]
+        shown = self.table.drop(columns="kind").assign(
+            passed=np.where(self.table.passed, "yes", "NO")
+        )
+        failed = (~self.table.passed).sum()
+        return "\n".join(
+            [
+                f"baseline: best fit r = {baseline['r']:.3g} +/- {baseline['sd']:.2g}",
+                shown.to_string(index=False, float_format="{:.3g}".format, na_rep=""),
+                *(f"not tested: {name}, as {why}" for name, why in self.summary["skipped"].items()),
+                f"verdict: {'passed' if self.passed else 'FAILED'}; {failed} of "
+                f"{verdict['n_tests']} tests have a probability under {verdict['threshold']:.2g}",
+                *[f"likely cause: {'; or '.join(verdict['causes'])}"] * bool(verdict["causes"]),
+            ]
+        )
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+    def plot(self) -> "Figure":
+        """Draw each shift in r against that expected by chance, and each probability.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from micmac.plots.robustness import robustness_figure  # matplotlib is slow to import
+        from micmac.plots.style import house_style
+
+        with house_style(PlotStyle()):
+            return robustness_figure(self.table, self.summary)
+
+    def save(self, folder: str | Path) -> None:
+        """Write the table, the figure and the summary, as ``micmac robustness`` does.
+
+        Parameters
+        ----------
+        folder : str or Path
+            It may hold a result too. An earlier report there is replaced, and no other file is.
+        """
+        from micmac.plots.style import house_style, save
+
+        table, figure, _, summary = FILES
+        with locked(folder := locate(folder)), replacing(folder, last=summary) as new:
+            write_csv(new / table, self.table)
+            with house_style(PlotStyle()):
+                save(self.plot(), new / figure)
+            write_json(new / summary, self.summary)
