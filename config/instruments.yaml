@@ -4,7 +4,7 @@ studies:
   # As the Simons Observatory compared its own pipelines.
   so_challenge:
     realisations: 10
-    base:
+    base: &challenge
       <<: &ground
         mask: so_sat_whole
         uneven_noise: true
@@ -24,6 +24,38 @@ studies:
       - {sky: d0s0, sed_scatter: false}
       - {sky: d1s1, sed_scatter: false}
       - {sky: d1s1, sed_scatter: true}
+
+  # The same on bandpowers, with chains that converge.
+  so_challenge_bandpowers:
+    realisations: 100
+    base: &on_bandpowers
+      <<: *challenge
+      method: bandpowers
+      sampler: {chains: 2, draws: 500, until_converged: false}
+    grid: {sky: [d0s0, d1s1]}
+
+  so_challenge_scatter:
+    realisations: 30
+    base: {<<: *on_bandpowers, sed_scatter: true}
+    grid: {sky: [d0s0, d1s1], sed_scatter_prior: [log, variance]}
+
+  # Angles of 0.5 degrees and gains of 1%, of either sign.
+  calibration_errors:
+    realisations: 30
+    base: {<<: *on_bandpowers, sky: d0s0, r: 0.003}
+    points:
+      - {label: no errors}
+      - &errors
+        label: errors ignored
+        angle_errors: {27: -0.5, 39: 0.5, 93: 0.5, 145: -0.5, 225: -0.5, 280: 0.5}
+        gain_errors: {27: 0.01, 39: -0.01, 93: 0.01, 145: -0.01, 225: 0.01, 280: 0.01}
+      - {<<: *errors, label: errors fitted, angle_prior: 1, gain_prior: 0.02}
+
+  # A band that is not where it is said to be, with free SEDs and with the parametric ones.
+  band_shift:
+    realisations: 5
+    base: {experiment: litebird, mask: planck, nside: 32, lmax: 64, r: 0.003, quick: true}
+    grid: {method: [pixel, parametric], band_shifts.337: [0, 0.02]}
 
   # What it costs not to tell the analysis of the beams, or of the 1/f noise.
   ignoring:

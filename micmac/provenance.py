@@ -20,7 +20,7 @@ REVISIONS = {
     # How the posterior is explored. Stored draws are as good as new ones, so they are kept.
     "moves": 4,
     "scatter": 4,  # the start, the posterior and the summary, for SED scatter alone
-    "bandpowers": 1,  # the reading, the posterior and the summary, for released bandpowers alone
+    "bandpowers": 1,  # the reading, the posterior and the summary, for bandpowers alone
     "forecast": 1,  # all of one, from the expected power on
     "summary": 2,  # the fit checks, residuals and all else that follows from the draws
 }

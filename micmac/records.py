@@ -100,6 +100,7 @@ class ScatterRecord(TypedDict):
     rhat_max: float
     fields: list[str]
     vectors: list[list[float]]  # [field][channel] uK_CMB
+    other_prior: NotRequired[Json]
 
 
 class ExpectedFitRecord(TypedDict):
@@ -134,6 +135,7 @@ class ForecastRecord(TypedDict):
     budget: BudgetRecord
     posterior: dict[str, list[float]]  # `r`, and its `density`
     sed_scatter: NotRequired[Json]
+    calibration: NotRequired[Json]
 
 
 class Summary(InputRecord):
@@ -142,6 +144,8 @@ class Summary(InputRecord):
     r: dict[str, float]  # None if r is not sampled
     amplitudes: NotRequired[dict[str, dict[str, float]]]
     bands: NotRequired[list[Json]]
+    band_covariance: NotRequired[list[list[float]]]  # uK^4
+    band_windows: NotRequired[list[list[float]]]  # [band][ell from 0]: from C_ell to D_ell
     mixing: MixingRecord
     sed_scatter: NotRequired[ScatterRecord]
     angles: NotRequired[dict[str, list[float]]]  # degrees

@@ -73,12 +73,12 @@ class Result:
         Parameters
         ----------
         name : str
-            An amplitude, such as "r" or "A_lens"; "mixing"; "sed_scatter"; or a parameter of the
-            parametric model of bandpowers, such as "beta_d".
+            An amplitude, such as "r" or "A_lens"; "mixing"; "sed_scatter"; "angles"; "gains"; or a
+            parameter of the parametric model of bandpowers, such as "beta_d".
 
         Returns
         -------
-        ndarray, shape (n_draws,), or (n_draws, n_parameters) for "mixing" and "sed_scatter"
+        ndarray, shape (n_draws,), or (n_draws, n_parameters) for the four that have several
         """
         if name not in self.posterior.data_vars:
             raise InputError(
@@ -148,7 +148,8 @@ class Result:
         ----------
         name : str, optional
             One of "posterior", "traces", "maps", "seds" and "fit"; with patches, "elements";
-            with SED scatter, "sed_scatter"; with `truth`, "residuals". Bandpowers have
+            with SED scatter, "sed_scatter"; with fitted angles or gains, "calibration"; with
+            `truth`, "residuals". Bandpowers have
             "cross_spectra" and "cmb_bandpowers" in place of "maps" and "fit". A forecast has
             "posterior" and "budget". By default, all.
         truth : Simulation, optional
@@ -219,10 +220,13 @@ class Result:
         Raises
         ------
         InputError
-            If the result is of maps, and not of bandpowers.
+            Unless the result is on bandpowers, or has free `bands`.
         """
         if self.cmb_bandpowers is None:
-            raise InputError("only a result on bandpowers has cleaned CMB bandpowers to export")
+            raise InputError(
+                "only a result on bandpowers, or with free `bands`, has cleaned CMB bandpowers to "
+                "export"
+            )
         return to_sacc(self.cmb_bandpowers)
 
     def to_arviz(self) -> Any:
@@ -287,6 +291,8 @@ def load_result(folder: str | Path) -> Result:
     """
     summary, chains, maps = result_folder.read_files(folder := locate(folder))
     cmb = None
-    if "cross_spectra" in summary:
+    # A released project's rules write no such file for free bands.
+    has_bands = "band_covariance" in summary and (folder / result_folder.CMB_BANDPOWERS).exists()
+    if "cross_spectra" in summary or has_bands:
         cmb = read_cmb_bandpowers(folder / result_folder.CMB_BANDPOWERS)
     return Result(summary, chains, maps, cmb_bandpowers=cmb)

@@ -233,7 +233,7 @@ class Case(Settings):
     @property
     def settings(self) -> Settings:
         """Each realisation has its own chain seed."""
-        changes = QUICK if self.quick else {}
+        changes = (_QUICK_NUTS if self.method == "bandpowers" else QUICK) if self.quick else {}
         sampler = self.sampler.model_copy(update=changes | {"seed": self.sampler.seed + self.seed})
         marginalise = self.marginalise or self.is_delivered  # such maps hold every multipole
         settings = super().settings.without_channels(self.drop)
@@ -293,3 +293,6 @@ QUICK: dict[str, Any] = {
     "eta_draws": 8,
     "tolerance": 0.6,
 }
+
+
+_QUICK_NUTS: dict[str, Any] = {"chains": 1, "draws": 500, "until_converged": False}

@@ -96,7 +96,8 @@ def expected_fit(problem: ForecastProblem, fitted: Fitted, r: float) -> Expected
     free = scale * null_space((scale * problem.mixing.matrices(centre.foregrounds)[0, :, 1:]).T)
     whitening = np.linalg.inv(np.linalg.cholesky(free.T @ model @ free)) @ free.T
     fixed = whitening @ problem.foregrounds @ whitening.mT
-    whole = fixed + whitening @ (noise + problem.cmb[..., None, None]) @ whitening.mT
+    random = noise + problem.cmb[..., None, None] + problem.miscalibrated_cmb
+    whole = fixed + whitening @ random @ whitening.mT
 
     def squares(matrices: Array) -> Array:
         return (matrices**2).sum(axis=(-2, -1))
@@ -150,10 +151,12 @@ def faintness_warnings(problem: ForecastProblem) -> list[str]:
 
 
 def forecast_warnings(
-    bias: float, sigma: float, fit: ExpectedFitRecord, scatter: bool
+    bias: float, sigma: float, fit: ExpectedFitRecord, scatter: bool, miscalibrated: bool = False
 ) -> list[str]:
     """Whether the foregrounds bias r, and whether an analysis would show it."""
     cure = "Try `mask_brightest` or a smaller `sky_fraction`." if scatter else "Try `sed_scatter`."
+    if miscalibrated:
+        cure = "Try `angle_prior` and `gain_prior`, since the instrument is miscalibrated."
     if not fit["good"]:
         return [
             f"POOR FIT: an analysis can expect a chi2 of {fit['chi2']:.0f} for {fit['dof']:.0f} "

@@ -29,8 +29,21 @@ def _forecast_lines(summary: Summary) -> list[str]:
         f"expected chi2 {fit['chi2']:.0f} for {fit['dof']:.0f} degrees of freedom; "
         f"chance of a poor fit {fit['chance_of_poor_fit']:.1%}",
         *_calibration_lines(summary),
+        *_requirement_lines(forecast.get("calibration")),
         *summary["notes"],
         *(f"WARNING: {warning}" for warning in summary["warnings"]),
+    ]
+
+
+def _requirement_lines(record: Json | None) -> list[str]:
+    if not record:
+        return []
+    angles, gains = record["angles"], record["gains"]
+    names = [*(f"{frequency:g} GHz" for frequency in record["frequencies"]), "all"]
+    rows = zip(names, [*angles["each"], angles["all"]], [*gains["each"], gains["all"]], strict=True)
+    return [
+        "an unfitted error of this size biases r by sigma / 4:",
+        *(f"{name:>12}   angle {a:5.2f} degrees   gain {100 * g:5.2f}%" for name, a, g in rows),
     ]
 
 
@@ -73,7 +86,7 @@ def _calibration_lines(summary: Summary) -> list[str]:
         ("gains", summary.get("gains"), 4),
     ):
         rows = zip(own["frequencies"], own["mean"], own["sd"], strict=True) if own else ()
-        each = [f"{f:g} GHz {mean:.{digits}f} +/- {sd:.{digits}f}" for f, mean, sd in rows if sd]
+        each = [f"{f:g} GHz {mean:z.{digits}f} +/- {sd:.{digits}f}" for f, mean, sd in rows if sd]
         lines += [f"{title}: {', '.join(each)}"] * bool(each)
     if reason := summary.get("calibration_test", {}).get("skipped"):
         lines.append(f"the angles and gains were not tested: {reason}")
@@ -105,10 +118,15 @@ def _scatter_lines(scatter: ScatterRecord) -> list[str]:
         return f"{described['mean']:.2g} +/- {described['sd']:.1g}"
 
     indices = ", ".join(f"{name} {value(rms)}" for name, rms in scatter["beta_rms"].items())
-    indices = indices or "not modelled"
+    indices, other = indices or "not modelled", scatter.get("other_prior")
     return [
         f"SED scatter: ESS >= {scatter['ess_min']:.0f}, R-hat <= {_rhat(scatter['rhat_max'])}",
         f"rms of beta: {indices}; modelled away: r = {value(scatter['residual_as_r'])}",
+        *(
+            [f"with the {other['prior']} prior, r would move by {other['r_shift']:+.2g}"]
+            if other
+            else []
+        ),
     ]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.data.multipoles import multipole_ranges
 from micmac.data.windows import d_ell_factor
+from micmac.diagnostics.scatter_prior import prior_warnings, with_other_prior
 from micmac.diagnostics.summary import describe, describe_each, diagnose
 from micmac.likelihood.pixel.cleaning import separation_by_multipole
 from micmac.likelihood.pixel.posterior import Posterior
@@ -78,7 +79,8 @@ def scatter_of_maps(
         return residual_power(separation_by_multipole(here, elements), here.scatter_columns())
 
     cmb = posterior.spectrum.covariance(draws["amplitudes"].mean(axis=(0, 1))).blocks[:, 1, 1]
-    return _record(multipoles_of(problem), posterior.scatter, residual, cmb, draws["scatter"])
+    record = _record(multipoles_of(problem), posterior.scatter, residual, cmb, draws["scatter"])
+    return with_other_prior(record, posterior.scatter.moments, problem.settings, draws)
 
 
 def scatter_of_bandpowers(
@@ -98,7 +100,8 @@ def scatter_of_bandpowers(
         return residual_power(separate_with_scatter(mixing, inverse_noise, columns), columns)
 
     cmb = window @ problem.cmb.spectra(draws["amplitudes"].mean(axis=(0, 1)))[:, 1]
-    return _record(rows, centred, residual, cmb, draws["scatter"])
+    record = _record(rows, centred, residual, cmb, draws["scatter"])
+    return with_other_prior(record, scatter.moments, problem.settings, draws)
 
 
 def _record(
@@ -149,4 +152,4 @@ def scatter_warnings(record: ScatterRecord, r: dict[str, float] | None) -> list[
             f"{r['sd'] / removed:.0%} in them moves r by one sd. See whether r holds with "
             "`mask_brightest` or `patches`."
         )
-    return warnings
+    return warnings + prior_warnings(record.get("other_prior"), r)

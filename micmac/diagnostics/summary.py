@@ -12,9 +12,7 @@ from arviz_stats.base import array_stats
 
 from micmac.arrays import Array
 from micmac.config.settings import Convergence, Settings
-from micmac.problem.maps import Problem
-from micmac.records import Draws, Json, MixingRecord
-from micmac.sky.cmb import BAND_SPECTRA
+from micmac.records import Draws, MixingRecord
 from micmac.sky.mixing import Mixing
 
 QUANTILES = {
@@ -176,20 +174,3 @@ def mixing_record(frequencies: Array, mixing: Mixing, mean: Array, sd: Array) ->
         "mean": mean[free].tolist(),
         "sd": sd[free].tolist(),
     }
-
-
-def band_powers(problem: Problem, amplitudes: list[dict[str, float]]) -> list[Json]:
-    """Each band's mean D_ell in uK^2, with the beam taken out."""
-    scalar = problem.theory.total(0, problem.settings.residual_lensing)
-    rows = []
-    for index, (first, last) in enumerate(problem.spectrum.bands):
-        ell = np.arange(first, last + 1)
-        for offset, (name, (i, j)) in enumerate(BAND_SPECTRA.items()):
-            shape = np.sqrt(scalar[i, ell] * scalar[j, ell]) * ell * (ell + 1) / (2 * np.pi)
-            unit = float(np.average(shape, weights=2 * ell + 1))
-            scaled = {
-                key: value * (unit if key in {"mean", "sd", *QUANTILES} else 1)
-                for key, value in amplitudes[3 * index + offset].items()
-            }
-            rows.append({"spectrum": name, "first": first, "last": last, "unit": unit} | scaled)
-    return rows

@@ -17,9 +17,11 @@ from micmac.errors import InputError
 from micmac.io.analysis_file import read_analysis
 from micmac.io.layers import load_config
 from micmac.io.text import locate
+from micmac.jobs import staleness
 from micmac.jobs.batches import forecast_batches
 from micmac.jobs.points import Point, baselines, realisations, survey_points
 from micmac.jobs.releases import ReleaseFiles, release_files
+from micmac.jobs.resources import Needs, analysis_needs, case_needs
 from micmac.jobs.surveys import PointFiles
 from micmac.records import Json
 from micmac.simulation.budgets import shares_of
@@ -29,6 +31,7 @@ from micmac.simulation.foregrounds import foreground_files
 
 SURVEY_KINDS = {"sweeps": "sweep", "ensembles": "ensemble", "studies": "study"}  # folder: target
 _MANY_CORES = 8
+_SHARING_NUTS = 10  # realisations in a job at least: NUTS takes as long to compile as to run
 
 
 class Planned(NamedTuple):
@@ -48,6 +51,13 @@ class IngredientFiles(TypedDict):
     foregrounds: str
     footprint: str
     user_files: list[str]
+
+
+class Tested(NamedTuple):
+    analysis: str
+    files: list[str]
+    stamp: staleness.Stamp
+    needs: Needs
 
 
 class SurveyAxes(TypedDict):
@@ -189,6 +199,21 @@ class Project:
     def analysis_files(self, name: str) -> list[str]:
         return _literal(*read_analysis(locate(self.config.analyses[name])).files.values())
 
+    def tested(self, name: str) -> Tested:
+        """What a robustness report is of: the analysis of that name, or else the run's maps."""
+        if name in self.config.analyses:
+            path = self.config.analyses[name]
+            return Tested(
+                path,
+                self.analysis_files(name),
+                staleness.of_analysis(path),
+                analysis_needs(path, 1),
+            )
+        if name not in self.runs:
+            raise InputError(f"the config has no run or analysis named {name!r}")
+        maps = f"{self.results}/runs/{name}/maps"
+        return Tested(f"{maps}/analysis.yaml", [maps], {}, case_needs(self.runs[name]))
+
     def release(self, name: str) -> Release:
         if name not in self.config.releases:
             raise InputError(f"the config has no release named {name!r}; see docs/bicep-keck.md")
@@ -206,6 +231,7 @@ class Project:
     def _batches(self, case: Case, count: int) -> list[str]:
         """The files of a point's jobs. Small problems share a job, to spread its start-up."""
         size, end = max(1, min(50, 20_480 // case.nside**2)), case.seed + count
+        size = max(size, _SHARING_NUTS) if case.method == "bandpowers" else size
         folder = f"{self.results}/points/{_point_key(case)}"
         return [
             f"{folder}/seeds_{first}_{min(first + size, end) - 1}.npz"
@@ -321,11 +347,16 @@ class Project:
         return [f"{self.results}/designs/{n}/design.png" for n in self.designs if name in (None, n)]
 
     def named_targets(self) -> dict[str, list[str]]:
-        """A target for each run, analysis, release, figure, design and survey."""
+        """A target for each run, analysis, report, release, figure, design and survey."""
         targets = {f"run_{name}": self.run_targets(name) for name in self.runs}
         targets |= {
             f"analysis_{n}": [f"{self.results}/analyses/{n}/summary.json"]
             for n in self.config.analyses
+        }
+        targets |= {
+            f"robustness_{n}": [f"{self.results}/robustness/{n}/robustness.json"]
+            for n in (*self.runs, *self.config.analyses)
+            if n in self.config.analyses or self.runs[n].method != "forecast"
         }
         targets |= {f"figure_{n}": [f"{self.results}/figures/{n}.png"] for n in self.config.figures}
         targets |= {

@@ -45,6 +45,8 @@ def needs(
 def case_needs(case: Case, cores: int = 1, repeats: int = 1) -> Needs:
     count = len(case.experiment.frequencies)
     sampling = needs(case.settings, case.nside, count, cores, repeats, stacked=case.is_delivered)
+    if case.method == "bandpowers":
+        sampling = measured_needs(case.settings, case.nside, count, cores, repeats)
     simulating = 2 * map_memory(case.delivered_nside, count) * case.is_delivered
     return sampling._replace(mem_mb=max(sampling.mem_mb, simulating))
 
@@ -62,6 +64,14 @@ def bandpower_needs(sampler: SamplerSettings, cores: int) -> Needs:
     return Needs(threads, 4000, int(10 + seconds / 60))
 
 
+def measured_needs(
+    settings: Settings, nside: int, n_maps: int, cores: int, repeats: int = 1
+) -> Needs:
+    """For the bandpowers of maps. `n_maps` counts each split."""
+    threads, memory, minutes = bandpower_needs(settings.sampler, cores)
+    return Needs(threads, max(memory, map_memory(nside, n_maps)), repeats * minutes)
+
+
 def release_needs(release: Release) -> Needs:
     """One core a point, since there are several."""
     return bandpower_needs(BandpowerSettings(**release.settings).nuts, 1)
@@ -76,6 +86,9 @@ def analysis_needs(path: str, cores: int) -> Needs:
     coloured = any(entry.knee or entry.noise_spectrum or entry.splits for entry in channels)
     stacked = coloured or len(set(own)) > 1 or len({entry.beam for entry in channels}) > 1
     sampling = needs(analysis, analysis.nside or min(own), len(channels), cores, stacked=stacked)
+    if analysis.method == "bandpowers":
+        count = sum(len(entry.map_files) for entry in channels)
+        sampling = measured_needs(analysis, analysis.nside or min(own), count, cores)
     reading = map_memory(max(own), max(len(entry.map_files) for entry in analysis.maps))
     return sampling._replace(mem_mb=max(sampling.mem_mb, reading))
 

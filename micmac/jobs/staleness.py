@@ -56,7 +56,8 @@ def of_simulation(case: Case) -> Stamp:
 
 
 def of_inference(method: str) -> Stamp:
-    return revised("reading", "inference", "scatter", "summary") | _fitter(method)
+    own = ["bandpowers"] * (method == "bandpowers")
+    return revised("reading", "inference", "scatter", "summary", *own) | _fitter(method)
 
 
 def of_point(case: Case) -> Stamp:
@@ -88,4 +89,4 @@ def of_release(release: ReleaseFiles) -> Stamp:
     if release.needed == release.dataset:
         with suppress(InputError):
             files = bandpower_files(BandpowerFiles(file=release.dataset), Path())
-    return of_spectra() | of_inference("bandpowers") | revised("bandpowers") | _contents(files)
+    return of_spectra() | of_inference("bandpowers") | _contents(files)

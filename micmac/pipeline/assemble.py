@@ -7,13 +7,14 @@ import numpy as np
 from micmac.arrays import Array, stream
 from micmac.data.multipoles import multipole_ranges
 from micmac.data.observation import describe_channels, typical_variance
+from micmac.diagnostics.bands import describe_bands
 from micmac.diagnostics.calibration import CalibrationTest, drawn_records, fitted_warnings
 from micmac.diagnostics.causes import Repair, best_repair, fit_warnings
 from micmac.diagnostics.ensemble import runaway_warnings
 from micmac.diagnostics.fit import Fit, measure_fit
 from micmac.diagnostics.sed_scatter import scatter_of_maps, scatter_warnings
 from micmac.diagnostics.seds import looseness, sed_warnings
-from micmac.diagnostics.summary import band_powers, summarise, unconverged_warnings
+from micmac.diagnostics.summary import summarise, unconverged_warnings
 from micmac.inference.start import Start
 from micmac.io.storage import FORMAT_VERSION
 from micmac.likelihood.pixel.cleaning import (
@@ -33,6 +34,8 @@ from micmac.records import FitRecord, InputRecord, Json, StartRecord, Summary
 from micmac.result import Result
 from micmac.sky.calibration import calibration_of
 from micmac.sky.seds import synchrotron_and_dust
+
+_TENSOR_PEAK = 80  # the multipole at which the cleaned map's depth is quoted
 
 
 def assemble(
@@ -57,7 +60,6 @@ def assemble(
     repair = best_repair(whitened.observation, white) if posterior.is_stacked else repair
     names, frequencies = problem.spectrum.names, observation.frequencies
     described = summarise(names, frequencies, posterior.mixing, chains.draws, problem.settings)
-    bands = band_powers(problem, list(described.amplitudes.values()))
     test = CalibrationTest({"skipped": repair.advice if repair else ""}, [])
     if not repair or repair.kind == "depth":
         test = calibration_test_of_maps(problem, posterior, chains.draws, chains.elements)
@@ -75,11 +77,20 @@ def assemble(
     if posterior.scatter:
         scatter = scatter_of_maps(problem, posterior, chains.elements, chains.draws)
         of_scatter, warnings = {"sed_scatter": scatter}, warnings + scatter_warnings(scatter, r)
-    variance, depth = _cleaned_variance(problem, posterior, chains.elements)
+    variance, noise = _cleaned_variance(problem, posterior, chains.elements)
+    at_peak = noise[np.clip(_TENSOR_PEAK, *informing) - harmonics.lmin]
+    of_amplitudes: Json = {"amplitudes": described.amplitudes}
+    exported = None
+    if problem.spectrum.bands:
+        each, drawn = (
+            list(described.amplitudes.values()),
+            np.concatenate(chains.draws["amplitudes"]),
+        )
+        of_amplitudes, exported = describe_bands(problem, each, drawn, noise)
     summary = {
         "r": r,
         "converged": not described.shortfalls,
-        **({"bands": bands} if bands else {"amplitudes": described.amplitudes}),
+        **of_amplitudes,
         "mixing": described.mixing,
         **of_scatter,
         **fitted,
@@ -88,7 +99,7 @@ def assemble(
         "warnings": warnings,
         "notes": problem.notes,
         "fit": _fit_record(fit, good=not misfits),
-        "cmb_noise_uk_arcmin": depth,
+        "cmb_noise_uk_arcmin": float(np.degrees(np.sqrt(at_peak)) * 60),
         "sky_fraction": float(observation.mask.mean()),
         "method": method,
         method: chains.details,
@@ -118,6 +129,7 @@ def assemble(
             names, frequencies, posterior.mixing, posterior.scatter, chains.draws, calibration
         ),
         maps | {"cmb_wiener": harmonics.synthesis(wiener[:2])},
+        cmb_bandpowers=exported,
     )
 
 
@@ -131,15 +143,14 @@ def _sed_warnings(problem: Problem, posterior: Posterior, elements: Array) -> li
 
 def _cleaned_variance(
     problem: Problem, posterior: Posterior, elements: Array
-) -> tuple[Array, float]:
-    """The cleaned map's pixel variance, and its depth near the tensors' peak at ell = 80."""
+) -> tuple[Array, Array]:
+    """The cleaned map's pixel variance, and its N_ell at the modelled multipoles."""
     harmonics, observed = posterior.harmonics, problem.observation.mask
     weight, colour = posterior.clean(elements).weight, cleaned_noise(posterior, elements)
     white = np.divide(1, weight, where=observed, out=np.zeros(harmonics.npix))
-    ell = np.clip(80, *multipole_ranges(harmonics.nside, problem.settings)[0])
-    noise = white[observed].mean() / harmonics.pixel_density * colour[ell - harmonics.lmin]
+    noise = white[observed].mean() / harmonics.pixel_density * colour
     total = 1 + harmonics.multiplicity @ (colour - 1) / harmonics.npix
-    return white * total, float(np.degrees(np.sqrt(noise)) * 60)
+    return white * total, noise
 
 
 def _preparation_record(problem: Problem) -> Json:

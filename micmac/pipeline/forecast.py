@@ -13,10 +13,13 @@ from micmac.arrays import Array, digest
 from micmac.config.baseline import departures
 from micmac.config.case import NOT_FORECAST, Case
 from micmac.diagnostics import forecast as checks
+from micmac.diagnostics.calibration import fitted_records
 from micmac.diagnostics.ensemble import runaway_warnings
+from micmac.diagnostics.scatter_prior import with_other_prior
 from micmac.diagnostics.sed_scatter import scatter_warnings
 from micmac.diagnostics.seds import looseness, sed_warnings
 from micmac.diagnostics.summary import QUANTILES, describe, mixing_record
+from micmac.inference.forecast.calibration import Calibrated, requirements
 from micmac.inference.forecast.fit import Fitted
 from micmac.inference.forecast.integral import Solved, even_draws, solve
 from micmac.inference.forecast.marginal import Marginal, marginal_of_r
@@ -27,7 +30,7 @@ from micmac.pipeline.labelling import start_record
 from micmac.problem.forecast import ForecastProblem
 from micmac.progress import reporting
 from micmac.provenance import maker, revised
-from micmac.records import ForecastRecord, Summary
+from micmac.records import ForecastRecord, Json, Summary
 from micmac.result import Result
 from micmac.simulation.expected import forecast_problem
 from micmac.simulation.foregrounds import describe_templates
@@ -78,7 +81,9 @@ def forecast(
         Whether to show progress.
     **settings
         The other keys of `simulate`, such as ``depth_scale={280: 0.5}`` or ``drop=[402]``; and
-        those of the model, such as ``sed_scatter=True`` or ``amplitudes=["r", "A_lens"]``.
+        those of the model, such as ``sed_scatter=True`` or ``amplitudes=["r", "A_lens"]``. With
+        any of `angle_prior`, `gain_prior`, `angle_errors` and `gain_errors`, it also says how well
+        each channel has to be calibrated.
         docs/forecasts.md lists the few that are refused.
 
     Returns
@@ -111,7 +116,7 @@ def forecast_case(case: Case, ingredients: Ingredients) -> Result:
 
 def forecast_result(case: Case, ingredients: Ingredients, solved: Solved) -> Result:
     """The one path to a forecast."""
-    problem, fitted, grid = solved
+    problem, fitted, grid, calibration = solved
     marginal, sky = marginal_of_r(grid), fitted.expansion.sky
     amplitudes, scatter = even_draws(sky, grid, marginal, DRAWS)
     described = {name: describe(v) for name, v in zip(sky.cmb.names, amplitudes.T, strict=True)}
@@ -128,17 +133,28 @@ def forecast_result(case: Case, ingredients: Ingredients, solved: Solved) -> Res
         "budget": budget,
         "posterior": _plotted(marginal),
     }
-    warnings = checks.forecast_warnings(record["bias"], r["sd"], fit, bool(case.sed_scatter))
+    warnings = checks.forecast_warnings(
+        record["bias"],
+        r["sd"],
+        fit,
+        bool(case.sed_scatter),
+        problem.errors is not None and not case.fits_calibration,
+    )
     warnings += checks.faintness_warnings(problem)
     warnings += runaway_warnings(r["q50"], good_fit=fit["good"])
     if fitted.scatter:
-        record["sed_scatter"] = checks.scatter_record(problem, fitted, scatter)
+        draws = {"amplitudes": amplitudes, "scatter": scatter}
+        own = checks.scatter_record(problem, fitted, scatter)
+        record["sed_scatter"] = with_other_prior(own, fitted.scatter.moments, case, draws)
         warnings += scatter_warnings(cast(Any, record["sed_scatter"]), r)
     elements, sd = fitted.centre.foregrounds, np.sqrt(np.diag(fitted.covariance))
     frequencies, mixing = problem.power.frequencies, problem.mixing
     if not case.sed_prior:
         loose = looseness(mixing, elements, sd, problem.noise.min(axis=(0, 1)))
         warnings += sed_warnings(loose, frequencies[problem.form.pivots], sampled=False)
+    of_fit: Json = {}
+    if calibration:
+        record["calibration"], of_fit = _calibration_records(calibration, frequencies)
     noise_at_peak = np.interp(80, budget["ell"], budget["noise"])
     resolved = {"lmax": int(problem.ells[-1]), "pivots": frequencies[problem.form.pivots].tolist()}
     summary = {
@@ -148,6 +164,7 @@ def forecast_result(case: Case, ingredients: Ingredients, solved: Solved) -> Res
         "method": "forecast",
         "forecast": record,
         "mixing": mixing_record(frequencies, mixing, elements, sd),
+        **of_fit,
         "sampler": {"chains": 1, "draws": DRAWS},
         "warnings": warnings + [_UNSETTLED] * (not fitted.converged),
         "notes": [*problem.power.notes, *problem.theory.notes, *_moment_notes(problem, fitted)]
@@ -168,6 +185,16 @@ def forecast_result(case: Case, ingredients: Ingredients, solved: Solved) -> Res
         "inputs": {name: file_hash(locate(name)) for name in case.input_files},
     }
     return Result(cast(Summary, summary), _labelled(sky.cmb.names, amplitudes), {})
+
+
+def _calibration_records(found: Calibrated, frequencies: Array) -> tuple[Json, Json]:
+    """The forecast's own, and the `angles` and `gains` that an analysis would give."""
+    own: Json = {"frequencies": frequencies.tolist(), "added_sd": found.added_variance**0.5}
+    own |= requirements(found.linear)
+    if found.fit is None:
+        return own, {}
+    sd = np.sqrt(np.diag(found.fit.covariance))
+    return own, fitted_records(found.linear.sky.calibration, frequencies, found.fit.mean, sd)
 
 
 def fingerprint_of(case: Case, ingredients: Ingredients) -> str:

@@ -57,7 +57,7 @@ def residual_spectra(axes: Axes, results: Sequence[ResultView], labels: list[str
 
 
 def band_powers(result: ResultView) -> Figure:
-    """Medians with central 68% intervals, over the input spectra if those are known."""
+    """Medians with central 68% intervals, over the theory, and the input if that is known."""
     figure, axes = grid(3, 1, (6.5, 2.3), sharex=True)
     for panel, name in zip(axes.flat, BAND_SPECTRA, strict=True):
         bands = [band for band in result.summary["bands"] if band["spectrum"] == name]
@@ -74,6 +74,16 @@ def band_powers(result: ResultView) -> Figure:
             color=colour(0),
             label="median, 68%",
         )
+        if "scalar" in bands[0]:
+            edges, scalar = (
+                np.append(first, last[-1] + 1) - 0.5,
+                np.array([b["scalar"] for b in bands]),
+            )
+            steps: dict[str, Any] = {"baseline": None, "linewidth": 1}
+            panel.stairs(scalar, edges, color="black", label="theory, $r = 0$", **steps)
+            if name == "BB":
+                tensors = scalar + SHOWN_R * np.array([b["tensor"] for b in bands])
+                panel.stairs(tensors, edges, color="0.6", label=f"$r = {SHOWN_R}$", **steps)
         if truth := result.truth:
             ell, bb = (
                 truth.ell,
@@ -88,7 +98,7 @@ def band_powers(result: ResultView) -> Figure:
         panel.set(
             ylabel=rf"$D_\ell^{{{name}}}$  [$\mu$K$^2$]", yscale="linear" if name == "EB" else "log"
         )
-    axes.flat[0].legend()
+    axes.flat[1].legend(ncols=2)
     axes.flat[-1].set_xlabel(r"$\ell$")
     return figure
 

@@ -118,7 +118,9 @@ class BandpowerProblem:
         return binned_amplitudes(self.theory, self.settings, ells, self.binning)
 
     def scatter_spectra(self, moments: Moments) -> ScatterSpectra:
-        return scatter_spectra(moments, self.bandpowers.windows.ells)
+        return scatter_spectra(
+            moments, self.bandpowers.windows.ells, 1.0, self.settings.sed_scatter_prior
+        )
 
 
 AnyProblem = Problem | BandpowerProblem

@@ -13,6 +13,7 @@ from micmac.data.binning import bin_shares
 from micmac.data.theory import Theory
 from micmac.errors import InputError
 from micmac.sky.amplitudes import FreeAmplitudes, binned_amplitudes
+from micmac.sky.calibration import turned
 from micmac.sky.mixing import Mixing, MixingForm, mixing_form
 from micmac.sky.scatter import Moments, ScatterSpectra, scatter_spectra
 
@@ -34,6 +35,7 @@ class ExpectedPower(NamedTuple):
     frequencies: Array  # (n_channels,) GHz
     bands: Bandpasses
     foregrounds: Array  # (n_ell, 2, n_channels, n_channels), for E and for B
+    foregrounds_eb: Array  # (n_ell, n_channels, n_channels): one channel's E with another's B
     cmb: Array  # (n_ell, 2)
     noise: Array  # (n_ell, n_channels), in the deepest pixel and before any `depth_scale`
     coverage: Coverage
@@ -48,6 +50,8 @@ class ForecastProblem:
     noise_scale: Array  # (n_channels,): the square of `depth_scale`
     theory: Theory
     settings: Settings
+    # What the analysis does not know of: each channel's angle in degrees, and its gain less one.
+    errors: Array | None = None  # (2, n_channels)
 
     @cached_property
     def ells(self) -> Array:
@@ -96,7 +100,26 @@ class ForecastProblem:
     @cached_property
     def foregrounds(self) -> Array:
         """(n_bins, 2, n_channels, n_channels)."""
-        return np.tensordot(self.binning, self.power.foregrounds)
+        return np.tensordot(
+            self.binning, self._delivered(self.power.foregrounds, self.power.foregrounds_eb)
+        )
+
+    @cached_property
+    def miscalibrated_cmb(self) -> Array | float:
+        """What the `errors` add to the CMB's power, with the same shape."""
+        if self.errors is None:
+            return 0.0
+        cmb = self.power.cmb[..., None, None] * np.ones(self.power.foregrounds.shape)
+        return np.tensordot(self.binning, self._delivered(cmb, 0 * cmb[:, 0]) - cmb)
+
+    def _delivered(self, power: Array, eb: Array) -> Array:
+        """EE and BB (n_ell, 2, n_channels, n_channels), once the `errors` have acted on them."""
+        if self.errors is None:
+            return power
+        angles, gains = self.errors[0], 1 + self.errors[1]
+        whole = np.array([[power[:, 0], eb], [eb.mT, power[:, 1]]])
+        whole = turned(turned(whole, angles[:, None]).swapaxes(0, 1), angles)
+        return np.stack([whole[0, 0], whole[1, 1]], axis=1) * np.outer(gains, gains)
 
     @cached_property
     def cmb(self) -> Array:
@@ -123,7 +146,7 @@ class ForecastProblem:
         return self.power.bands
 
     def scatter_spectra(self, moments: Moments) -> ScatterSpectra:
-        return scatter_spectra(moments, self.ells)
+        return scatter_spectra(moments, self.ells, 1.0, self.settings.sed_scatter_prior)
 
     def require_enough_data(self) -> None:
         """Raise InputError unless there are modes to measure r, and foregrounds to give SEDs."""

@@ -86,7 +86,7 @@ class Problem:
 
     def scatter_spectra(self, moments: Moments) -> ScatterSpectra:
         ells = self.spectrum.harmonics.ells
-        return scatter_spectra(moments, ells, self.transfer[ells])
+        return scatter_spectra(moments, ells, self.transfer[ells], self.settings.sed_scatter_prior)
 
     def scatter(self, fields: list[str], vectors: Array, fiducial: Array) -> SedScatter:
         """From what a start or a result keeps of it."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from micmac.arrays import Array, recall
+from micmac.config.by_frequency import any_set
 from micmac.config.case import Case
 from micmac.data.band import Bandpasses
 from micmac.data.beam import pixel_window
@@ -14,7 +15,7 @@ from micmac.io.analysis_file import theory_between
 from micmac.problem.forecast import Coverage, ExpectedPower, ForecastProblem
 from micmac.simulation.cases import kept_channels
 from micmac.simulation.designs import depth_scales, surveyed
-from micmac.simulation.instrument import detector
+from micmac.simulation.instrument import detector, true_calibration
 from micmac.simulation.signals import foreground_modes
 from micmac.sphere.edges import outside_in
 from micmac.sphere.transforms import Harmonics
@@ -47,7 +48,7 @@ def _zones(hits: Array, lmax: int, r: float) -> tuple[Coverage, Array]:
 
 
 def _foreground_power(maps: Array, hits: Array, lmax: int) -> Array:
-    """The sum over m of a a^T, (n_ell, 2, n_channels, n_channels), for maps times sqrt(hits).
+    """The sum over m of a a^T, (n_ell, 2, 2, n_channels, n_channels), for maps times sqrt(hits).
 
     Only the pure modes count, of E as of B. The mask's edge leaks a red spectrum's large scales
     into the ambiguous ones, where they would pass for small-scale power.
@@ -57,7 +58,7 @@ def _foreground_power(maps: Array, hits: Array, lmax: int) -> Array:
     e, b = np.stack([harmonics.analysis(window * stokes, iterations) for stokes in maps], axis=1)
     pure = e + ambiguous_part(harmonics, window, b), b - ambiguous_part(harmonics, window, e)
     blocks = np.split(np.array(pure), np.cumsum(harmonics.multiplicity)[:-1], axis=-1)
-    return np.array([block @ block.mT for block in blocks])
+    return np.array([block[:, None] @ block.mT for block in blocks])
 
 
 def _at_nside(maps: Array, nside: int) -> Array:
@@ -95,13 +96,15 @@ def forecast_problem(
         observed = faintest(brightness, observed, case.mask_brightest)
     hits = observed * (footprint / footprint.max() if case.uneven_noise else 1.0)
     coverage, weights = recall(_zones, hits, lmax, case.r)
-    power = recall(_foreground_power, foregrounds, hits, lmax) / weights[:, None, None, None]
+    power = recall(_foreground_power, foregrounds, hits, lmax) / weights.reshape(-1, 1, 1, 1, 1)
+    power = power[..., channels, :][..., channels]
 
     bands, noise, notes = _instrument(case, lmax)
     expected = ExpectedPower(
         np.array(case.experiment.frequencies)[channels],
         bands,
-        power[:, :, channels][..., channels],
+        power[:, [0, 1], [0, 1]],
+        power[:, 0, 1],
         theory.total(float(case.r), case.residual_lensing)[:, 2 : lmax + 1].T,
         noise,
         coverage,
@@ -109,4 +112,6 @@ def forecast_problem(
     )
     scale = np.array(depth_scales(case))[channels] ** 2
     theory = theory_between(case, case.lmin, lmax, given=theory)
-    return ForecastProblem(expected, scale, theory, case.settings)
+    angles, gains = (own[channels] for own in true_calibration(case))
+    errors = np.array([angles, gains - 1]) if any_set(case.angle_errors, case.gain_errors) else None
+    return ForecastProblem(expected, scale, theory, case.settings, errors)

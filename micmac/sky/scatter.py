@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.config.settings import ScatterPrior
 from micmac.discovery import defined_in
 from micmac.sky.component import Component
 from micmac.sky.field import field_models
@@ -84,12 +85,17 @@ class _Parameter(NamedTuple):
     column: int | None = None  # in Z, if it is an element of that
 
 
-def _parameters(moments: Moments, ells: Array) -> list[_Parameter]:
+def _amplitude_prior(centre: float, width: float, prior: ScatterPrior) -> tuple[float, float]:
+    """One that is flat in the variance tapers off from one sd above the other's centre."""
+    return (centre + width, 0.0) if prior == "variance" else (centre, width)
+
+
+def _parameters(moments: Moments, ells: Array, kind: ScatterPrior = "log") -> list[_Parameter]:
     x, first, found = np.log(ells / PIVOT_ELL)[:, None], 0, []
     for name, used in moments.items():
         prior, own = field_models([name])[name], slice(first, first + len(used))
         found += [
-            _Parameter(f"{name}_ln_amplitude", *prior.amplitude, 1.0, own),
+            _Parameter(f"{name}_ln_amplitude", *_amplitude_prior(*prior.amplitude, kind), 1.0, own),
             _Parameter(f"{name}_slope", prior.slope, _SLOPE_SD, x / 2, own),
             _Parameter(f"{name}_curvature", 0, _CURVATURE_SD, x**2 / 2, own),
         ]
@@ -102,9 +108,11 @@ def _parameters(moments: Moments, ells: Array) -> list[_Parameter]:
     return found
 
 
-def scatter_spectra(moments: Moments, ells: Array, transfer: Array | float = 1.0) -> ScatterSpectra:
+def scatter_spectra(
+    moments: Moments, ells: Array, transfer: Array | float = 1.0, prior: ScatterPrior = "log"
+) -> ScatterSpectra:
     """`transfer` is the beam at these multipoles. With no moments there is no scatter."""
-    parameters, n_fields = _parameters(moments, ells), sum(map(len, moments.values()))
+    parameters, n_fields = _parameters(moments, ells, prior), sum(map(len, moments.values()))
     on_envelope = np.zeros((len(parameters), len(ells), n_fields))
     on_factor = np.zeros((len(parameters), n_fields, n_fields))
     for index, parameter in enumerate(parameters):

@@ -112,3 +112,49 @@ rule analyse_maps:
         runtime=lambda w: analysis_needs(project.config.analyses[w.name], project.cores(None, CORES)).runtime,
     script:
         "../scripts/analyse_maps.py"
+
+
+rule infer_from_bandpowers:
+    """A run whose method is `bandpowers`: its maps' spectra, their posterior, and the plots."""
+    input:
+        maps="<results>/runs/{run}/maps",
+    output:
+        summary="<results>/runs/{run}/bandpowers/summary.json",
+        plots=report(
+            update(directory("<results>/runs/{run}/bandpowers/plots")),
+            patterns=["{plot}.png"],
+            subcategory="{run}",
+            caption="../report/run.rst",
+            category="Runs",
+        ),
+    log:
+        "<results>/logs/{run}/bandpowers.log",
+    params:
+        made_by=staleness.of_inference("bandpowers"),
+        style=STYLE,
+    threads: lambda w: case_needs(project.runs[w.run], project.cores(w.run, CORES)).threads
+    resources:
+        mem_mb=lambda w: case_needs(project.runs[w.run]).mem_mb,
+        runtime=lambda w: case_needs(project.runs[w.run]).runtime,
+    script:
+        "../scripts/infer_from_bandpowers.py"
+
+
+rule report_robustness:
+    """Whether the r of a run or an analysis survives other data and other models."""
+    input:
+        lambda w: project.tested(w.name).files,
+    output:
+        summary="<results>/robustness/{name}/robustness.json",
+        table="<results>/robustness/{name}/robustness.csv",
+        figure=report("<results>/robustness/{name}/robustness.png", category="Robustness"),
+    log:
+        "<results>/logs/robustness/{name}.log",
+    params:
+        made_by=lambda w: project.tested(w.name).stamp | staleness.of_inference("bandpowers"),
+        analysis=lambda w: project.tested(w.name).analysis,
+    resources:
+        mem_mb=lambda w: max(4000, project.tested(w.name).needs.mem_mb),
+        runtime=60,
+    script:
+        "../scripts/report_robustness.py"

@@ -18,5 +18,7 @@ with job(snakemake):
         result = analyse_problem(
             problem, snakemake.wildcards.method, record, maps.parent, snakemake.threads, start
         )
-        write_files(folder, result.summary, result.chains, result.maps, adopting=True)
+        write_files(
+            folder, result.summary, result.chains, result.maps, result.cmb_bandpowers, adopting=True
+        )
     log.info(result)

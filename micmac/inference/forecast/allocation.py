@@ -45,7 +45,7 @@ class Objective:
         return float(np.log(np.mean(squares)) / 2)
 
     def gradient(self, shares: Array) -> Array:
-        by_noise = [noise_gradient(*one, self._squared) for one in self.solved(shares)]
+        by_noise = [noise_gradient(*one[:3], self._squared) for one in self.solved(shares)]
         return -np.mean(by_noise, axis=0) / shares / (2 * np.exp(2 * self(shares)))
 
 

@@ -1,5 +1,6 @@
 """The integral about a forecast's best fit, which leaves the likelihood of r."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from micmac.inference.forecast.action import (
     parameters_at,
     vanishing_prior,
 )
+from micmac.inference.forecast.calibration import Calibrated, calibrated
 from micmac.inference.forecast.fit import Fitted, fit_expected
 from micmac.inference.forecast.marginal import HIGHEST, Grid, Marginal, coordinate_of
 from micmac.inference.quadrature import (
@@ -113,7 +115,16 @@ class Solved(NamedTuple):
     problem: ForecastProblem
     fitted: Fitted
     grid: Grid
+    calibration: Calibrated | None = None  # if any angle or gain has an error or a prior
 
 
 def solve(problem: ForecastProblem) -> Solved:
-    return Solved(problem, fitted := fit_expected(problem), integrate(problem, fitted))
+    """As the pixel method does, it takes any fitted angles and gains out, and adds their error."""
+    if problem.errors is None and not problem.settings.fits_calibration:
+        return Solved(problem, fitted := fit_expected(problem), integrate(problem, fitted))
+    fitted = fit_expected(perfect := replace(problem, errors=None))
+    found = calibrated(perfect, fitted, problem.errors)
+    problem = replace(problem, errors=found.left)
+    fitted = fitted if found.left is None else fit_expected(problem)
+    grid = integrate(problem, fitted)._replace(added_variance=found.added_variance)
+    return Solved(problem, fitted, grid, found)

@@ -14,6 +14,7 @@ from scipy.special import logsumexp
 from micmac.arrays import Array
 
 _FINE = 2001  # points, on which the likelihood is interpolated
+_BLURRED = 15  # points of the convolution: enough for a Gaussian as wide as the likelihood
 # Far out the action grows very fast. So what is interpolated is ln(1 + action / _COMPRESSED).
 _COMPRESSED, HIGHEST = 30.0, 1e4
 
@@ -28,6 +29,7 @@ class Grid(NamedTuple):
     r_low: float
     limits: tuple[float, float]  # of r's prior
     trust: float  # the share of the actions that is from the sum over points, and not the peak
+    added_variance: float = 0.0  # of a Gaussian that the likelihood of r is convolved with
 
     @property
     def nodes(self) -> Array:
@@ -67,6 +69,11 @@ def marginal_of_r(grid: Grid) -> Marginal:
     fine = np.linspace(low, high, _FINE)
     r, action = grid.r_low + np.exp(fine), _COMPRESSED * np.expm1(spline(fine))
     density = np.exp((action.min() - action) / 2)
+    if grid.added_variance:
+        offsets, weights = np.polynomial.hermite_e.hermegauss(_BLURRED)
+        near = coordinate_of(r[:, None] + offsets * np.sqrt(grid.added_variance), grid.r_low)
+        blurred = _COMPRESSED * np.expm1(spline(near.clip(nodes[0], nodes[-1])))
+        density = np.exp((action.min() - blurred) / 2) @ weights
     cumulative = cumulative_trapezoid(density, r, initial=0)
     peak = grid.r_low + float(np.exp(turns[spline(turns).argmin()]))
     return Marginal(r, density / cumulative[-1], cumulative / cumulative[-1], peak)

@@ -16,7 +16,7 @@ def expected_likelihood(
     The correction is taken at `centre`.
     """
     noise = problem.noise
-    power = problem.foregrounds + problem.cmb[..., None, None]
+    power = problem.foregrounds + problem.cmb[..., None, None] + problem.miscalibrated_cmb
     power = power + noise[..., None] * np.eye(noise.shape[-1])
     roots = np.linalg.cholesky(power) * np.sqrt(problem.modes)[..., None, None]
     fiducial = np.tensordot(problem.binning, sky.cmb.spectra(centre.amplitudes))
