@@ -25,7 +25,7 @@ studies:
       - {sky: d1s1, sed_scatter: false}
       - {sky: d1s1, sed_scatter: true}
 
-  # The same on bandpowers, with chains that converge.
+  # The same on bandpowers. r has an ESS near 1000.
   so_challenge_bandpowers:
     realisations: 100
     base: &on_bandpowers
@@ -35,14 +35,14 @@ studies:
     grid: {sky: [d0s0, d1s1]}
 
   so_challenge_scatter:
-    realisations: 30
-    base: {<<: *on_bandpowers, sed_scatter: true}
+    realisations: 10
+    base: {<<: *on_bandpowers, sed_scatter: true, map_nside: 128}
     grid: {sky: [d0s0, d1s1], sed_scatter_prior: [log, variance]}
 
   # Angles of 0.5 degrees and gains of 1%, of either sign.
   calibration_errors:
-    realisations: 30
-    base: {<<: *on_bandpowers, sky: d0s0, r: 0.003}
+    realisations: 20
+    base: {<<: *on_bandpowers, sky: d0s0, r: 0.003, map_nside: 128}
     points:
       - {label: no errors}
       - &errors

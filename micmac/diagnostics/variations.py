@@ -17,7 +17,7 @@ from scipy import stats
 
 from micmac.arrays import Array, matrix_root
 from micmac.inference.calibration import angle_slopes
-from micmac.inference.linearised import Linearised, Whitening
+from micmac.inference.linearised import Linearised, Whitening, crossed_slopes
 from micmac.inference.moments import choose_scatter, guide_for_bandpowers
 from micmac.likelihood.bandpower.free_spectra import free_spectra
 from micmac.linear.least_squares import Estimates, LeastSquares, estimates_of
@@ -183,7 +183,21 @@ def with_another_foreground(base: Baseline) -> Estimates:
         [linear.sky.mixing(linear.parameters)[:, 1:], _scatter(base).vectors[:, 0]]
     )
     free = free_spectra(base.problem.bandpowers, seds.shape[1])
-    return base.with_local(free.slopes(free.vectors(seds[linear.data.channel])))
+    slopes = free.slopes(vectors := free.vectors(seds[linear.data.channel]))
+    if linear.data.is_projected:
+        slopes = np.hstack(
+            [slopes, crossed_slopes(linear.data, linear.sky, linear.parameters, vectors)]
+        )
+    return base.with_local(slopes)
+
+
+def without_foregrounds(base: Baseline) -> Estimates:
+    """With only the spectra that are free of them. How the rest vary depends on where they lie."""
+    linear, basis = base.linear, _basis(base)
+    if linear.data.free is None:
+        return base.estimates
+    seds = linear.data.seds(linear.sky, linear.parameters).T
+    return base.with_local(np.hstack([_symmetrised(one, basis) for one in seds]))
 
 
 def with_lensing(base: Baseline) -> Estimates:

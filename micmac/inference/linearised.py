@@ -77,6 +77,7 @@ class Linearised(NamedTuple):
     amplitudes: Array  # in the amplitudes themselves
     others: Array  # in the coordinates of all the sky's other parameters
     local: Array  # (n_bins, n_local, n_maps, n_maps): in any free power of the foregrounds
+    crossed: Array  # likewise, from `crossed_slopes`
     pull: Array  # of the others' prior, as is the next
     precision: Array
 
@@ -99,8 +100,23 @@ class Linearised(NamedTuple):
     def design(self, whitening: Whitening) -> LeastSquares:
         """With the amplitudes held."""
         residual = whitening.shared((self.data.form.measured - self.model)[None])[..., 0]
-        slopes = whitening.shared(self.others), whitening.local(self.local)
+        slopes = (
+            whitening.shared(self.others),
+            whitening.local(np.hstack([self.local, self.crossed])),
+        )
         return LeastSquares(residual, *slopes, self.pull, self.precision)
+
+
+def crossed_slopes(data: Windowed, sky: SkyModel, parameters: Parameters, vectors: Array) -> Array:
+    """Slopes in the power between the CMB and each of the foregrounds' `vectors`.
+
+    That power is zero, and knowing so would help where a foreground is faint. But the projected
+    likelihood does not use it for the CMB's spectrum, so it is left free to give the same answer.
+    """
+    assert data.free is not None
+    cmb = data.free.vectors(sky.mixing(parameters)[data.channel, :1])
+    half = np.einsum("ia,jb->abij", cmb, vectors).reshape(-1, len(cmb), len(cmb))
+    return data.free.response[:, None] * (half + half.mT)
 
 
 def linearise(
@@ -131,6 +147,9 @@ def linearise(
         central_differences(partial(at, point[own]), parameters.amplitudes, 1.0)[0],
         central_differences(at, point[own])[0].reshape(-1, *model.shape),
         data.free.slopes(data.seds(sky, parameters)) if data.free else local,
+        crossed_slopes(data, sky, parameters, data.seds(sky, parameters))
+        if data.is_projected
+        else local,
         *(values[own] for values in prior_terms(sky, point)),
     )
 
@@ -140,7 +159,9 @@ def refitted(data: Windowed, sky: SkyModel, point: Array, amplitudes: Array) -> 
     point = point.copy()
     for _ in range(_REFITS):
         linear = linearise(data, sky, point, amplitudes)
-        estimates = estimates_of(design := linear.with_amplitudes())
+        estimates = estimates_of(
+            design := linear._replace(crossed=linear.local[:, :0]).with_amplitudes()
+        )
         if (design.residual**2).sum() - estimates.chi2 < _SETTLED:
             break
         point[: sky.n_elements] += estimates.step[len(amplitudes) :][: sky.n_elements]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from micmac.arrays import Array
+from micmac.arrays import Array, recall
 from micmac.config.case import Case
 from micmac.data.beam import Beam, gaussian_beam, pixel_window
 from micmac.simulation.synthetic import gaussian_coefficients
@@ -46,8 +46,14 @@ def in_modes(case: Case, spectra: Array, foregrounds: Array, rng: np.random.Gene
     def through(coefficients: Array, beam: Beam) -> Array:
         return harmonics.synthesis(coefficients * harmonics.per_mode(beam.extended(lmax) * window))
 
-    modes = np.array([foreground_modes(maps, harmonics, case.frame) for maps in foregrounds])
+    modes = recall(_modes_of_all, foregrounds, harmonics.nside, case.frame)
     return Signals(gaussian_coefficients(spectra, 2, lmax, rng=rng), modes, through)
+
+
+def _modes_of_all(foregrounds: Array, nside: int, frame: str) -> Array:
+    """Of every channel. They are the same for each realisation."""
+    harmonics = Harmonics(nside, 2, 3 * nside - 1)
+    return np.array([foreground_modes(maps, harmonics, frame) for maps in foregrounds])
 
 
 def foreground_modes(maps: Array, harmonics: Harmonics, frame: str) -> Array:

@@ -4,7 +4,7 @@ import healpy as hp
 import numpy as np
 from scipy.spatial import KDTree
 
-from micmac.arrays import Array
+from micmac.arrays import Array, recall
 from micmac.sphere.regrid import child_pixels, resample
 
 _SURELY_INSIDE = 0.9  # pixel sides from the centre of an unobserved pixel
@@ -60,11 +60,19 @@ def tapered(maps: Array, nside: int) -> tuple[Array, Array]:
     if not outside.any():
         return filled, ~outside
 
+    pixels, taper, interior = recall(_edge, lost, own)
+    filled[:, pixels] *= taper
+    return filled, interior
+
+
+def _edge(lost: Array, own: int) -> tuple[Array, Array, Array]:
+    """The fine pixels near the edge, their taper, and the interior. Channels often share them."""
+    nside, outside = hp.npix2nside(lost.size), lost >= 0.5
     side, width = hp.nside2resol(nside), taper_width(nside)
     tree = KDTree(np.transpose(hp.pix2vec(nside, np.flatnonzero(outside))))
     distance = _distance(tree, nside, np.arange(outside.size), margin(nside) + 2 * side)
     near = child_pixels(np.flatnonzero((lost < 1) & (distance < width + 2 * side)), nside, own)
-    for pixels in np.array_split(near.ravel(), 1 + near.size // 2**20):
-        inside = _distance(tree, own, pixels, width + side) - _SURELY_INSIDE * side
-        filled[:, pixels] *= np.sin(np.pi / 2 * np.clip(inside / width, 0, 1)) ** 2
-    return filled, distance >= margin(nside)
+    groups = np.array_split(near.ravel(), 1 + near.size // 2**20)
+    inside = np.concatenate([_distance(tree, own, pixels, width + side) for pixels in groups])
+    taper = np.sin(np.pi / 2 * np.clip((inside - _SURELY_INSIDE * side) / width, 0, 1)) ** 2
+    return near.ravel(), taper, distance >= margin(nside)

@@ -27,7 +27,7 @@ def released_likelihood(
 ) -> BandpowerLikelihood:
     """With a number of modes, free foregrounds can be projected out instead of being sampled."""
     bandpowers = problem.bandpowers
-    if bandpowers.modes is None or data.free is None:
+    if bandpowers.modes is None or not data.is_projected:
         return BandpowerLikelihood(sky, data)
 
     def blocks(matrices: Array) -> Array:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from micmac.arrays import Array, namespace
 from micmac.data.windows import Windows
-from micmac.likelihood.bandpower.forms import Form
+from micmac.likelihood.bandpower.forms import Form, Wishart
 from micmac.likelihood.bandpower.free_spectra import FreeSpectra
 from micmac.sky.calibration import turned
 from micmac.sky.component import Component
@@ -24,6 +24,11 @@ class Windowed(NamedTuple):
     @property
     def size(self) -> int:
         return self.free.size if self.free else 0
+
+    @property
+    def is_projected(self) -> bool:
+        """Whether the chains take `Projected` in its place, as a number of modes lets them."""
+        return self.free is not None and isinstance(self.form, Wishart)
 
     def action(self, sky: SkyModel, parameters: Parameters, free: Any) -> Any:
         model, _, prior = self.model(sky, parameters, free)
