@@ -14,7 +14,7 @@ from micmac.data.band import Band, cmb_intensity
 from micmac.data.bandpowers import Bandpowers
 from micmac.data.windows import FIELDS
 from micmac.io.ledger import replacing
-from micmac.io.storage import locked
+from micmac.io.storage import atomic_path, locked
 from micmac.likelihood.bandpower.forms import wishart_covariance
 
 FILES = {
@@ -102,4 +102,5 @@ def write_sacc(folder: Path, bandpowers: Bandpowers) -> None:
             data = _as_sacc(bandpowers, values[role])
             if role == "power":
                 data.add_covariance(covariance.reshape(count * n_bins, -1))
-            data.save_fits(str(new / name))
+            with atomic_path(new / name) as partial:
+                data.save_fits(str(partial), overwrite=True)
