@@ -1,4 +1,4 @@
-"""The angles and gains of a result: those that were fitted, and a test of those that were not.
+"""A test of the angles and gains that were not fitted, which every run makes.
 
 The test frees one channel's angle or gain at a time, in the linearised model with a free CMB in
 each bin. So it is of relative gains, and owes nothing to the theory's spectra.
@@ -22,13 +22,11 @@ from micmac.linear.least_squares import (
     estimates_of,
 )
 from micmac.problem.bandpowers import BandpowerProblem
-from micmac.records import Draws, Json
-from micmac.sky.calibration import Calibration
+from micmac.records import Json
 
 SIGNIFICANT = 4.0  # sigma: with 15 channels, chance then raises one false alarm in 500 runs
 _AS_GOOD = 3.0  # chi-square: how near another channel has to come, to be named as well
 _MOST_FOUND = 4  # of each kind; past that, it is the instrument and not a channel
-_FAR_OUT = 3.5  # widths of its prior: a fitted value that the prior is holding back
 _ALL = "every channel"
 BIREFRINGENCE = "An angle common to all channels is also what cosmic birefringence looks like."
 
@@ -46,7 +44,7 @@ class Scan(NamedTuple):
     sizes: Array  # each candidate's, if it alone is freed
     sds: Array
     faults: list[Fault]
-    columns: Array  # those of the faults
+    chosen: list[int]  # their places among the candidates
     gain: float  # the fall in chi-square that the faults give
     left: Estimates
 
@@ -57,76 +55,104 @@ class CalibrationTest(NamedTuple):
     advice: str = ""  # the cause of a poor fit, if these errors account for most of it
 
 
-def _scan(design: LeastSquares, columns: Array, names: list[str]) -> Scan:
-    """The most significant is freed, then the next, for as long as any is significant."""
-    first, faults = each_alone(design, columns), []
+class Candidates(NamedTuple):
+    design: LeastSquares
+    columns: Array  # whitened as it is
+
+    def after(self, chosen: list[int]) -> tuple[Array, Array]:
+        """Each one's size and sd, if it alone is freed beside those `chosen`."""
+        return each_alone(self.design.with_shared(self.columns[..., chosen]), self.columns)
+
+
+def _scan(own: Candidates, names: list[str], cautious: Candidates | None = None) -> Scan:
+    """The most significant is freed, then the next, for as long as any is significant.
+
+    It has to be so in any `cautious` version of the same candidates too.
+    """
     chosen: list[int] = []
-    (sizes, sds), gain = first, 0.0
+    rivals, gain = [], 0.0
+    first = sizes, sds = own.after(chosen)
     while names and len(chosen) < _MOST_FOUND:
         chi2 = (sizes / sds) ** 2
+        if chi2.max() > SIGNIFICANT**2 and cautious:
+            chi2 *= np.abs(np.divide(*cautious.after(chosen))) > SIGNIFICANT
         if chi2[best := int(chi2.argmax())] < SIGNIFICANT**2:
             break
         near = np.flatnonzero(chi2 > chi2[best] - _AS_GOOD)
-        faults.append(Fault(names[best], 0, 0, [(names[i], sizes[i]) for i in near if i != best]))
+        rivals.append([(names[i], sizes[i]) for i in near if i != best])
         chosen, gain = [*chosen, best], gain + chi2[best]
-        sizes, sds = each_alone(design.with_shared(columns[..., chosen]), columns)
-    left = estimates_of(design.with_shared(columns[..., chosen]))
-    errors = np.sqrt(np.diag(left.covariance))
-    faults = [f._replace(size=left.step[i], sd=errors[i]) for i, f in enumerate(faults)]
-    return Scan(*first, faults, columns[..., chosen], gain, left)
+        sizes, sds = own.after(chosen)
+    left = estimates_of(own.design.with_shared(own.columns[..., chosen]))
+    found = zip(chosen, left.step, np.sqrt(np.diag(left.covariance)), rivals, strict=False)
+    return Scan(*first, [Fault(names[i], *rest) for i, *rest in found], chosen, gain, left)
 
 
-def _as_measured(linear: Linearised) -> Array:
-    """The covariance that the data show, so that foregrounds which misfit raise no alarm in EB."""
+def _free_cmb(problem: BandpowerProblem, linear: Linearised, whitening: Whitening) -> LeastSquares:
+    return linear.design(whitening).with_local(whitening.local(cmb_slopes(problem)))
+
+
+def _as_measured(linear: Linearised) -> Whitening:
+    """By the covariance that the data show, so that foregrounds which misfit raise no alarm."""
     form = linear.data.form
     if not isinstance(form, Wishart):
-        return linear.model
+        return linear.whitening
     share = (form.modes / (form.modes + 2 * linear.model.shape[1]))[:, None, None]
-    return share * form.measured + (1 - share) * linear.model
+    return Whitening.at(form, share * form.measured + (1 - share) * linear.model)
+
+
+def _turned_back(linear: Linearised, angles: Array) -> Linearised:
+    data, turn = linear.data, linear.data.turn(-angles)
+    measured = turn @ (data.form.measured - data.noise) @ turn.T + data.noise
+    return linear._replace(data=data._replace(form=data.form._replace(measured=measured)))
+
+
+def _each_channel(scan: Scan, tested: Array) -> Json:
+    """None for a channel that was not tested, or that the data say nothing of."""
+    record: Json = {"error": [None] * len(tested), "sd": [None] * len(tested)}
+    for channel, size, sd in zip(np.flatnonzero(tested), scan.sizes, scan.sds, strict=False):
+        if np.isfinite(sd):
+            record["error"][channel], record["sd"][channel] = float(size), float(sd)
+    return record
 
 
 def calibration_test(problem: BandpowerProblem, linear: Linearised) -> CalibrationTest:
     """Of the channels that have no prior. `linear` is about a fit that is near the best."""
-    bandpowers, calibration, form = problem.bandpowers, problem.calibration, linear.data.form
-    labels = np.array(channel_labels(bandpowers))
-
-    def free_cmb(whitening: Whitening) -> LeastSquares:
-        return linear.design(whitening).with_local(whitening.local(cmb_slopes(problem)))
-
+    bandpowers, calibration, whitening = problem.bandpowers, problem.calibration, linear.whitening
+    labels, plain = np.array(channel_labels(bandpowers)), _free_cmb(problem, linear, whitening)
     held = ~calibration.of_angles.any(axis=1) & has_eb(bandpowers)
-    turns, names = angle_slopes(linear)[held], labels[held].tolist()
+    patterns, names = np.eye(len(labels))[held], labels[held].tolist()
     if held.all():
-        turns, names = np.concatenate([turns, turns.sum(axis=0)[None]]), [*names, _ALL]
-    measured, modelled = (Whitening.at(form, m) for m in (_as_measured(linear), linear.model))
-    angles = _scan(free_cmb(measured), measured.shared(turns), names)
+        patterns, names = np.vstack([patterns, held]), [*names, _ALL]
+    turns, measured = np.tensordot(patterns, angle_slopes(linear), 1), _as_measured(linear)
+    cautious = Candidates(_free_cmb(problem, linear, measured), measured.shared(turns))
+    angles = _scan(Candidates(plain, whitening.shared(turns)), names, cautious)
 
-    plain = free_cmb(modelled)
-    found = [names.index(fault.channel) for fault in angles.faults]
-    design, unfitted = (
-        plain.with_shared(modelled.shared(turns[found])),
-        ~calibration.of_gains.any(axis=1),
-    )
-    gains = _scan(design, modelled.shared(gain_slopes(linear)[unfitted]), labels[unfitted].tolist())
-    level, spread = chi2_moments(form, bandpowers.bin_coupling)
+    found = np.array([fault.size for fault in angles.faults]) @ patterns[angles.chosen]
+    design = _free_cmb(problem, _turned_back(linear, found), whitening)
+    unfitted = ~calibration.of_gains.any(axis=1)
+    columns = whitening.shared(gain_slopes(linear)[unfitted])
+    gains = _scan(Candidates(design, columns), labels[unfitted].tolist())
+    level, spread = chi2_moments(linear.data.form, bandpowers.bin_coupling)
     dof = max(design.residual.size - gains.left.n_fitted, 1)
     excess = gains.left.chi2 - level * (dof + 2 * np.sqrt(2 * dof * spread))
     # Foregrounds that misfit have a share in every direction, and so in that of a gain.
     gain_faults = gains.faults if gains.gain > excess + SIGNIFICANT**2 else []
 
-    record: Json = {"frequencies": problem.frequencies.tolist()}
-    for key, scan, tested in ("angles", angles, held), ("gains", gains, unfitted):
-        values = np.full((2, len(labels)), np.inf)
-        values[:, tested] = np.array([scan.sizes, scan.sds])[:, : tested.sum()]
-        known = [
-            [v if np.isfinite(s) else None for v, s in zip(row, values[1], strict=True)]
-            for row in values.tolist()
-        ]
-        record[key] = dict(zip(("error", "sd"), known, strict=True))
-    advice = [*_angle_advice(angles.faults), *_gain_advice(gain_faults)]
-    explains = advice and estimates_of(plain).chi2 - gains.left.chi2 > excess
+    advice = [*_advice("angle", angles.faults), *_advice("gain", gain_faults)]
+    explains = bool(advice) and estimates_of(plain).chi2 - gains.left.chi2 > excess
+    record = {
+        "frequencies": problem.frequencies.tolist(),
+        "angles": _each_channel(angles, held),
+        "gains": _each_channel(gains, unfitted),
+    }
     return CalibrationTest(
-        record, _warnings(angles.faults, gain_faults), "; and ".join(advice) if explains else ""
+        record, _warnings(angles.faults, gain_faults), "; and ".join(advice) * explains
     )
+
+
+def _advice(kind: str, faults: list[Fault]) -> list[str]:
+    named = " and ".join(fault.channel for fault in faults)
+    return [f"the {kind} of {named} is off; set `{kind}_prior`"] if faults else []
 
 
 def _listed(faults: list[Fault], scale: float, unit: str) -> str:
@@ -141,16 +167,6 @@ def _listed(faults: list[Fault], scale: float, unit: str) -> str:
 def _width(faults: list[Fault]) -> str:
     """Of a prior that would hold them."""
     return f"{2 * max(abs(fault.size) for fault in faults):.1g}"
-
-
-def _angle_advice(faults: list[Fault]) -> list[str]:
-    named = " and ".join(fault.channel for fault in faults)
-    return [f"the angle of {named} is off; set `angle_prior`"] if faults else []
-
-
-def _gain_advice(faults: list[Fault]) -> list[str]:
-    named = " and ".join(fault.channel for fault in faults)
-    return [f"the gain of {named} is off; set `gain_prior`"] if faults else []
 
 
 def _warnings(angles: list[Fault], gains: list[Fault]) -> list[str]:
@@ -168,41 +184,3 @@ def _warnings(angles: list[Fault], gains: list[Fault]) -> list[str]:
             f"`gain_prior: {_width(gains)}` to fit the gains."
         )
     return warnings
-
-
-def fitted_records(calibration: Calibration, frequencies: Array, mean: Array, sd: Array) -> Json:
-    """`angles` and `gains`, if they were fitted. A channel that was held has an sd of zero."""
-    records = {}
-    kinds = {
-        "angles": (calibration.n_angles, calibration.angles),
-        "gains": (calibration.n_gains, calibration.gains),
-    }
-    for key, (count, of) in kinds.items():
-        if count:
-            records[key] = {
-                "frequencies": frequencies.tolist(),
-                "mean": of(mean).tolist(),
-                "sd": (of(sd) - of(0 * sd)).tolist(),
-                "prior": (of(calibration.widths) - of(0 * sd)).tolist(),
-            }
-    return records
-
-
-def fitted_warnings(records: Json) -> list[str]:
-    warnings = []
-    for key, centre, setting in ("angles", 0, "angle_prior"), ("gains", 1, "gain_prior"):
-        if record := records.get(key):
-            far = np.abs(np.subtract(record["mean"], centre)) > _FAR_OUT * np.array(record["prior"])
-            named = ", ".join(f"{f:g}" for f in np.compress(far, record["frequencies"]))
-            warnings += [
-                f"PRIOR TOO NARROW: the {key[:-1]} at {named} GHz is over {_FAR_OUT:g} times the "
-                f"width of its prior from {centre}, so r keeps some bias. Widen `{setting}`."
-            ] * bool(named)
-    return warnings
-
-
-def drawn_records(calibration: Calibration, frequencies: Array, draws: Draws) -> Json:
-    if "calibration" not in draws:
-        return {}
-    values = np.concatenate(draws["calibration"])
-    return fitted_records(calibration, frequencies, values.mean(axis=0), values.std(axis=0, ddof=1))

@@ -8,10 +8,11 @@ from micmac.arrays import Array, stream
 from micmac.data.multipoles import multipole_ranges
 from micmac.data.observation import describe_channels, typical_variance
 from micmac.diagnostics.bands import describe_bands
-from micmac.diagnostics.calibration import CalibrationTest, drawn_records, fitted_warnings
+from micmac.diagnostics.calibration import CalibrationTest
 from micmac.diagnostics.causes import Repair, best_repair, fit_warnings
 from micmac.diagnostics.ensemble import runaway_warnings
 from micmac.diagnostics.fit import Fit, measure_fit
+from micmac.diagnostics.fitted_calibration import drawn_records, fitted_warnings
 from micmac.diagnostics.sed_scatter import scatter_of_maps, scatter_warnings
 from micmac.diagnostics.seds import looseness, sed_warnings
 from micmac.diagnostics.summary import summarise, unconverged_warnings

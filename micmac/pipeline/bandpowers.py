@@ -10,9 +10,10 @@ from micmac.config.bandpowers import LEAST_DRAWS
 from micmac.config.unused import unused_keys
 from micmac.data.observation import describe_channels
 from micmac.diagnostics import bandpowers as checks
-from micmac.diagnostics.calibration import calibration_test, drawn_records, fitted_warnings
+from micmac.diagnostics.calibration import calibration_test
 from micmac.diagnostics.cross_spectra import cross_spectra_record
 from micmac.diagnostics.ensemble import runaway_warnings
+from micmac.diagnostics.fitted_calibration import drawn_records, fitted_warnings
 from micmac.diagnostics.sed_scatter import scatter_of_bandpowers, scatter_warnings
 from micmac.diagnostics.seds import looseness, sed_warnings
 from micmac.diagnostics.summary import describe_each, diagnose, summarise, unconverged_warnings

@@ -13,8 +13,8 @@ from micmac.arrays import Array, digest
 from micmac.config.baseline import departures
 from micmac.config.case import NOT_FORECAST, Case
 from micmac.diagnostics import forecast as checks
-from micmac.diagnostics.calibration import fitted_records
 from micmac.diagnostics.ensemble import runaway_warnings
+from micmac.diagnostics.fitted_calibration import fitted_records
 from micmac.diagnostics.scatter_prior import with_other_prior
 from micmac.diagnostics.sed_scatter import scatter_warnings
 from micmac.diagnostics.seds import looseness, sed_warnings
