@@ -39,6 +39,18 @@ studies:
     base: {<<: *on_bandpowers, sed_scatter: true, map_nside: 128}
     grid: {sky: [d0s0, d1s1], sed_scatter_prior: [log, variance]}
 
+  # Where the pixel method is tighter: at the lowest multipoles, and with patches.
+  pixel_or_bandpowers:
+    realisations: 6
+    base: {experiment: litebird, mask: planck, nside: 64, lmax: 128, quick: true}
+    points:
+      - {label: "r = 0, pixel", r: 0}
+      - {label: "r = 0, bandpowers", r: 0, method: bandpowers}
+      - {label: "r = 0.002, pixel", r: 0.002}
+      - {label: "r = 0.002, bandpowers", r: 0.002, method: bandpowers}
+      - {label: 12 patches, r: 0.002, sky: d1s1_patched, patches: 1}
+      - {label: scatter for them, r: 0.002, sky: d1s1_patched, method: bandpowers, sed_scatter: true}
+
   # Angles of 0.5 degrees and gains of 1%, of either sign.
   calibration_errors:
     realisations: 20

@@ -84,7 +84,9 @@ def _scan(own: Candidates, names: list[str], cautious: Candidates | None = None)
         sizes, sds = own.after(chosen)
     left = estimates_of(own.design.with_shared(own.columns[..., chosen]))
     found = zip(chosen, left.step, np.sqrt(np.diag(left.covariance)), rivals, strict=False)
-    return Scan(*first, [Fault(names[i], *rest) for i, *rest in found], chosen, gain, left)
+    return Scan(
+        *first, [Fault(names[i], size, sd, near) for i, size, sd, near in found], chosen, gain, left
+    )
 
 
 def _free_cmb(problem: BandpowerProblem, linear: Linearised, whitening: Whitening) -> LeastSquares:
@@ -119,7 +121,7 @@ def calibration_test(problem: BandpowerProblem, linear: Linearised) -> Calibrati
     """Of the channels that have no prior. `linear` is about a fit that is near the best."""
     bandpowers, calibration, whitening = problem.bandpowers, problem.calibration, linear.whitening
     labels, plain = np.array(channel_labels(bandpowers)), _free_cmb(problem, linear, whitening)
-    held = ~calibration.of_angles.any(axis=1) & has_eb(bandpowers)
+    held = (calibration.of_angles.sum(axis=1) == 0) & has_eb(bandpowers)
     patterns, names = np.eye(len(labels))[held], labels[held].tolist()
     if held.all():
         patterns, names = np.vstack([patterns, held]), [*names, _ALL]
@@ -129,7 +131,7 @@ def calibration_test(problem: BandpowerProblem, linear: Linearised) -> Calibrati
 
     found = np.array([fault.size for fault in angles.faults]) @ patterns[angles.chosen]
     design = _free_cmb(problem, _turned_back(linear, found), whitening)
-    unfitted = ~calibration.of_gains.any(axis=1)
+    unfitted = calibration.of_gains.sum(axis=1) == 0
     columns = whitening.shared(gain_slopes(linear)[unfitted])
     gains = _scan(Candidates(design, columns), labels[unfitted].tolist())
     level, spread = chi2_moments(linear.data.form, bandpowers.bin_coupling)
@@ -139,14 +141,14 @@ def calibration_test(problem: BandpowerProblem, linear: Linearised) -> Calibrati
     gain_faults = gains.faults if gains.gain > excess + SIGNIFICANT**2 else []
 
     advice = [*_advice("angle", angles.faults), *_advice("gain", gain_faults)]
-    explains = bool(advice) and estimates_of(plain).chi2 - gains.left.chi2 > excess
+    explains = advice and estimates_of(plain).chi2 - gains.left.chi2 > excess
     record = {
         "frequencies": problem.frequencies.tolist(),
         "angles": _each_channel(angles, held),
         "gains": _each_channel(gains, unfitted),
     }
     return CalibrationTest(
-        record, _warnings(angles.faults, gain_faults), "; and ".join(advice) * explains
+        record, _warnings(angles.faults, gain_faults), "; and ".join(advice if explains else [])
     )
 
 
