@@ -278,6 +278,7 @@ _NEEDS_MAPS = {
     ),
     "bands": "is of r, and not of free band powers",
     "draw_scatter": "draws nothing",
+    "apodisation": "counts the modes that the mask leaves, with no taper",
     "ignore": "takes the instrument as known",
 }
 CHAIN_KEYS = ("sampler", "quick", "seed", "fitter")

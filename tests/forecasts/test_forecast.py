@@ -166,6 +166,7 @@ REFUSED = {
     "mixing_from_pixel": 0,
     "bands": 8,
     "draw_scatter": True,
+    "apodisation": 5,
     "ignore": ["knee"],
     "sampler": {"draws": 10},
     "quick": True,
@@ -218,6 +219,12 @@ def test_every_key_of_a_case_is_honoured_or_refused():
         "residual_lensing",
         "r_prior",
         "r_max",
+        "sed_scatter_prior",
+        "angle_errors",
+        "gain_errors",
+        "band_shifts",
+        "angle_prior",
+        "gain_prior",
     ]
     always_so = ["frame", "marginalise", "all_multipoles"]
     assert {*honoured, *always_so, *NOT_FORECAST} == set(Case.model_fields)

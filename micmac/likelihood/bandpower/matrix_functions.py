@@ -7,9 +7,9 @@ in a perfect fit. So the derivative is given, by the formula of Daleckii and Kre
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
-import jax
 import numpy as np
 
 from micmac.arrays import namespace
@@ -26,17 +26,22 @@ def _of_eigenvalues(
         values, vectors = namespace(matrices).linalg.eigh(matrices)
         return (vectors * function(values)[..., None, :]) @ vectors.mT, values, vectors
 
-    @jax.custom_jvp
-    def traced(matrices: Any) -> Any:
-        return evaluate(matrices)[0]
-
-    @traced.defjvp
     def derivative(primals: Any, tangents: Any) -> tuple[Any, Any]:
         result, values, vectors = evaluate(*primals)
         turned = vectors.mT @ tangents[0] @ vectors
         return result, vectors @ (differences(values) * turned) @ vectors.mT
 
-    return lambda matrices: evaluate(matrices)[0] if namespace(matrices) is np else traced(matrices)
+    @cache
+    def traced() -> Callable[[Any], Any]:
+        import jax  # slow to import, and NumPy's arrays do not need it
+
+        found = jax.custom_jvp(lambda matrices: evaluate(matrices)[0])
+        found.defjvp(derivative)
+        return found
+
+    return lambda matrices: (
+        evaluate(matrices)[0] if namespace(matrices) is np else traced()(matrices)
+    )
 
 
 def _inverse_root_differences(values: Any) -> Any:
