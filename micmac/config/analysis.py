@@ -102,8 +102,13 @@ class Knee(Strict):
     slope: Annotated[Number, Field(ge=-8, lt=0)]
 
 
+# Left out of a dump until it is set, so that the hashes of stored results hold.
+_UNSET = Field(default=None, exclude_if=lambda value: value is None)
+
+
 class NoiseSpectrumFile(FitsFile):
     column: Column | None = None
+    deconvolved: bool | None = _UNSET  # whether the beam's square has been divided out
 
 
 class BandpassFile(FitsFile):
@@ -111,6 +116,7 @@ class BandpassFile(FitsFile):
     unit: Literal["GHz", "MHz", "Hz", "THz", "1/cm"] | None = None
     response: Literal["intensity", "rj"] | None = None  # what the transmission multiplies
     flux_index: Annotated[Number, Field(ge=-5, le=5)] | None = None
+    reference_frequency: Frequency | None = _UNSET  # at which a map in MJy/sr is quoted
 
 
 NoiseSpectrumSetting = Annotated[NoiseSpectrumFile, BeforeValidator(file_shorthand)]

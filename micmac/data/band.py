@@ -25,6 +25,11 @@ class Band:
     weights: Array  # they sum to one
     source: str = ""
     flux_index: float = 0.0  # a map in MJy/sr is quoted for a source whose intensity has this slope
+    quoted_at: float | None = None  # GHz: where that intensity is quoted, if not at `frequency`
+
+    @property
+    def reference(self) -> float:
+        return self.quoted_at or self.frequency
 
     def __str__(self) -> str:
         return self.source or "narrow"
@@ -39,7 +44,7 @@ class Band:
         """The factor for the unit's first power."""
         if len(self.nodes) == 1 or unit.kind not in ("flux", "rj"):
             return unit.to_uk_cmb(self.frequency)
-        source = (self.nodes / self.frequency) ** (self.flux_index * (unit.kind == "flux"))
+        source = (self.nodes / self.reference) ** (self.flux_index * (unit.kind == "flux"))
         return float(self.weights @ (source * [unit.to_uk_cmb(node) for node in self.nodes]))
 
 
@@ -59,15 +64,22 @@ def top_hat(frequency: float, width: float = 0.0) -> Band:
 
 
 def checked_table(samples: Array, transmission: Array, source: str) -> tuple[Array, Array]:
-    """By rising frequency."""
-    if len(np.unique(samples)) < max(len(samples), 2) or not np.all(samples >= 0):
-        raise InputError(f"{source}: a bandpass needs two or more frequencies, each once")
+    """By rising frequency. Two rows in a row may share one, which makes a step."""
+    if len(np.unique(samples)) < 2 or not np.all(samples >= 0):
+        raise InputError(f"{source}: a bandpass needs two or more frequencies, none negative")
     if not (np.isfinite(transmission).all() and transmission.min() > -0.05 * transmission.max()):
         raise InputError(
             f"{source}: a transmission is linear, not in dB, and is neither negative nor missing"
         )
-    order = np.argsort(samples)
-    return samples[order], transmission[order]
+    rows = np.column_stack([samples, transmission])[:: 1 if samples[0] < samples[-1] else -1]
+    rows = rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])]
+    order = np.argsort(rows[:, 0], kind="stable")
+    if (clash := (np.diff(rows[order, 0]) == 0) & (np.diff(order) > 1)).any():
+        raise InputError(
+            f"{source}: has two transmissions at {rows[order[1:][clash][0], 0]:g} GHz, in rows "
+            "that are apart; it may hold several bands"
+        )
+    return rows[order, 0], rows[order, 1]
 
 
 def tabulated(

@@ -1,6 +1,7 @@
 """From the arguments of `Observation` to channels."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any, NamedTuple
 
 import healpy as hp
@@ -21,10 +22,14 @@ from micmac.data.channels import (
     observed_by,
     relative_hits,
 )
+from micmac.data.noise import noise_of_map
 from micmac.data.quantities import depth_of, in_ring_order, in_unit, one_map, plain, unit_of
+from micmac.data.stated_units import as_quantity, in_units_of_keys
 from micmac.data.transfer_function import TransferFunction, transfer_of_parts
 from micmac.errors import InputError
 from micmac.sphere.regrid import resample
+
+_SHORTEST_BEAM = 9  # values of b_ell: those up to the default lmax at nside 4
 
 
 class GivenArrays(NamedTuple):
@@ -43,12 +48,14 @@ class GivenArrays(NamedTuple):
     bandpass: Any
     unit: Any
     transfer_function: Any
+    noise_deconvolved: Any
 
 
 def channels_of(
     given: GivenArrays, conventions: MapConventions
 ) -> tuple[list[Channel], Array, list[str]]:
     """The channels at the lowest of their nsides, the pixels left observed, and notes."""
+    given = GivenArrays(*map(as_quantity, given))
     _require_one_noise(given)
     count = len(for_each(given.frequencies, None, "frequencies"))
     beams, notes = beams_of(given.beam, count)
@@ -96,7 +103,7 @@ def _by_channel(given: GivenArrays, count: int) -> list[GivenArrays]:
     """Each channel's share of the arguments. One value may serve for all."""
 
     def is_one(key: str, value: Any) -> bool:
-        if value is None or key in ("hits", "mask", "beam"):
+        if value is None or key in ("hits", "mask", "beam", "noise_deconvolved"):
             return True
         if key == "noise_spectrum":
             return _depth(value) == 1 and value[0] is not None
@@ -196,13 +203,15 @@ def _noise(
     if noise.knee or spectrum.ndim != 1:
         raise InputError(f"{source}: expected N_ell of shape (lmax + 1,), and no `knee` with it")
     factor = band.to_uk_cmb(unit_of(own, "uK_CMB", 2, source)[0]) ** 2
-    return noise._replace(spectrum=(factor * spectrum, source))
+    key = "`noise_deconvolved`"
+    spectrum = noise_of_map(factor * spectrum, given.beam, given.noise_deconvolved, source, key)
+    return noise._replace(spectrum=(spectrum, source))
 
 
 def for_each(values: Any, count: int | None, name: str) -> list[Any]:
     """One entry a channel."""
     try:
-        entries = [] if isinstance(values, str | Mapping) else list(values)
+        entries = [] if isinstance(values, str | Mapping) else list(as_quantity(values))
     except TypeError:
         entries = []
     if not entries or len(entries) > MAX_CHANNELS or count not in (None, len(entries)):
@@ -212,9 +221,8 @@ def for_each(values: Any, count: int | None, name: str) -> list[Any]:
 
 
 def _setting(key: str, value: Any, source: str) -> Any:
-    value = (
-        value.item() if isinstance(value, np.generic | np.ndarray) and value.size == 1 else value
-    )
+    value = in_units_of_keys(value, source, key)
+    value = value[0] if isinstance(value, list) and len(value) == 1 else value
     return getattr(validate(ChannelSettings, {key: value}, source), key)
 
 
@@ -245,11 +253,15 @@ def mask_at(mask: Array, nside: int) -> tuple[Array, list[str]]:
 
 
 def beams_of(beam: Any, count: int) -> tuple[list[Beam], list[str]]:
-    """One for each channel, and notes. A list with a number for each is of FWHMs, unless near 1."""
+    """One for each channel, and notes. A list with a number for each is of FWHMs.
+
+    Only if it is long enough to be b_ell, and starts near one and stays below that, is it b_ell.
+    """
+    beam = as_quantity(beam)
     listed = np.iterable(beam) and not isinstance(beam, str | Mapping) and len([*beam]) == count
-    if listed and all(
-        b is None or hasattr(b, "unit") or np.ndim(b) or not 0 < b < 1.2 for b in beam
-    ):
+    numbers = listed and all(isinstance(b, Real) for b in beam)
+    is_table = numbers and count >= _SHORTEST_BEAM and max(beam[:3]) > 0.9 and max(beam) < 1.2
+    if listed and not is_table:
         each = [_one_beam(one, f"beam[{i}]") for i, one in enumerate(beam)]
     else:
         each = [_one_beam(beam, "beam")] * count
@@ -258,7 +270,7 @@ def beams_of(beam: Any, count: int) -> tuple[list[Beam], list[str]]:
 
 def _one_beam(beam: Any, source: str) -> tuple[Beam, list[str]]:
     if np.ndim(beam):
-        table = plain(beam, source)[0]
+        table = plain(in_unit(beam, "", source), source)[0]
         if table.ndim != 1:
             raise InputError(f"{source}: expected b_ell of shape (lmax + 1,), not {table.shape}")
         table, notes = normalised(table, source, None)
@@ -274,4 +286,6 @@ def _transfer_of_array(given: Any, source: str) -> TransferFunction | None:
         return None
     if not isinstance(given, Mapping):
         raise InputError(f'{source}: expected {{"EE": ..., "BB": ..., "EE_to_BB": ...}} of arrays')
-    return transfer_of_parts({key: plain(v, source)[0] for key, v in given.items()}, source)
+    return transfer_of_parts(
+        {key: plain(in_unit(v, "", source), source)[0] for key, v in given.items()}, source
+    )

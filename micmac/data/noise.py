@@ -6,9 +6,12 @@ import healpy as hp
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.data.beam import Beam
 from micmac.errors import InputError
 
 _SAME_LEVEL = 0.05  # in rms
+_FAINTEST_BEAM = 1e-12  # b_ell^2: below it, dividing a table by the beam has lost its digits
+_LEAST_RISE = 0.01  # of ln N_ell over its last quarter: less is rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,3 +91,28 @@ def at_depth(variance: Array, depth: float, source: str) -> tuple[Array, list[st
         raise InputError(f"{source}: {levels}; it must be that pixel's N_ell, in uK_CMB^2")
     notes = [f"{source}: {levels}; the spectrum sets the level."]
     return variance * (depth / own) ** 2, notes if abs(depth / own - 1) > _SAME_LEVEL else []
+
+
+def noise_of_map(
+    spectrum: Array, beam: Beam, deconvolved: bool | None, source: str, key: str
+) -> Array:
+    """N_ell as the map has it, from ell = 0. A `deconvolved` spectrum is N_ell / b_ell^2.
+
+    One that does not say, and that rises just as 1 / b_ell^2 does, is refused with its `key`.
+    """
+    power = beam.extended(len(spectrum) - 1) ** 2
+    if deconvolved:
+        if not np.ptp(power):
+            raise InputError(f"{source}: is said to be deconvolved, so its channel needs a `beam`")
+        return np.where(power > _FAINTEST_BEAM, spectrum * power, np.nan)
+    usable = 2 + np.flatnonzero((spectrum[2:] > 0) & (power[2:] > _FAINTEST_BEAM))
+    if deconvolved is None and len(usable) > 2:
+        ends = usable[[3 * len(usable) // 4 - 1, -1]]
+        rise, fall = np.diff(np.log([spectrum[ends], 1 / power[ends]]))[:, 0]
+        if rise > _LEAST_RISE and 0.5 * fall < rise < 1.2 * fall:
+            raise InputError(
+                f"{source}: rises towards ell = {ends[1]} as one over the beam's square does, so "
+                f"the beam seems to have been divided out of it; set {key} to true if so, or else "
+                "to false"
+            )
+    return spectrum

@@ -43,9 +43,10 @@ class Observation:
     """Polarisation maps at several frequencies, with their noise and the sky that they cover.
 
     The noise is equal in Q and U, and independent between channels. Any array may be an astropy
-    quantity or a masked array. The arrays are copied, and checked as files are. Each of `beam`,
-    `knee`, `noise_spectrum`, `bandpass` and `transfer_function` is one value for all channels, or a
-    list with one for each, where None stands for none.
+    quantity, a table's column or a masked array, and a unit that it has is honoured. The arrays are
+    copied, and checked as files are. Each of `beam`, `knee`, `noise_spectrum`, `bandpass` and
+    `transfer_function` is one value for all channels, or a list with one for each, where None
+    stands for none.
 
     Parameters
     ----------
@@ -70,6 +71,9 @@ class Observation:
         ``{"ell": 25, "slope": -2.5}``, for noise of depth^2 (1 + (ell / 25)^-2.5).
     noise_spectrum : array_like, shape (lmax + 1,), optional
         In place of `knee`: N_ell of the deepest pixel from ell = 0, in uK_CMB^2.
+    noise_deconvolved : bool, optional
+        True if `noise_spectrum` has the beam's square divided out, as in the Simons Observatory's
+        noise model. It is needed only for a spectrum that looks so.
     splits : array_like, shape (n_channels, n_splits, 2 or 3, npix), optional
         In place of `maps`, `depths` and `knee`: maps of independent parts of the data. Their mean
         is the map, and their difference gives its noise.
@@ -139,6 +143,7 @@ class Observation:
         beam: ArrayLike | None = None,
         knee: Mapping[str, float] | Sequence[Mapping[str, float] | None] | None = None,
         noise_spectrum: ArrayLike | None = None,
+        noise_deconvolved: bool | None = None,
         splits: ArrayLike | None = None,
         bandpass: ArrayLike | None = None,
         transfer_function: Mapping[str, Any] | Sequence[Mapping[str, Any] | None] | None = None,
@@ -159,7 +164,7 @@ class Observation:
         conventions = validate(MapConventions, stated, "Observation")
         noise = depths, variance, hits, knee, noise_spectrum
         response = beam, bandpass, unit, transfer_function
-        given = GivenArrays(maps, splits, frequencies, *noise, mask, *response)
+        given = GivenArrays(maps, splits, frequencies, *noise, mask, *response, noise_deconvolved)
         channels, observed, notes = channels_of(given, conventions)
         _fill(self, channels, observed, conventions, notes)
 

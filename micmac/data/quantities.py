@@ -4,7 +4,6 @@ from typing import Any
 
 import healpy as hp
 import numpy as np
-from astropy import units
 
 from micmac.arrays import Array
 from micmac.data.band import Band
@@ -12,12 +11,14 @@ from micmac.data.channels import (
     nside_of,
     without_markers,
 )
-from micmac.data.units import Unit, understood
+from micmac.data.stated_units import as_quantity, split_depth
+from micmac.data.units import Unit, to_square_uk, understood
 from micmac.errors import InputError
 
 
 def plain(values: Any, source: str) -> tuple[Array, Any]:
     """Numbers with NaN where they are masked, and the astropy unit that they had, if any."""
+    values = as_quantity(values)
     if isinstance(values, list | tuple) and any(np.ndim(v) or hasattr(v, "unit") for v in values):
         rows, found = zip(*(plain(row, source) for row in values), strict=True)
         if len({str(unit) for unit in found}) > 1 or len({row.shape for row in rows}) > 1:
@@ -46,10 +47,17 @@ def one_map(values: Any, source: str, *, nested: bool = False) -> Array:
 
 def in_unit(value: Any, unit: str, source: str) -> Any:
     """A quantity as a number in `unit`. Anything else is left for validation to judge."""
+    if isinstance(value, list | tuple) and any(np.ndim(v) or hasattr(v, "unit") for v in value):
+        return [in_unit(item, unit, source) for item in value]
+    if not hasattr(value := as_quantity(value), "unit"):
+        return value
+    if unit == "uK2":
+        return value.value * to_square_uk(str(value.unit), source)
     try:
-        return value.to_value(unit) if hasattr(value, "unit") else value
-    except units.UnitsError:
-        raise InputError(f"{source}: {value.unit} cannot be converted to {unit}") from None
+        return value.to_value(unit)
+    except ValueError:  # also for a unit that astropy does not know
+        wanted = unit or "a pure number"
+        raise InputError(f"{source}: {value.unit} cannot be converted to {wanted}") from None
 
 
 def unit_of(own: Any, default: str, power: int, source: str) -> tuple[Unit, list[str]]:
@@ -65,13 +73,11 @@ def unit_of(own: Any, default: str, power: int, source: str) -> tuple[Unit, list
 
 def depth_of(depth: Any, band: Band, default: str, source: str) -> Any:
     """In uK_CMB arcmin. A quantity may have any unit of a map, times any angle."""
-    if not hasattr(depth, "unit"):
+    if not hasattr(depth := as_quantity(depth), "unit"):
         return depth
-    angle = next((base for base in depth.unit.bases if base.is_equivalent("arcmin")), None)
-    if angle is None:
+    if (parts := split_depth(str(depth.unit))) is None:
         raise InputError(f"{source}: a depth is in uK arcmin or the like, not in {depth.unit}")
-    unit = unit_of(depth.unit / angle, default, 1, source)[0]
-    return depth.value * angle.to("arcmin") * band.to_uk_cmb(unit)
+    return depth.value * parts[1] * band.to_uk_cmb(unit_of(parts[0], default, 1, source)[0])
 
 
 def in_ring_order(values: Array, nested: bool) -> Array:

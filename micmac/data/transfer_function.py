@@ -24,7 +24,7 @@ class TransferFunction(NamedTuple):
     def at(self, lmin: int, lmax: int, last: int) -> Array:
         """(3, last + 1), interpolated and held at its ends. The table has to span lmin to lmax."""
         known = np.flatnonzero(np.isfinite(self.table).all(axis=0))
-        step = np.diff(known).max()  # a binned table reaches half a bin past its centres
+        step = np.diff(known).min()  # a binned table reaches half a bin past its centres
         if known[0] - step / 2 > lmin or known[-1] + step / 2 < lmax:
             raise InputError(
                 f"{self.source}: runs from ell = {known[0]} to {known[-1]}, and lmin to lmax is "

@@ -85,3 +85,11 @@ def understood(text: str, source: Path | str) -> Unit:
     if unit := parse_unit(text):
         return unit
     raise InputError(f"{source}: unknown unit {text!r}; set this map's `unit:` to {KNOWN_UNITS}")
+
+
+def to_square_uk(text: str, source: object) -> float:
+    """The factor from the unit of a power spectrum to uK_CMB^2."""
+    unit = parse_unit(re.sub(r"[ .*]*\bsr\b", "", text).strip())
+    if not unit or unit.power != 2 or unit.kind not in ("", "cmb"):
+        raise InputError(f"{source}: a spectrum is in uK^2, mK^2 or K^2 of the CMB, not {text!r}")
+    return round(1e6 * unit.scale, 9) ** 2

@@ -1,6 +1,7 @@
 """Bandpasses from files: two columns of text, or a FITS table such as those of Planck's RIMO."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,19 +10,24 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.config.analysis import BandpassFile
 from micmac.data.band import Band, tabulated, top_hat
+from micmac.data.stated_units import is_pure_number
 from micmac.errors import InputError
 from micmac.io.fits import FitsTable, is_fits, open_tables
 from micmac.io.multipoles import is_nameless, letters, numeric_table
+from micmac.io.table_units import split_unit
 from micmac.io.text import locate
 
 _GHZ = {"GHz": 1.0, "1/cm": 29.9792458, "Hz": 1e-9, "MHz": 1e-3, "THz": 1e3}
 _UNITS = {letters(unit): unit for unit in _GHZ} | dict.fromkeys(["cm1", "icm", "invcm"], "1/cm")
-_FREQUENCY = rf"(frequency|frequencies|freq|nu|f|wavenumber)?(in)?({'|'.join(_UNITS)})?"
+_FREQUENCY = (
+    rf"(?:band(?:pass)?)?(frequency|frequencies|freq|nu|f|wavenumber)?(in)?({'|'.join(_UNITS)})?"
+)
 _TRANSMISSION = (
     r"(relative|normali[sz]ed|spectral|band(pass)?)?"
     r"(transmission|transmittance|trans|response|weights?|bandpass|passband|band|tau|t|efficiency"
     r"|throughput|gain|amplitude)(na|arb|au|relative|normali[sz]ed)?"
 )
+_LFI_REFERENCES = {30: 28.4, 44: 44.1, 70: 70.4}  # GHz; HFI's are its bands' names
 _RIMO_TABLE = r"BANDPASS_(F?)(\d{3})"
 
 
@@ -31,6 +37,7 @@ class _Columns(NamedTuple):
     unit: str | None  # of the frequencies, where the file gives it
     source: str
     instrument: str = ""  # HFI or LFI, in a RIMO
+    reference: float | None = None  # GHz, at which Planck quotes that band's fluxes
 
 
 def band_for(
@@ -53,18 +60,23 @@ def band_for(
     flux_index = setting.flux_index
     if flux_index is None:
         flux_index = -1.0 if table.instrument else 0.0
-    return tabulated(frequency, samples, transmission, table.source, flux_index), notes
+    band = tabulated(frequency, samples, transmission, table.source, flux_index)
+    return replace(band, quoted_at=setting.reference_frequency or table.reference), notes
 
 
 def _positions(path: Path, names: list[str], width: int, entry: BandpassFile) -> list[int]:
     """Of the frequencies and the transmission."""
-    plain = [letters(name) for name in names]
+    plain = [letters(split_unit(name)[0]) for name in names]
     if entry.columns:
         found = [
-            [i for i in range(width) if c == i or (plain and letters(str(c)) == plain[i])]
+            [
+                i
+                for i in range(width)
+                if c == i or (plain and letters(str(c)) in (plain[i], letters(names[i])))
+            ]
             for c in entry.columns
         ]
-    elif not is_nameless(names):
+    elif not is_nameless(plain):
         forms = (_FREQUENCY, _TRANSMISSION)
         found = [[i for i, name in enumerate(plain) if re.fullmatch(f, name)] for f in forms]
     else:
@@ -78,36 +90,50 @@ def _positions(path: Path, names: list[str], width: int, entry: BandpassFile) ->
     return [matches[0] for matches in found]
 
 
-def _unit_in(name: str) -> str | None:
-    found = re.fullmatch(_FREQUENCY, letters(name))
-    return _UNITS.get(found[3]) if found else None
+def _frequency_unit(path: Path, name: str, stated: str | None, entry: BandpassFile) -> str | None:
+    """That which is `stated` apart from the column's name, or else is in it."""
+    if is_pure_number(stated):
+        found = re.fullmatch(_FREQUENCY, letters(name))
+        return _UNITS.get(found[3]) if found else None
+    if not entry.unit and letters(str(stated)) not in _UNITS:
+        raise InputError(f"{path}: unknown unit {stated!r}; set the bandpass's `unit:` to GHz")
+    return _UNITS.get(letters(str(stated)))
+
+
+def _linear(transmission: Array, unit: str | None) -> Array:
+    """Any other unit is only a scale."""
+    return 10 ** (transmission / 10) if letters(unit or "") == "db" else transmission
 
 
 def _from_text(path: Path, entry: BandpassFile) -> _Columns:
+    forms = f"{_FREQUENCY}|{_TRANSMISSION}"
     table = numeric_table(
-        path, lambda name: bool(re.fullmatch(f"{_FREQUENCY}|{_TRANSMISSION}", letters(name)))
+        path, lambda name: bool(re.fullmatch(forms, letters(split_unit(name)[0])))
     )
-    positions = _positions(path, table.header, len(next(iter(table.rows.values()))), entry)
+    width = len(next(iter(table.rows.values())))
+    positions = _positions(path, table.names, width, entry)
     frequencies, transmission = table.numbers(positions).T
-    unit = _unit_in(table.header[positions[0]]) if table.header else None
-    return _Columns(frequencies, transmission, unit, path.name)
+    stated = [split_unit(name) for name in table.names] or [("", u) for u in table.units]
+    first, second = (stated[i] if stated else ("", "") for i in positions)
+    unit = _frequency_unit(path, *first, entry)
+    return _Columns(frequencies, _linear(transmission, second[1]), unit, path.name)
 
 
 def _from_fits(path: Path, entry: BandpassFile, frequency: float) -> _Columns:
     table = _table_for(open_tables(path, entry.extension), frequency)
     names = list(table.columns)
     first, second = (names[i] for i in _positions(path, names, len(names), entry))
-    stated = table.units[first]
-    if stated and not entry.unit and letters(stated) not in _UNITS:
-        raise InputError(f"{path}: unknown unit {stated!r}; set the bandpass's `unit:` to GHz")
-    rimo = re.match(_RIMO_TABLE, table.extension) if first.upper() == "WAVENUMBER" else None
-    return _Columns(
+    columns = _Columns(
         table.columns[first].astype(float),
-        table.columns[second].astype(float),
-        _UNITS.get(letters(stated)) if stated else _unit_in(first),
+        _linear(table.columns[second].astype(float), table.units[second]),
+        _frequency_unit(path, first, table.units[first], entry),
         f"{path.name}[{table.extension}]",
-        ("HFI" if int(rimo[2]) > 70 else "LFI") if rimo else "",
     )
+    if first.upper() != "WAVENUMBER" or not (rimo := re.match(_RIMO_TABLE, table.extension)):
+        return columns
+    nominal = int(rimo[2])
+    reference = _LFI_REFERENCES.get(nominal, float(nominal))
+    return columns._replace(instrument="HFI" if nominal > 70 else "LFI", reference=reference)
 
 
 def _table_for(tables: list[FitsTable], frequency: float) -> FitsTable:

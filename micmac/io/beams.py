@@ -7,9 +7,11 @@ import numpy as np
 
 from micmac.config.analysis import BeamFile
 from micmac.data.beam import Beam, normalised
+from micmac.data.stated_units import looks_like_unit
 from micmac.errors import InputError
 from micmac.io.fits import FitsTable, is_fits, open_tables
-from micmac.io.multipoles import MultipoleTable, from_fits, from_text, letters
+from micmac.io.multipoles import MultipoleTable, from_fits, from_text, letters, pure_numbers
+from micmac.io.table_units import split_unit
 from micmac.io.text import locate
 
 _BEAM = r"(b|beam)?(l|ell)?|(beam)?transfer(function)?(amplitude)?|amplitude|value|(t|f)(l|ell)"
@@ -25,7 +27,9 @@ _MEANINGS = {
 
 
 def _meaning(name: str) -> str | None:
-    return next((key for key, form in _MEANINGS.items() if re.fullmatch(form, letters(name))), None)
+    bare, unit = split_unit(name)
+    forms = [letters(name), letters(bare)][:: -1 if looks_like_unit(unit) else 1]
+    return next((k for text in forms for k, f in _MEANINGS.items() if re.fullmatch(f, text)), None)
 
 
 def beam_for(
@@ -43,12 +47,13 @@ def read_beam(entry: BeamFile, folder: Path, frequency: float) -> tuple[Beam, li
     path = locate(entry.file, folder)
     if is_fits(path):
         chosen = _table_for(open_tables(path, entry.extension), frequency)
-        table, where = from_fits(chosen, with_units=False), f"{path.name}[{chosen.extension}]"
+        table, where = from_fits(chosen), f"{path.name}[{chosen.extension}]"
     else:
         table, where = from_text(path, lambda name: _meaning(name) is not None), path.name
     position, notes = _choose(table, entry.column)
-    values, scaling_notes = normalised(table.column(position), entry.file, entry.normalise)
-    number = position + 1 + (table.ells is not None)
+    values = table.column(position) * pure_numbers(table, position, "a beam")
+    values, scaling_notes = normalised(values, entry.file, entry.normalise)
+    number = table.places[position] + 1
     column = table.names[position] if table.names else f"column {number}"
     return Beam(table=values, source=f"{where}: {column}"), notes + scaling_notes
 

@@ -27,6 +27,7 @@ from micmac.data.multipoles import require_multipoles
 from micmac.data.observation import Observation, changed, within, without_frequencies
 from micmac.data.quantities import in_unit, one_map, plain
 from micmac.data.selection import select, within_precision
+from micmac.data.stated_units import in_units_of_keys
 from micmac.data.theory import Theory
 from micmac.errors import InputError
 from micmac.io.analysis_file import input_record, theory_between
@@ -133,9 +134,7 @@ def _set_aside(value: Any, where: str, arrays: dict[str, Any]) -> Any:
         return where
     if isinstance(value, list | tuple):
         return [_set_aside(item, f"{where}.{i}", arrays) for i, item in enumerate(value)]
-    if isinstance(value, np.ndarray | np.generic):
-        return in_unit(value, "GHz", where).tolist()
-    return str(value) if isinstance(value, Path) else value
+    return str(value) if isinstance(value, Path) else in_units_of_keys(value, "analyse", where)
 
 
 def _names_file(value: Any) -> bool:
@@ -187,7 +186,7 @@ def _theory(
     extra = {}
     for name, source in settings.extra_spectra.items():
         if source in arrays:
-            template = plain(arrays[source], source)[0]
+            template = plain(in_unit(arrays[source], "uK2", source), source)[0]
             if template.ndim != 2 or len(template) != 2:
                 raise InputError(
                     f"{source}: expected the shape (2, lmax + 1), not {template.shape}"

@@ -8,12 +8,21 @@ from pathlib import Path
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.data.stated_units import factor_to, looks_like_unit
+from micmac.data.units import to_square_uk
 from micmac.errors import InputError
 from micmac.io.fits import FitsTable
+from micmac.io.table_units import split_unit, with_unit
 from micmac.io.tables import Table, read_table
 
 _MAX_ELL = 100_000
-_ELL = r"l|ells?|el|multipoles?(moment)?(l|ell)?"
+_MULTIPOLE = r"(l|ells?|el|multipoles?(moment)?(l|ell)?)"
+_CENTRE = r"(eff(ective)?|mean|avg|mid|cent(re|er)?s?|c|b|bin(ned)?|bincent(re|er)s?)"
+_ELL = rf"{_MULTIPOLE}{_CENTRE}?|(eff(ective)?|mean){_MULTIPOLE}|bincent(re|er)s?"
+_EDGES = (rf"{_MULTIPOLE}(min|lo|low|left|start)", rf"{_MULTIPOLE}(max|hi|high|right|end)")
+_POWER_UNIT = (
+    r"(?<![A-Za-z])(?:mu|micro|[mu\u00b5\u03bc])?K(?:_?CMB|_?RJ)?(?:\^|\*\*)?[2\u00b2](?!\d)"
+)
 _NAMELESS = r"(column|col|field|unknown|unnamed|f|c)?"
 _LEGEND = re.compile(r"col(?:umn)?\.? *(\d+) *[=:] *([^,.]+)", re.IGNORECASE)
 
@@ -27,23 +36,57 @@ class MultipoleTable:
     path: Path
     names: list[str]  # each with its unit, if any; empty if the columns have no names
     width: int
-    ells: Array | None  # None if the rows just count from zero
+    ells: Array | None  # rising; None if the rows just count from zero
     parse: Callable[[int], Array]
+    places: tuple[int, ...]  # of the columns in the file
+    preamble: tuple[str, ...] = ()  # the comments above them, and the units of any without names
+
+    @property
+    def is_binned(self) -> bool:
+        """Whether the rows are the centres of bins, and not one for each multipole."""
+        if self.ells is None or len(self.ells) < 2:
+            return False
+        return bool((self.ells % 1).any() or np.mean(np.diff(self.ells) > 1) > 0.5)
 
     def positions_of(self, column: int | str) -> list[int]:
         """Those that a user's `column` may mean: a name, or a position that counts ell too."""
         if isinstance(column, int):
-            return [i for i in range(self.width) if i + (self.ells is not None) == column]
-        return [i for i, name in enumerate(self.names) if letters(name) == letters(column)]
+            return [i for i in range(self.width) if self.places[i] == column]
+        forms = ({letters(name), letters(split_unit(name)[0])} for name in self.names)
+        return [i for i, own in enumerate(forms) if letters(column) in own]
 
     def column(self, position: int) -> Array:
-        """Indexed from ell = 0, with NaN where a row is missing."""
-        values = self.parse(position)
-        if self.ells is None:
+        """Indexed from ell = 0, with NaN where a row is missing. Bins are interpolated."""
+        values, ells = self.parse(position), self.ells
+        if ells is None:
             return values
-        indexed = np.full(self.ells.max() + 1, np.nan)
-        indexed[self.ells] = values
+        indexed = np.full(int(ells[-1]) + 1, np.nan)
+        if self.is_binned and np.isfinite(values).all():
+            between = np.arange(np.ceil(ells[0]), len(indexed), dtype=int)
+            indexed[between] = _interpolated(between, ells, values)
+        whole = ells % 1 == 0
+        indexed[ells[whole].astype(int)] = values[whole]
         return indexed
+
+    def to_edges(self, position: int) -> Array:
+        """As `column`, but each outermost bin's value holds over its whole width."""
+        column, ells = self.column(position), self.ells
+        if ells is None or not self.is_binned:
+            return column
+        first, last = 1.5 * ells[[0, -1]] - 0.5 * ells[[1, -2]]
+        known, values = np.flatnonzero(np.isfinite(column)), self.parse(position)
+        reached = np.pad(column, (0, int(last) + 1 - len(column)), constant_values=values[-1])
+        reached[max(int(np.ceil(first)), 0) : known.min(initial=len(column))] = values[0]
+        return reached
+
+
+def _interpolated(wanted: Array, ells: Array, values: Array) -> Array:
+    """By a cubic that never overshoots. A spectrum is nearly a power law, so in the logarithms."""
+    from scipy.interpolate import PchipInterpolator  # slow to import
+
+    if values.min() <= 0:
+        return PchipInterpolator(np.log1p(ells), values)(np.log1p(wanted))
+    return np.exp(PchipInterpolator(np.log1p(ells), np.log(values))(np.log1p(wanted)))
 
 
 def letters(name: str) -> str:
@@ -53,7 +96,8 @@ def letters(name: str) -> str:
 
 
 def _is_ell(name: str) -> bool:
-    return bool(re.fullmatch(_ELL, letters(name)))
+    """Also true of a bin's edge."""
+    return bool(re.fullmatch("|".join([_ELL, *_EDGES]), letters(name)))
 
 
 def is_nameless(names: list[str]) -> bool:
@@ -68,7 +112,10 @@ def from_text(path: Path, understands: Understands) -> MultipoleTable:
         finite = ["0" if cell.lower() == "inf" else cell for cell in first]
         table = replace(table, rows=table.rows | {line: finite})
     width = len(next(iter(table.rows.values())))
-    return _indexed(path, table.header, width, lambda i: table.numbers([i])[:, 0])
+    found = _indexed(path, table.names, width, lambda i: table.numbers([i])[:, 0])
+    return replace(
+        found, preamble=(*table.preamble, *found.preamble, *table.units * (not table.header))
+    )
 
 
 def numeric_table(path: Path, understands: Understands) -> Table:
@@ -90,11 +137,9 @@ def numeric_table(path: Path, understands: Understands) -> Table:
     return table
 
 
-def from_fits(table: FitsTable, *, with_units: bool) -> MultipoleTable:
-    columns, names = list(table.columns.values()), list(table.columns)
-    for position, name in enumerate(names):
-        if with_units and table.units[name] and not _is_ell(name):
-            names[position] = f"{name} [{table.units[name]}]"
+def from_fits(table: FitsTable) -> MultipoleTable:
+    columns = list(table.columns.values())
+    names = [with_unit(name, table.units[name]) for name in table.columns]
     return _indexed(table.path, names, len(names), lambda i: columns[i].astype(float))
 
 
@@ -117,26 +162,78 @@ def _commented_names(table: Table, understands: Understands) -> list[str]:
     return []
 
 
+def _columns_of_ell(
+    path: Path, names: list[str], width: int, parse: Callable[[int], Array]
+) -> tuple[list[int], list[int]]:
+    """Those whose mean is ell; and all that are not data.
+
+    Ell is the column so named, or lies midway between a bin's edges. Where there are no names, it
+    is a first column that counts.
+    """
+    bare = [letters(split_unit(name)[0]) for name in names]
+    centre, low, high = (
+        [i for i, n in enumerate(bare) if re.fullmatch(f, n)] for f in (_ELL, *_EDGES)
+    )
+    if max(map(len, (centre, low, high))) > 1:
+        raise InputError(f"{path}: two columns are named as ell")
+    if centre or (low and high):
+        return centre or low + high, centre + low + high
+    first = parse(0)
+    rises = len(first) > 2 and np.all(np.diff(np.unique(first)) >= 1) and first[0] < first[-1]
+    counts = width > 1 and (np.all(first % 1 == 0) or rises) and first.max() > 2
+    if counts and names:
+        raise InputError(f"{path}: no column is named ell; it has {', '.join(names)}")
+    return [0] * int(counts), [0] * int(counts)
+
+
 def _indexed(
     path: Path, names: list[str], width: int, parse: Callable[[int], Array]
 ) -> MultipoleTable:
-    """Ell is the column so named or, where there are no names, a first column that counts."""
-    if is_nameless(names):
-        names = []
-    named = [position for position, name in enumerate(names) if _is_ell(name)]
-    if len(named) > 1:
-        raise InputError(f"{path}: two columns are named as ell")
-    if not named:
-        first = parse(0)
-        counts = width > 1 and np.all(first % 1 == 0) and first.max() > 2
-        if counts and names:
-            raise InputError(f"{path}: no column is named ell; it has {', '.join(names)}")
-        if not counts:
-            return MultipoleTable(path, names, width, None, parse)
-    position = named[0] if named else 0
-    ells = parse(position)
-    if np.any((ells % 1 != 0) | (ells < 0) | (ells > _MAX_ELL)) or len(set(ells)) < len(ells):
-        raise InputError(f"{path}: the column of ell must hold whole numbers, each once")
-    others = [i for i in range(width) if i != position]
+    """The rows are put in order, and one that is repeated counts once."""
+    units = (*(split_unit(name)[1] for name in names),)
+    names = [] if is_nameless([split_unit(name)[0] for name in names]) else names
+    averaged, unused = _columns_of_ell(path, names, width, parse)
+    others = tuple(i for i in range(width) if i not in unused)
+    stated = () if names else units
     names = [names[i] for i in others] if names else []
-    return MultipoleTable(path, names, len(others), ells.astype(int), lambda i: parse(others[i]))
+    if not averaged:
+        return MultipoleTable(path, names, width, None, parse, others, stated)
+    given = np.mean([parse(i) for i in averaged], axis=0)
+    if not np.all((given >= 0) & (given <= _MAX_ELL)):
+        raise InputError(f"{path}: the column of ell must run from 0 to {_MAX_ELL} at most")
+    ells, first, inverse = np.unique(given, return_index=True, return_inverse=True)
+    if len(ells) < 2 and ells[0] % 1:
+        raise InputError(f"{path}: has only one bin, at ell = {ells[0]:g}")
+
+    def by_ell(position: int) -> Array:
+        values = parse(others[position])
+        if len(values) != len(given):
+            raise InputError(f"{path}: its columns differ in length")
+        differs = ~np.isclose(values, values[first][inverse], rtol=1e-9, atol=0, equal_nan=True)
+        if differs.any():
+            raise InputError(f"{path}: has two different rows for ell = {given[differs][0]:g}")
+        return values[first]
+
+    return MultipoleTable(path, names, len(others), ells, by_ell, others, stated)
+
+
+def pure_numbers(table: MultipoleTable, position: int, what: str) -> float:
+    """The factor on a column that has no dimension: a hundredth, if it is in per cent."""
+    unit = split_unit(table.names[position])[1] if table.names else ""
+    if factor := factor_to("", unit):
+        return factor
+    if looks_like_unit(unit) and unit != "GHz":  # LFI's RIMO puts that on its beams
+        raise InputError(f"{table.path}: {what} is a pure number, and this is in {unit}")
+    return 1.0
+
+
+def commented_unit(table: MultipoleTable) -> str:
+    """That of a power which the comments give, for a column that states none; else uK^2."""
+    words = re.findall(_POWER_UNIT, " ".join(table.preamble))
+    factors = {to_square_uk(word, table.path) for word in words}
+    if len(factors) > 1 and 1 not in factors:
+        raise InputError(
+            f"{table.path}: its comments name {' and '.join(dict.fromkeys(words))}; put the unit "
+            "after the column's name, as in `N_ell [K^2]`"
+        )
+    return {1e6: "mK^2", 1e12: "K^2"}.get(min(factors, default=1), "uK^2")

@@ -7,10 +7,15 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.analysis import NoiseSpectrumFile
-from micmac.data.planck import Scaling
+from micmac.data.beam import Beam
+from micmac.data.noise import noise_of_map
+from micmac.data.planck import UNITS, Scaling
+from micmac.data.stated_units import is_pure_number, looks_like_unit
+from micmac.data.units import to_square_uk
 from micmac.errors import InputError
 from micmac.io.fits import is_fits, open_table
-from micmac.io.multipoles import MultipoleTable, from_fits, from_text, letters
+from micmac.io.multipoles import MultipoleTable, commented_unit, from_fits, from_text, letters
+from micmac.io.table_units import split_unit
 from micmac.io.text import locate
 
 # The words of a column's name, in any order: (what the word settles, its value).
@@ -39,23 +44,49 @@ def _meaning(text: str) -> dict[str, str] | None:
     return None
 
 
-def read_noise_spectrum(entry: NoiseSpectrumFile, folder: Path) -> tuple[Array, str, list[str]]:
-    """N_ell in uK^2 from ell = 0, with NaN where there is none; its source; and notes."""
+def _said(name: str) -> dict[str, str] | None:
+    """What a name says, leaving aside a unit in brackets."""
+    bare, unit = split_unit(name)
+    whole = _meaning(letters(name))
+    return _meaning(letters(bare)) if whole is None and unit else whole
+
+
+def read_noise_spectrum(
+    entry: NoiseSpectrumFile, folder: Path, beam: Beam
+) -> tuple[Array, str, list[str]]:
+    """The map's N_ell in uK^2 from ell = 0, with NaN where there is none; its source; and notes."""
     path = locate(entry.file, folder)
     if is_fits(path):
-        table = from_fits(open_table(path, entry.extension), with_units=True)
+        table = from_fits(open_table(path, entry.extension))
     else:
-        table = from_text(path, lambda name: _meaning(letters(name)) is not None)
-    meanings = [_meaning(letters(name)) for name in table.names] or [{}] * table.width
+        table = from_text(path, lambda name: _said(name) is not None)
+    meanings = [_said(name) for name in table.names] or [{}] * table.width
     position, notes = _choose(table, meanings, entry.column)
-    said = meanings[position] or {}
-    scaling = Scaling(said.get("form", "C_ell"), said.get("unit", "uK^2"))
-    source = f"{path.name}: {table.names[position]}" if table.names else path.name
+    said, name = meanings[position] or {}, table.names[position] if table.names else ""
+    source = f"{path.name}: {name}" if name else path.name
+    scaling = Scaling(said.get("form", "C_ell"), said.get("unit") or _unit(table, name, source))
     if scaling != ("C_ell", "uK^2") or not said:
         notes.append(f"{source} read as {scaling}.")
-    spectrum = scaling.to_c_ell(table.column(position))
-    _require_no_d_ell(spectrum, source, stated=bool(said.get("form") or said.get("named")))
+    if table.is_binned:
+        notes.append(f"{source}: interpolated between the centres of its bins.")
+    spectrum = scaling.to_c_ell(table.to_edges(position))
+    spectrum = noise_of_map(
+        spectrum, beam, entry.deconvolved, source, "`noise_spectrum: {file: ..., deconvolved: ...}`"
+    )
+    stated = said.get("form") or said.get("named") or entry.deconvolved is not None
+    _require_no_d_ell(spectrum, source, stated=bool(stated))
     return spectrum, source, notes
+
+
+def _unit(table: MultipoleTable, name: str, source: str) -> str:
+    """Of a column whose name is not all understood."""
+    unit = split_unit(name)[1]
+    if is_pure_number(unit) or (_meaning(letters(unit)) is not None and not looks_like_unit(unit)):
+        return commented_unit(table)
+    factor = to_square_uk(unit, source)
+    if found := [known for known, size in UNITS.items() if size == factor]:
+        return found[0]
+    raise InputError(f"{source}: give the noise in uK^2, mK^2 or K^2")
 
 
 def _choose(
@@ -90,5 +121,5 @@ def _require_no_d_ell(spectrum: Array, source: str, *, stated: bool) -> None:
         if slope > 1.2:
             raise InputError(
                 f"{source}: rises as ell^{slope:.1f}, like D_ell or a spectrum with the beam "
-                "divided out; give the map's own noise, in a column named N_ell or D_ell"
+                "divided out; name its column N_ell or D_ell, or set `deconvolved: true`"
             )

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.data.units import parse_unit
 from micmac.errors import InputError
 from micmac.io.tables import parse_table
 from micmac.io.text import read_text
@@ -33,7 +34,8 @@ class Numbers(NamedTuple):
     def rows_at(self, labels: Array, what: str) -> Array:
         """The rows whose first column holds these labels, in their order."""
         first, order = self.values[:, 0], np.argsort(self.values[:, 0], kind="stable")
-        if repeated := first[order][1:][np.diff(first[order]) == 0].tolist():
+        steps = np.diff(self.values[order], axis=0)
+        if repeated := first[order][1:][(steps[:, 0] == 0) & steps.any(axis=1)].tolist():
             raise InputError(f"{self.path}: has two rows for {what} {repeated[0]:g}")
         if (missing := np.setdiff1d(labels, first)).size:
             raise InputError(
@@ -55,4 +57,6 @@ def read_numbers(path: Path) -> Numbers:
     except (ValueError, UserWarning):
         pass
     table = parse_table(path, text)
+    if stated := [unit for unit in table.units if unit and parse_unit(unit) != parse_unit("uK^2")]:
+        raise InputError(f"{path}: its format fixes the units, and this states {stated[0]}")
     return Numbers(path, table.numbers(), table.header)

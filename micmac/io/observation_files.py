@@ -13,6 +13,7 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.config.analysis import FRAME_NAMES, Analysis, MapFile
 from micmac.data.band import Band
+from micmac.data.beam import Beam
 from micmac.data.channels import Channel, GivenNoise, Origin, averaged, maps_and_noise
 from micmac.data.observation import Observation, analysed_nside, observation_of
 from micmac.errors import InputError
@@ -87,11 +88,16 @@ def _read_channel(
     band, band_notes = band_for(entry.bandpass, grid.folder, entry.frequency)
     beam, beam_notes = beam_for(entry.beam, grid.folder, entry.frequency)
     read = [read_stokes(locate(f, grid.folder), entry, analysis, band) for f in entry.map_files]
-    given, description, notes = _given_noise(entry, read[0], band, hits, grid)
+    given, description, notes = _given_noise(entry, read[0], band, beam, hits, grid)
     maps, variance, noise, noise_notes, differences = maps_and_noise(
         [s.maps for s in read], given, entry.name
     )
     first, transfer = read[0], None
+    if first.unit.kind == "flux" and band.flux_index:
+        notes.append(
+            f"{entry.name}: its flux is taken as quoted at {band.reference:g} GHz, for a source "
+            f"whose intensity goes as frequency to the power {band.flux_index:g}."
+        )
     if entry.transfer_function:
         transfer, transfer_notes = read_transfer_function(entry.transfer_function, grid.folder)
         notes += transfer_notes
@@ -105,7 +111,7 @@ def _read_channel(
 
 
 def _given_noise(
-    entry: MapFile, stokes: Stokes, band: Band, hits: NoiseMap, grid: Grid
+    entry: MapFile, stokes: Stokes, band: Band, beam: Beam, hits: NoiseMap, grid: Grid
 ) -> tuple[GivenNoise, str, list[str]]:
     """With a description of its map, and notes."""
     given = GivenNoise(entry.depth, hits.values if hits.description != "even" else None)
@@ -115,7 +121,9 @@ def _given_noise(
         variance, description, notes = read_variance(entry.variance, entry, stokes.unit, band, grid)
         given = given._replace(depth=None, variance=variance)
     if entry.noise_spectrum is not None:
-        spectrum, source, spectrum_notes = read_noise_spectrum(entry.noise_spectrum, grid.folder)
+        spectrum, source, spectrum_notes = read_noise_spectrum(
+            entry.noise_spectrum, grid.folder, beam
+        )
         given, notes = given._replace(spectrum=(spectrum, source)), notes + spectrum_notes
     return given, description, notes
 

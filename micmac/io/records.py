@@ -8,8 +8,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from micmac.config.analysis import FRAME_NAMES, frame_letter
+from micmac.data.stated_units import factor_for_key
 from micmac.data.units import parse_unit
 from micmac.errors import InputError
+from micmac.io.multipoles import letters
+from micmac.io.table_units import split_unit
 from micmac.io.tables import Table, read_table
 
 _ALIASES = {
@@ -22,6 +25,7 @@ _ALIASES = {
     "knee.slope": r"kneeslope|alphaknee",
     "noise_spectrum": r"noisespectrum",
 }
+_SUMMING = r"(grand |sub)?totals?:?|sum:?"
 _SETTING = r"ring|nest(ed)?|cosmo|iau|true|false|\S+\.(fits?|gz|txt|dat)"
 
 
@@ -31,7 +35,7 @@ class Records(NamedTuple):
 
 
 def _channel_key(name: str) -> str:
-    plain = re.sub(r"[^a-z0-9]", "", re.sub("[\u00b5\u03bc]", "u", name).lower())
+    plain = letters(split_unit(name)[0])
     return next((key for key, form in _ALIASES.items() if re.fullmatch(form, plain)), plain)
 
 
@@ -58,7 +62,19 @@ def _records(table: Table, keys: list[str], ignored: list[int], lists: tuple[str
             )
     names = ", ".join(table.header[column] for column in ignored)
     notes = [f"{table.path.name}: ignored the columns {names}."] if ignored else []
-    return Records(replace(table, header=keys).without(ignored).records(lists), notes)
+    rows = replace(table, header=keys).without(ignored).records(lists)
+    for column, (key, name) in enumerate(zip(keys, table.names, strict=True)):
+        if column not in ignored and (unit := split_unit(name)[1]):
+            factor = factor_for_key(key, unit, f"{table.path}, column {name!r}")
+            rows = [row | {key: _scaled(row[key], factor)} if key in row else row for row in rows]
+    return Records(rows, notes)
+
+
+def _scaled(value: Any, factor: float) -> Any:
+    """To twelve digits, so that 27000 MHz is 27 GHz exactly. Text is left as it is."""
+    if isinstance(value, list):
+        return [_scaled(one, factor) for one in value]
+    return float(f"{value * factor:.12g}") if isinstance(value, float) and factor != 1 else value
 
 
 def read_channels(
@@ -103,7 +119,10 @@ def read_channels(
 def read_points(path: Path, known: Collection[str]) -> Records:
     """A sweep's rows. Remarks are ignored; any other column is left for a case to check."""
     table = read_table(path)
-    keys = ["_".join(name.lower().split()) for name in table.header]
+    keys = ["_".join(split_unit(name)[0].lower().split()) for name in table.header]
+    line, last = max(table.rows.items())
+    if re.fullmatch(_SUMMING, last[0].lower()):
+        raise InputError(f"{path}, line {line}: {last[0]!r} looks like a sum; remove or rename it")
     remarks = [
         i
         for i, key in enumerate(keys)

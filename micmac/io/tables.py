@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -13,11 +13,13 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.errors import InputError
+from micmac.io.table_units import described_table, row_of_units, spaced_units, with_unit
 from micmac.io.text import read_text
 
 _NUMBER = re.compile(r"[-+]?(\d[\d., ']*|[.,]\d+)([eEdD][-+]?\d+)?")
 _COMMENT = r"#(?!N/A\b|[A-Z]+(/0)?[!?])"  # not a spreadsheet's #N/A or #DIV/0!
 _REMARKS = r"(note|remark|comment|description|reference|source|origin|info)s?"
+_RULE = r"\s*((```|~~~)\w*|[-=+|: ]*[-=]{3}[-=+|: ]*)\s*"  # a Markdown fence, or a line under names
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -28,6 +30,13 @@ class Table:
     rows: dict[int, list[str]]  # by line number
     preamble: list[str]  # the comments and titles above the data
     header_is_comment: bool  # and so perhaps prose that happens to have as many words
+    units: tuple[str, ...] = ()  # of each column, if they are stated apart from the names
+
+    @property
+    def names(self) -> list[str]:
+        """The header, with each unit in brackets after its name."""
+        units = self.units or [""] * len(self.header)
+        return [with_unit(name, unit) for name, unit in zip(self.header, units, strict=False)]
 
     @cached_property
     def _decimal_mark(self) -> str | None:
@@ -75,11 +84,11 @@ class Table:
         return not any(map(_NUMBER.fullmatch, self.cells(column)))
 
     def without(self, columns: Collection[int]) -> "Table":
-        def kept(row: list[str]) -> list[str]:
+        def kept(row: Sequence[str]) -> list[str]:
             return [cell for column, cell in enumerate(row) if column not in columns]
 
         rows = {line: kept(row) for line, row in self.rows.items()}
-        return replace(self, header=kept(self.header), rows=rows)
+        return replace(self, header=kept(self.header), rows=rows, units=(*kept(self.units),))
 
     def _value(self, cell: str, line: int, is_list: bool) -> Any:
         if is_list and (" " in cell or cell[0] in "[("):
@@ -123,14 +132,20 @@ def parse_table(path: Path, content: str) -> Table:
     """Cells split by semicolons, tabs, bars, commas or spaces.
 
     Comments, empty rows and columns, and a title are skipped. The header is the first row, or
-    else the last comment above the data, if it has as many cells.
+    else the last comment above the data, if it has as many cells. A row of units may follow it.
     """
+    if described := described_table(path, content):
+        cells = dict(
+            enumerate(described.rows, len(content.rstrip().split("\n")) + 1 - len(described.rows))
+        )
+        return Table(path, described.names, cells, [], False, (*described.units,))
     lines: dict[int, str] = {}
-    comments = []
+    comments: dict[int, str] = {}
     for number, line in enumerate(content.split("\n"), 1):
         if re.match(rf'[ \t"]*{_COMMENT}', line):
-            if not lines:
-                comments.append(line.lstrip(" \t#"))
+            comments[number] = line.lstrip(" \t#")
+        elif re.fullmatch(_RULE, line):
+            continue
         elif line.strip(' \t,;|"') and not line.lower().lstrip('"').startswith("sep="):
             lines[number] = re.sub(rf"\s+{_COMMENT}.*", "", line)
     if not lines:
@@ -143,7 +158,32 @@ def parse_table(path: Path, content: str) -> Table:
         rows = {number: _split(text, delimiter) for number, text in lines.items()}
     except csv.Error as error:
         raise InputError(f"{path}: not a table ({error})") from None
-    return _tidy(path, rows, comments, delimiter)
+    of_units, units = _units(lines | comments, rows, delimiter)
+    rows.pop(of_units, None)
+    above = [text for n, text in comments.items() if n < min(rows) and n != of_units]
+    return _tidy(path, rows, above, delimiter, units)
+
+
+def _has_numbers(row: list[str]) -> bool:
+    return any(_NUMBER.fullmatch(cell) or cell == "inf" for cell in row)
+
+
+def _units(
+    texts: dict[int, str], rows: dict[int, list[str]], delimiter: str
+) -> tuple[int, list[str]]:
+    """The line between the names and the numbers, and its units; or nothing if it has none."""
+    first = next((number for number, row in rows.items() if _has_numbers(row)), 0)
+    above = [n for n in sorted(texts) if n < first and not re.fullmatch(f"{_RULE}|", texts[n])]
+    if len(above) < 2:
+        return 0, []
+    names, own = (
+        spaced_units(texts[n]) if delimiter == " " else _split(texts[n], delimiter)
+        for n in above[-2:]
+    )
+    is_header = above[-1] in rows and above[-2] not in rows  # with only comments above it
+    width = len(rows[first])
+    units = row_of_units(own, width, under_names=len(names) == width)
+    return (above[-1], units) if units and not is_header else (0, [])
 
 
 def _has_decimal_commas_between_spaces(lines: list[str]) -> bool:
@@ -152,18 +192,17 @@ def _has_decimal_commas_between_spaces(lines: list[str]) -> bool:
     return len(lines) > 1 and spaced and not names_have_commas
 
 
-def _tidy(path: Path, rows: dict[int, list[str]], comments: list[str], delimiter: str) -> Table:
-    def has_numbers(row: list[str]) -> bool:
-        return any(_NUMBER.fullmatch(cell) or cell == "inf" for cell in row)
-
+def _tidy(
+    path: Path, rows: dict[int, list[str]], comments: list[str], delimiter: str, units: list[str]
+) -> Table:
     width = Counter(map(len, rows.values())).most_common(1)[0][0]
     numbers = list(rows)
-    while len(numbers) > 2 and not has_numbers(rows[numbers[1]]):
+    while len(numbers) > 2 and not _has_numbers(rows[numbers[1]]):
         first, second = (sum(map(bool, rows[n])) for n in numbers[:2])
         if first == second or (first > second and delimiter != " "):
             break
         numbers.pop(0)  # a title
-    header = [] if has_numbers(rows[numbers[0]]) else rows[numbers.pop(0)]
+    header = [] if _has_numbers(rows[numbers[0]]) else rows[numbers.pop(0)]
     if not numbers:
         raise InputError(f"{path}: the table has no rows of data")
     preamble = comments + [" ".join(row) for number, row in rows.items() if number < numbers[0]]
@@ -179,4 +218,5 @@ def _tidy(path: Path, rows: dict[int, list[str]], comments: list[str], delimiter
     full = {number: [*rows[number], *[""] * width][:width] for number in numbers}
     used = [i for i in range(width) if (header[i] if header else any(r[i] for r in full.values()))]
     kept = {number: [row[i] for i in used] for number, row in full.items()}
-    return Table(path, [header[i] for i in used] if header else [], kept, preamble, is_comment)
+    header, units = ([row[i] for i in used] if row else [] for row in (header, units))
+    return Table(path, header, kept, preamble, is_comment, (*units,))

@@ -16,9 +16,10 @@ from micmac.data.multipoles import require_multipoles
 from micmac.data.planck import FORMS, UNITS, Scaling, planck_theory
 from micmac.data.quantities import plain
 from micmac.data.theory import Theory
+from micmac.data.units import to_square_uk
 from micmac.errors import InputError
 from micmac.io.fits import is_fits, open_table
-from micmac.io.multipoles import MultipoleTable, from_fits, from_text, letters
+from micmac.io.multipoles import MultipoleTable, commented_unit, from_fits, from_text, letters
 from micmac.io.storage import atomic_path
 from micmac.io.text import locate
 
@@ -80,7 +81,7 @@ def _meaning(name: str) -> dict[str, str] | None:
 def _open(path: Path) -> tuple[MultipoleTable, bool]:
     """The table, and whether it is FITS."""
     if is_fits(path):
-        return from_fits(open_table(path), with_units=True), True
+        return from_fits(open_table(path)), True
     table = from_text(path, lambda name: _meaning(name) is not None)
     if table.ells is None and any(table.column(i)[:2].any() for i in range(table.width)):
         raise InputError(f"{path}: has no column of ell, and its rows do not start at ell = 0")
@@ -94,11 +95,10 @@ def _pair(table: MultipoleTable, positions: list[int], usual_form: str) -> Pair:
     ]
     if stated and stated[0] != stated[1]:
         raise InputError(f"{table.path}: {' and '.join(names)} differ in form or unit")
-    columns = names or [f"column {i + 1 + (table.ells is not None)}" for i in positions]
+    columns = names or [f"column {table.places[i] + 1}" for i in positions]
     values = np.array([table.column(position) for position in positions])
-    return Pair(
-        values, str(table.path), " and ".join(columns), usual_form, stated[0] if stated else {}
-    )
+    described = " and ".join(columns) + ", interpolated between their bins," * table.is_binned
+    return Pair(values, str(table.path), described, usual_form, stated[0] if stated else {})
 
 
 def _named_pair(table: MultipoleTable, parts: tuple[str, ...], *, fits: bool) -> Pair | None:
@@ -179,11 +179,13 @@ def read_theory(entry: SpectraFiles, folder: Path, lmin: int, lmax: int) -> Theo
 
 def array_pair(values: Any, source: str) -> Pair:
     """From EE and BB as rows, or from CAMB's columns TT, EE, BB, TE; both start at ell = 0."""
-    numbers = plain(values, source)[0]
+    numbers, unit = plain(values, source)
+    stated = {} if unit is None else {"unit": "uK^2"}
+    numbers = numbers * to_square_uk(str(unit or "uK^2"), source)
     if numbers.ndim == 2 and len(numbers) == 2:
-        return Pair(numbers, source, "EE and BB", "C_ell", {})
+        return Pair(numbers, source, "EE and BB", "C_ell", stated)
     if numbers.ndim == 2 and numbers.shape[1] == 4:
-        return Pair(numbers.T[1:3], source, "EE and BB", "D_ell", {})
+        return Pair(numbers.T[1:3], source, "EE and BB", "D_ell", stated)
     raise InputError(
         f"{source}: expected the shape (2, lmax + 1) or (lmax + 1, 4), not {numbers.shape}"
     )
@@ -256,7 +258,8 @@ def read_extra_spectrum(path: Path, lmin: int, lmax: int) -> tuple[Array, str]:
             f"{path}: could hold C_ell or D_ell; name its columns Cl_EE, Cl_BB or Dl_EE, Dl_BB"
         )
     require_multipoles(path, pair.values, lmin, lmax)
-    scaling = Scaling(pair.stated.get("form", "C_ell"), pair.stated.get("unit", "uK^2"))
+    unit = pair.stated.get("unit") or commented_unit(table)
+    scaling = Scaling(pair.stated.get("form", "C_ell"), unit)
     return scaling.to_c_ell(pair.values)[
         :, : lmax + 1
     ], f"{pair.source}: {pair.columns} read as {scaling}."

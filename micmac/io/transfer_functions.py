@@ -7,7 +7,8 @@ from micmac.config.analysis import FitsFile
 from micmac.data.transfer_function import TransferFunction, transfer_of_parts
 from micmac.errors import InputError
 from micmac.io.fits import is_fits, open_table
-from micmac.io.multipoles import from_fits, from_text, letters
+from micmac.io.multipoles import from_fits, from_text, letters, pure_numbers
+from micmac.io.table_units import split_unit
 from micmac.io.text import locate
 
 # The part that a column holds, by the letters of its name.
@@ -20,7 +21,11 @@ _PREFIX = r"(t|tf|f|transfer)?"
 
 
 def _part(name: str) -> str | None:
-    matches = (k for k, form in _NAMES.items() if re.fullmatch(f"{_PREFIX}({form})", letters(name)))
+    matches = (
+        k
+        for k, form in _NAMES.items()
+        if re.fullmatch(f"{_PREFIX}({form})", letters(split_unit(name)[0]))
+    )
     return next(matches, None)
 
 
@@ -28,7 +33,7 @@ def read_transfer_function(entry: FitsFile, folder: Path) -> tuple[TransferFunct
     """With notes. Its columns have to be named, since no order is usual."""
     path = locate(entry.file, folder)
     if is_fits(path):
-        table = from_fits(open_table(path, entry.extension), with_units=False)
+        table = from_fits(open_table(path, entry.extension))
     else:
         table = from_text(path, lambda name: _part(name) is not None)
     parts = [_part(name) for name in table.names]
@@ -37,7 +42,11 @@ def read_transfer_function(entry: FitsFile, folder: Path) -> tuple[TransferFunct
             f"{path}: a transfer function has one column each named ell, EE and BB, and perhaps "
             f"EE_to_BB; this has {', '.join(table.names) or 'no names'}"
         )
-    columns = {part: table.column(i) for i, part in enumerate(parts) if part}
+    columns = {
+        part: table.to_edges(i) * pure_numbers(table, i, "a transfer function")
+        for i, part in enumerate(parts)
+        if part
+    }
     others = ", ".join(name for name, part in zip(table.names, parts, strict=True) if not part)
     notes = [f"{path.name}: not used, as none of EE, BB and EE_to_BB: {others}."] * bool(others)
     return transfer_of_parts(columns, path.name), notes

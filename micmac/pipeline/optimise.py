@@ -15,6 +15,7 @@ from micmac.config.base import validate
 from micmac.config.baseline import departures
 from micmac.config.case import Case
 from micmac.config.design import Budget
+from micmac.data.stated_units import in_units_of_keys
 from micmac.design import Design
 from micmac.errors import InputError
 from micmac.inference.forecast.allocation import (
@@ -29,7 +30,7 @@ from micmac.progress import Progress, reporting
 from micmac.provenance import maker
 from micmac.records import Json
 from micmac.simulation.budgets import LEAST_SHARE, shares_of
-from micmac.simulation.cases import kept_channels, plain_values
+from micmac.simulation.cases import kept_channels
 from micmac.simulation.designs import depth_scales
 from micmac.simulation.expected import forecast_problem
 from micmac.simulation.ingredients import Ingredients, case_and_ingredients
@@ -95,7 +96,7 @@ def optimise(
     """
     given: Json = {"objective": objective, "allocation": allocation, "sensitivity": sensitivity}
     given |= {"budget": budget, "bounds": {} if bounds is None else bounds}
-    limits = validate(Budget, plain_values(given), "optimise")
+    limits = validate(Budget, in_units_of_keys(given, "optimise"), "optimise")
     skies = [sky] if isinstance(sky, str | Mapping) else list(sky)
     if not skies:
         raise InputError("optimise: `sky` is an empty list")

@@ -11,6 +11,7 @@ from micmac.config.base import validate
 from micmac.config.case import CHAIN_KEYS, Case, Experiment, Sky
 from micmac.config.design import ChannelChanges
 from micmac.config.project import Overrides, ProjectConfig
+from micmac.data.stated_units import in_units_of_keys
 from micmac.errors import InputError
 from micmac.io.layers import merged, stock_definitions, undotted, with_scales_by_name
 from micmac.io.text import locate, require_file
@@ -48,22 +49,15 @@ def resolve_forecast(config: ProjectConfig, *layers: Overrides, source: str) -> 
     return resolve(config, *layers, {"method": "forecast"}, source=source)
 
 
-def plain_values(value: Any) -> Any:
-    """With lists and numbers in place of NumPy's, at any depth."""
-    if isinstance(value, Mapping):
-        return {key: plain_values(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain_values(item) for item in value]
-    return value.tolist() if type(value) is np.ndarray or isinstance(value, np.generic) else value
-
-
 def case_of_keywords(keywords: Overrides, *, forecast: bool = False) -> Case:
     """With the stock experiments, skies and masks."""
     if forecast:
-        return resolve_forecast(stock_definitions(), plain_values(keywords), source="forecast")
+        return resolve_forecast(
+            stock_definitions(), in_units_of_keys(keywords, "forecast"), source="forecast"
+        )
     if keywords.get("method") == "forecast":
         raise InputError("simulate: a forecast needs no maps; call `micmac.forecast` in its place")
-    return resolve(stock_definitions(), plain_values(keywords), source="simulate")
+    return resolve(stock_definitions(), in_units_of_keys(keywords, "simulate"), source="simulate")
 
 
 def _look_up(config: ProjectConfig, values: Overrides) -> Case:

@@ -7,11 +7,11 @@ import numpy as np
 import yaml
 
 from micmac.arrays import Array
-from micmac.config.analysis import Response
 from micmac.config.case import Case
 from micmac.data.channels import NativeMap
 from micmac.data.observation import Observation, channel_names
 from micmac.data.theory import Theory
+from micmac.io.beams import beam_for
 from micmac.io.fits import STOKES, write_healpix
 from micmac.io.ledger import replacing
 from micmac.io.noise_spectra import read_noise_spectrum
@@ -54,9 +54,7 @@ def write_maps(
                 "depth": scale * case.experiment.depths[channel],
             }
             if case.is_delivered or case.experiment.bandpass:
-                entry |= _response(
-                    scale, case.stated_responses[channel], folder, new / f"noise_{name}GHz.txt"
-                )
+                entry |= _response(case, channel, folder, new / f"noise_{name}GHz.txt")
             entries.append(entry)
         for key, values in coverage.items():
             write_healpix(new / f"{key}.fits", values[None], [key.upper()], "", labels, frame)
@@ -73,8 +71,9 @@ def write_maps(
         write_bytes(new / "analysis.yaml", text.encode())
 
 
-def _response(scale: float, response: Response, folder: Path, noise_file: Path) -> Json:
-    """Its files are named as from `folder`. A noise spectrum is written anew, at this `scale`."""
+def _response(case: Case, channel: int, folder: Path, noise_file: Path) -> Json:
+    """Its files are named as from `folder`. A noise spectrum is written anew, as the map has it."""
+    scale, response = depth_scales(case)[channel], case.stated_responses[channel]
     entry = response.model_dump(mode="json", exclude_none=True)
     for key, value in entry.items():
         if isinstance(value, str):
@@ -82,13 +81,18 @@ def _response(scale: float, response: Response, folder: Path, noise_file: Path) 
         elif isinstance(value, dict) and "file" in value:
             value["file"] = os.path.relpath(locate(value["file"]), folder)
     if response.noise_spectrum:
-        spectrum = scale**2 * read_noise_spectrum(response.noise_spectrum, Path())[0]
+        beam = beam_for(case.responses[channel].beam, Path(), case.experiment.frequencies[channel])[
+            0
+        ]
+        spectrum = scale**2 * read_noise_spectrum(response.noise_spectrum, Path(), beam)[0]
         ell = np.flatnonzero(np.isfinite(spectrum))
         with atomic_path(noise_file) as partial:
             np.savetxt(
                 partial, np.column_stack([ell, spectrum[ell]]), ["%d", "%.17g"], header="ell N_ell"
             )
         entry["noise_spectrum"] = noise_file.name
+        if response.noise_spectrum.deconvolved is not None:
+            entry["noise_spectrum"] = {"file": noise_file.name, "deconvolved": False}
     return entry
 
 

@@ -227,7 +227,7 @@ def test_a_table_of_maps(analysis, name, cell):
     ("name", "cell", "message"),
     [
         ("sensitivity", "3", "'depth' and 'sensitivity' both mean depth"),
-        ("beam (deg)", "0.5", "'beam \\(deg\\)' is none of"),
+        ("beam (GHz)", "0.5", "beam is in arcmin, and 'GHz' cannot be converted"),
         ("pol", "IAU", "'pol' is none of"),
         ("varaince", "v", "'varaince' is none of"),
     ],

@@ -37,7 +37,7 @@ def test_instrument_tables(tmp_path, text):
             "line 3: '1,050' could have a decimal or a thousands",
         ),
         ("frequency,depth\n27,49,5\n39,29,7\n", "line 2: 3 cells, not 2"),
-        ("frequency (MHz),depth\n27,49.5\n", "needs one column named 'frequency'"),
+        ("frequency (mm),depth\n27,49.5\n", "frequency is in GHz, and 'mm' cannot be converted"),
         ("frequency,depth\n27,\n", "line 2: no depth"),
         ("\n", "empty"),
     ],

@@ -1,0 +1,109 @@
+"""A unit that a column or an array states, and the unit in which each key is given."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from astropy import units
+
+from micmac.data.units import is_blank, parse_unit
+from micmac.errors import InputError
+
+DEPTH = "uK_CMB arcmin"
+_OF_KEY = {
+    r"frequenc(y|ies)|pivots?|drop|move": "GHz",
+    r"beam": "arcmin",
+    r"depths?": DEPTH,
+    r"angle_errors|angle_prior|apodisation": "deg",
+}
+_ARCMIN = {
+    r"arc[ _-]?min(ute)?s?|amin|'|\u2032": 1.0,
+    r"arc[ _-]?sec(ond)?s?": 1 / 60,
+    r"deg(ree)?s?|\u00b0": 60.0,
+    r"rad(ian)?s?": 60 * 180 / np.pi,
+}
+_GHZ = {"hz": 1e-9, "khz": 1e-6, "mhz": 1e-3, "ghz": 1.0, "thz": 1e3}
+_NO_UNIT = r"1|-+|(dimension|unit)less|relative|normali[sz]ed|linear|arb\S*( units?)?|a\.?u\.?"
+
+
+def is_pure_number(unit: str | None) -> bool:
+    return is_blank(unit) or bool(re.fullmatch(_NO_UNIT, str(unit).strip(), re.IGNORECASE))
+
+
+def arcmin_in(unit: str) -> float | None:
+    found = (size for form, size in _ARCMIN.items() if re.fullmatch(form, unit.strip().lower()))
+    return next(found, None)
+
+
+def split_depth(unit: str) -> tuple[str, float] | None:
+    """A depth's unit, as that of a map and the arcmin in its angle; None if it is no depth."""
+    for form, size in _ARCMIN.items():
+        rest, count = re.subn(form, "", unit, flags=re.IGNORECASE)
+        if count == 1 and parse_unit(rest := rest.strip(" .*-\u00b7")) and rest[-1] != "/":
+            return rest, size
+    return None
+
+
+def factor_to(wanted: str, unit: str) -> float | None:
+    """From a stated unit to GHz, arcmin, deg, DEPTH, or "" for a pure number."""
+    if wanted == "GHz":
+        return _GHZ.get(unit.strip().lower())
+    if wanted in ("arcmin", "deg"):
+        return (size := arcmin_in(unit)) and size / (60 if wanted == "deg" else 1)
+    if wanted == DEPTH:
+        kelvin, size = split_depth(unit) or ("", 0.0)
+        found = parse_unit(kelvin)
+        usable = found and found.power == 1 and found.kind in ("", "cmb")
+        return round(1e6 * found.scale, 9) * size if found and usable else None
+    return 1.0 if is_pure_number(unit) else {"%": 0.01, "percent": 0.01}.get(unit.strip())
+
+
+def looks_like_unit(text: str) -> bool:
+    """Whether it is one that a table of channels, bands or spectra might state."""
+    measured = (factor_to(wanted, text) for wanted in ("GHz", "arcmin"))
+    other = re.fullmatch(r"%|dB|1 ?/ ?cm|cm\^?-1|.*K(_?CMB)?\^?2 ?\.?sr", text)
+    return bool(any(measured) or other or split_depth(text) or parse_unit(text))
+
+
+def factor_for_key(key: str, unit: str, source: object) -> float:
+    """From a stated unit to that of a key, which may have dots in it."""
+    parts = key.split(".")
+    found = (u for p in reversed(parts) for form, u in _OF_KEY.items() if re.fullmatch(form, p))
+    wanted = next(found, "")
+    if factor := 1.0 if is_pure_number(unit) else factor_to(wanted, unit):
+        return factor
+    expected = f"in {wanted}" if wanted else "a pure number"
+    raise InputError(f"{source}: {key} is {expected}, and {unit!r} cannot be converted to that")
+
+
+def as_quantity(value: Any) -> Any:
+    """A table's column, or an array of xarray or pint, as an astropy quantity if it has a unit.
+
+    NumPy would drop the unit of each of those. Anything else is returned as it is.
+    """
+    if isinstance(value, units.Quantity) or not hasattr(value, "__array__"):
+        return value
+    if hasattr(value, "magnitude"):
+        value, unit = value.magnitude, f"{value.units:~}"
+    elif hasattr(value, "unit") or "units" in getattr(value, "attrs", {}):
+        unit = str((value.unit if hasattr(value, "unit") else value.attrs["units"]) or "")
+    else:
+        return value
+    numbers = np.asarray(value)
+    if np.ma.is_masked(value):
+        numbers = np.where(value.mask, np.nan, numbers)
+    if is_pure_number(unit) or numbers.dtype.kind not in "iuf":
+        return numbers
+    return units.Quantity(numbers, units.Unit(unit, parse_strict="silent"))
+
+
+def in_units_of_keys(value: Any, source: str, key: str = "") -> Any:
+    """Settings at any depth, as plain lists and numbers in their keys' units."""
+    if isinstance(value, Mapping):
+        return {k: in_units_of_keys(item, source, f"{key}.{k}") for k, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [in_units_of_keys(item, source, key) for item in value]
+    if isinstance(value := as_quantity(value), units.Quantity):
+        value = np.asarray(value.value * factor_for_key(key.lstrip("."), str(value.unit), source))
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value

@@ -1,0 +1,68 @@
+"""Where a text table states its units: in an ECSV or IPAC header, in a row, or beside a name."""
+
+import re
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+from micmac.data.stated_units import is_pure_number, looks_like_unit
+from micmac.errors import InputError
+
+# A bracket, a kelvin with its angle or its steradian, or any other word.
+_SPACED_UNIT = r"[\[(][^\])]*[\])]|\S*K\S* (?:arcmin|sr)\b|\S+"
+
+
+class Described(NamedTuple):
+    names: list[str]
+    units: list[str]
+    rows: list[list[str]]
+
+
+def split_unit(name: str) -> tuple[str, str]:
+    """A column's name, and the unit in the brackets that end it. N(ell) has none."""
+    found = re.fullmatch(r"(.*?)\s*[\[(]([^\[\]]*)[\])]\s*", name)
+    if not found or re.fullmatch(r"\\?(l|ell|nu|f)|\u2113|\u03bd", found[2]):
+        return name, ""
+    return found[1], found[2].strip()
+
+
+def with_unit(name: str, unit: str | None) -> str:
+    return name if is_pure_number(unit) else f"{name} [{unit}]"
+
+
+def described_table(path: Path, content: str) -> Described | None:
+    """As astropy reads it; None unless the text is ECSV or IPAC."""
+    lines = [line for line in content.split("\n") if line.strip()]
+    body = [line.lstrip() for line in lines if not line.startswith("\\")]
+    is_ipac = len(body) > 1 and body[0].startswith("|") and not re.search("[|`]", body[-1])
+    if not (is_ipac or (lines and lines[0].startswith("# %ECSV"))):
+        return None
+    from astropy.io.ascii import read  # slow to import
+
+    form = "IPAC" if is_ipac else "ECSV"
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            table = read(lines, format=form.lower(), guess=False)
+    except Exception as error:  # the library lets its parsers' own errors through
+        cause = next(iter(str(error).splitlines()), "")
+        raise InputError(f"{path}: not a valid {form} table ({cause})") from None
+    if not len(table):
+        raise InputError(f"{path}: the table has no rows of data")
+    columns = [["" if v is None else str(v) for v in c.tolist()] for c in table.itercols()]
+    units = [str(column.unit or "") for column in table.itercols()]
+    return Described(table.colnames, units, [list(row) for row in zip(*columns, strict=True)])
+
+
+def spaced_units(line: str) -> list[str]:
+    return re.findall(_SPACED_UNIT, line)
+
+
+def row_of_units(cells: list[str], width: int, *, under_names: bool) -> list[str] | None:
+    """One for each column, if these cells are units. Under names, one known unit will do."""
+    units = [cell.strip("[]() ") for cell in cells]
+    known = [looks_like_unit(unit) for unit in units]
+    all_are = all(k or is_pure_number(u) for k, u in zip(known, units, strict=True))
+    bracketed = all(cell[:1] in "[(" for cell in cells) and any(cells)
+    if len(cells) == width and (bracketed or (any(known) and (all_are or under_names))):
+        return ["" if is_pure_number(unit) else unit for unit in units]
+    return None
