@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from micmac.jobs import staleness
+from micmac.jobs.environment import job_environment
 from micmac.jobs.peers import compared_files
 from micmac.jobs.project import as_param
 from micmac.jobs.resources import analysis_needs, case_needs, forecast_memory, map_memory, release_needs
@@ -11,7 +12,10 @@ from micmac.jobs.session import explain_failure, hold_results, open_project
 
 project = open_project(Path(workflow.basedir) / "config", config)
 config["download"] = project.config.download
-CORES = workflow.resource_settings.cores
+# On a cluster each job reads this file again, with only its own cores, which are all for it to use.
+CORES = None if workflow.remote_exec else workflow.resource_settings.cores
+USES_CONDA = any(method.name == "CONDA" for method in workflow.deployment_settings.deployment_method)
+ENVIRONMENT = job_environment(Path(workflow.basedir).resolve(), wanted=USES_CONDA)
 STYLE = project.config.plots.model_dump()
 
 

@@ -87,7 +87,7 @@ PEER_NSIDES = {
     "satellite_cut": (0, 0, 0),
     "12_patches": (1, 1, 1),
     "192_patches": (4, 4, 4),
-    "litebird_scatter": (16, 2, 2),
+    "litebird_scatter": (64, 8, 4),
 }
 
 
@@ -250,10 +250,10 @@ def measure_tighter(case: Case, files: IngredientFiles, n_draws: int) -> dict[st
 def measure_peers(case: Case, files: IngredientFiles, nsides: tuple[int, ...]) -> dict[str, Any]:
     """Seconds to one cleaned map, once the package is imported."""
     use_one_core()
-    observation = simulate_case(case, *read_ingredients(files)).observation
+    sky = simulate_case(case, *read_ingredients(files))
     cleaners = {
-        "fgbuster": lambda: fgbuster_cmb(observation, nsides),
-        "broom": lambda: nilc_b_map(observation, case.simulated_multipoles[1]),
+        "fgbuster": lambda: fgbuster_cmb(sky.observation, nsides, sky.foregrounds),
+        "broom": lambda: nilc_b_map(sky.observation, case.simulated_multipoles[1], sky.foregrounds),
     }
     return {
         f"{name} s": timeit.timeit(cleaner, setup=partial(import_module, name), number=1)

@@ -14,6 +14,11 @@ studies:
     realisations: 30
     base: {<<: *satellite, sky: d1s1}
 
+  beside_peers:
+    realisations: 10
+    base: *satellite
+    grid: {sky: [d1s1]}
+
   # What the scatter costs on a sky that has none.
   scatter_cost:
     realisations: 15
@@ -50,4 +55,5 @@ ensembles:
       quick: true
 
 # `snakemake study_peers` cleans the same maps with FGBuster and NILC, which have to be installed.
-peers: {study: scatter_skies, realisations: 10, fgbuster_nsides: [16, 2, 2]}
+# FGBuster's patches are those that the LiteBIRD Collaboration published for d1s1.
+peers: {study: beside_peers, realisations: 10, fgbuster_nsides: [64, 8, 4]}

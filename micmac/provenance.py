@@ -11,7 +11,7 @@ from micmac.records import Json, Maker
 # Raise a revision in the commit that changes that step's numbers by more than rounding. Whatever
 # the step stored is then made again. Release 0.1.0, which recorded none, had them all at one.
 REVISIONS = {
-    "reading": 3,  # from files to an observation
+    "reading": 4,  # from files to an observation
     "spectra": 1,  # the built-in theory
     "foregrounds": 2,
     "simulation": 1,  # footprints, the CMB and the noise
@@ -22,6 +22,7 @@ REVISIONS = {
     "scatter": 4,  # the start, the posterior and the summary, for SED scatter alone
     "bandpowers": 1,  # the reading, the posterior and the summary, for bandpowers alone
     "forecast": 1,  # all of one, from the expected power on
+    "peers": 2,  # what FGBuster and NILC are given, and what is kept of their maps
     "summary": 2,  # the fit checks, residuals and all else that follows from the draws
 }
 UNRECORDED: Maker = {

@@ -10,8 +10,9 @@ import pandas as pd
 
 from micmac.config.project import PlotStyle
 from micmac.io.ledger import replacing
-from micmac.io.storage import locked, write_csv, write_json
+from micmac.io.storage import write_csv, write_json
 from micmac.io.text import locate
+from micmac.locks import locked
 from micmac.records import Json
 
 if TYPE_CHECKING:

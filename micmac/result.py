@@ -14,13 +14,14 @@ from micmac.arrays import Array
 from micmac.config.project import PlotStyle
 from micmac.data.cmb_bandpowers import CmbBandpowers
 from micmac.diagnostics.report import report
-from micmac.errors import InputError
+from micmac.errors import InputError, MicmacError
 from micmac.io import result_folder
 from micmac.io.cmb_sacc import read_cmb_bandpowers, to_sacc
 from micmac.io.ledger import clear
-from micmac.io.storage import locked
+from micmac.io.storage import WriteError
 from micmac.io.text import locate
-from micmac.records import Summary
+from micmac.locks import locked
+from micmac.records import Json, Summary
 from micmac.simulation.simulate import Simulation
 from micmac.simulation.truth import Truth, compare, residual_table
 
@@ -259,18 +260,34 @@ class Result:
 
 
 def write_result(result: Result, folder: Path, *, plots: bool) -> None:
-    """Into a folder that is locked and has been checked. Plots of another result are removed."""
-    stored = result_folder.stored_summary(folder)
-    kept = ("fingerprint", "method", "sampler")
-    if not (stored and all(stored.get(key) == result.summary.get(key) for key in kept)):
-        clear(folder / "plots")
-    result_folder.write_files(
-        folder, result.summary, result.chains, result.maps, result.cmb_bandpowers
-    )
-    if plots:
-        from micmac.plots.figures import save_result_plots  # matplotlib is slow to import
+    """Into a folder that is locked and has been checked.
 
+    Another result's plots go once this one's files are on disk. Those of the same chains when they
+    were shorter stay until new ones replace them.
+    """
+    stored: Json = dict(result_folder.stored_summary(folder) or {})
+    changed = {
+        k for k in ("fingerprint", "method", "sampler") if stored.get(k) != result.summary.get(k)
+    }
+
+    def clear_outdated() -> None:
+        if changed - {"sampler"} or (changed and not plots):
+            clear(folder / "plots")
+
+    files = result.summary, result.chains, result.maps, result.cmb_bandpowers
+    result_folder.write_files(folder, *files, once_staged=clear_outdated)
+    if not plots:
+        return
+    from micmac.plots.figures import save_result_plots  # matplotlib is slow to import
+
+    try:
         save_result_plots(result, folder / "plots", PlotStyle())
+    except WriteError as error:
+        kept = " Any plots there are of the shorter chains." * (changed == {"sampler"})
+        raise MicmacError(
+            f"{folder}: the result is saved, but its plots could not be written ({error.cause})."
+            f"{kept} Once that is mended, run the same command again"
+        ) from None
 
 
 def load_result(folder: str | Path) -> Result:

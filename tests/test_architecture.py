@@ -14,7 +14,17 @@ import micmac
 PACKAGE = Path(micmac.__file__).parent
 # From the bottom up. Each may import only those before it.
 LAYERS = [
-    *("errors", "arrays", "discovery", "records", "provenance", "progress", "config", "sphere"),
+    *(
+        "errors",
+        "locks",
+        "arrays",
+        "discovery",
+        "records",
+        "provenance",
+        "progress",
+        "config",
+        "sphere",
+    ),
     *(
         "data",
         "sky",

@@ -10,8 +10,9 @@ from scipy import stats
 import micmac
 from micmac.data.theory import Theory
 from micmac.diagnostics.ensemble import ensemble_statistics
+from micmac.peers.cleaners import Cleaned
 from micmac.peers.likelihood import BModes, noise_bias, posterior_of_r
-from micmac.peers.realisations import evaluate_peer, peer_rows
+from micmac.peers.realisations import evaluate_peer, least_leaked, peer_rows
 
 LMAX = 24
 
@@ -48,8 +49,10 @@ def simulations(count, **settings):
 @pytest.mark.parametrize(("peer", "module"), [("fgbuster", "fgbuster"), ("nilc", "broom")])
 def test_a_peer_finds_r_on_a_uniform_sky(peer, module):
     pytest.importorskip(module)
-    rows = peer_rows(evaluate_peer(simulations(6), peer, (1, 0, 0)))
-    found = ensemble_statistics(rows)
+    values = evaluate_peer(simulations(6), peer, (1, 0, 0))
+    found = ensemble_statistics(peer_rows(values))
+    leaked, residual = (values[key][..., values["mask"][0]] for key in ("leaked", "residual"))
+    assert 0 < leaked.std() < residual.std()
     assert abs(found["bias"]) < 4 * found["sigma"] / np.sqrt(6) < 0.02
 
 
@@ -61,9 +64,19 @@ def test_the_true_cmb_gives_r_though_the_spectra_start_at_ell_2(monkeypatch):
         spectra[..., :2] = np.nan
         object.__setattr__(sky, "theory", Theory(*spectra))
     truths = (sky.cmb for sky in skies)
-    monkeypatch.setattr("micmac.peers.realisations.fgbuster_cmb", lambda *_: next(truths))
+    monkeypatch.setattr(
+        "micmac.peers.realisations.fgbuster_cmb", lambda *_: Cleaned(*[next(truths)] * 2)
+    )
     found = ensemble_statistics(peer_rows(evaluate_peer(skies, "fgbuster", (0, 0, 0))))
     assert abs(found["bias"]) < 4 * found["sigma"] / np.sqrt(6) < 0.02
+
+
+def test_half_the_sky_leaves_out_where_the_most_leaks():
+    x, _, z = hp.pix2vec(32, np.arange(12288))
+    mask = np.abs(z) > 0.3
+    kept = least_leaked({"mask": mask[None], "leaked": -np.exp(3 * x)[None]}, 0.5)
+    assert kept.mean() == pytest.approx(0.5, abs=0.001) and not kept[~mask].any()
+    assert kept[mask & (x < 0.2)].all() and not kept[x > 0.7].any()
 
 
 def test_a_missing_peer_is_named(monkeypatch):

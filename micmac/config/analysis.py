@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from micmac.config.base import (
     MAX_CHANNELS,
     Frequency,
+    Multipole,
     Nside,
     Number,
     Positive,
@@ -196,6 +197,15 @@ class SpectraFiles(Strict):
 class MapList(Strict):
     maps: Annotated[tuple[MapFile, ...], Field(min_length=1, max_length=MAX_CHANNELS)]
 
+    @model_validator(mode="after")
+    def _each_split_once(self) -> Self:
+        read = [(f, m.extension, m.columns) for m in self.maps for f in m.map_files]
+        for entry in self.maps:
+            for file in entry.splits or ():
+                if read.count((file, entry.extension, entry.columns)) > 1:
+                    raise ValueError(f"splits need independent noise, and {file} occurs twice")
+        return self
+
 
 class MapConventions(Strict):
     pixel_window: bool | None = None
@@ -213,6 +223,7 @@ class AnalysisSettings(Settings):
     nside: Annotated[Nside, Field(ge=1)] | None = None
     drop: Annotated[tuple[Frequency, ...], BeforeValidator(as_list)] = ()
     method: Method = "pixel"
+    marginalise: bool | tuple[Multipole, Multipole] | None = None
 
     @property
     def settings(self) -> Settings:

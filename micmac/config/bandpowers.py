@@ -88,6 +88,10 @@ class BandpowerSettings(Settings):
         return [*(self.spectra.files if self.spectra else ()), *super().setting_files]
 
     @property
+    def output_names(self) -> set[str]:
+        return super().output_names | ({*LIMITS} if self.method == "parametric" else set())
+
+    @property
     def nuts(self) -> SamplerSettings:
         """Unless it was told how many draws to make, it goes on until the chains converge."""
         return self.sampler.until_converged_by_default(MOST_DRAWS)

@@ -99,8 +99,8 @@ class Peers(Strict):
     """FGBuster and NILC on the maps of one of the `studies`."""
 
     study: Name
-    realisations: Annotated[Count, Field(ge=3)] = 10  # the study's first
-    fgbuster_nsides: tuple[Nside, Nside, Nside] = (16, 2, 2)  # of beta_d, T_d and beta_s
+    realisations: Annotated[Count, Field(ge=3, le=10_000)] = 10  # the study's first
+    fgbuster_nsides: tuple[Nside, Nside, Nside] = (64, 8, 4)  # of beta_d, T_d and beta_s
 
 
 class Published(Strict):

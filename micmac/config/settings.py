@@ -21,6 +21,8 @@ from micmac.config.by_frequency import AngleWidths, GainWidths, any_set, without
 from micmac.errors import InputError
 
 MAX_CHAINS = 64
+MAX_DRAWS = 1_000_000
+MAX_ETA_DRAWS = 10_000  # each is a solve; the correction's error is then a 25th of the default's
 
 MapMethod = Literal["pixel", "harmonic", "parametric"]  # those that give cleaned maps
 Method = Literal["pixel", "harmonic", "parametric", "bandpowers"]
@@ -42,14 +44,14 @@ class Convergence(Strict):
 
 class SamplerSettings(Strict):
     chains: Annotated[Count, Field(le=MAX_CHAINS)] = 2
-    draws: Annotated[Whole, Field(ge=4, le=1_000_000)] = 1000
+    draws: Annotated[Whole, Field(ge=4, le=MAX_DRAWS)] = 1000
     until_converged: bool = False
     convergence: Convergence = Convergence()
     seed: Whole = 0
-    warmup: Whole | None = None
+    warmup: Annotated[Whole, Field(le=MAX_DRAWS)] | None = None
     moves: Literal["accelerated", "paper"] = "accelerated"
     correction: Literal["averaged", "sampled", "none"] = "averaged"
-    eta_draws: Count = 16
+    eta_draws: Annotated[Count, Field(le=MAX_ETA_DRAWS)] = 16
     tolerance: Positive = 0.1  # a draw's squared A-norm error, for each unit of lmax
     max_solver_steps: Count = 2000
     keep: tuple[Literal["cmb", "eta"], ...] = ()
@@ -121,7 +123,7 @@ class Settings(Strict):
 
     lmin: Multipole = 2
     lmax: Multipole | None = None
-    marginalise: bool | tuple[Multipole, Multipole] = False
+    marginalise: bool | tuple[Multipole, Multipole] | None = False  # None: as the maps need
     mask_brightest: Annotated[Number, Field(ge=0, lt=1)] = 0.0
     apodisation: Annotated[Number, Field(gt=0, le=60)] | None = None  # degrees
 
@@ -180,6 +182,16 @@ class Settings(Strict):
         return any_set(self.angle_prior, self.gain_prior)
 
     @property
+    def output_names(self) -> set[str]:
+        """Those that the chains give to anything but an amplitude."""
+        names = {"chain", "draw", "mixing", "element", "frequency", "pivot", "patch"}
+        if self.sed_scatter:
+            names |= {"sed_scatter", "scatter_parameter"}
+        if self.fits_calibration:
+            names |= {"angles", "gains", "channel"}
+        return names | ({*self.sampler.keep, "field", "mode"} if self.sampler.keep else set())
+
+    @property
     def label_files(self) -> list[str]:
         choices = [self.patches, *(rule.patches for rule in self.element_patches)]
         return sorted({c for c in choices if isinstance(c, str) and c != "adaptive"})
@@ -223,6 +235,10 @@ class Settings(Strict):
             raise ValueError(f"extra_spectra: add {unused[0]!r} to amplitudes, or remove it")
         if len(set(self.amplitudes)) < len(self.amplitudes) or len(set(known)) < len(known):
             raise ValueError("amplitudes: a name is used twice")
+        if taken := [name for name in self.extra_spectra if name in self.output_names]:
+            raise ValueError(
+                f"extra_spectra: the chains already have something named {taken[0]!r}; rename it"
+            )
         if self.bands is not None and self.amplitudes != ("r",):
             raise ValueError("bands replace amplitudes: give one of the two")
         return self

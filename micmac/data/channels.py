@@ -8,6 +8,7 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.analysis import Knee
+from micmac.data.bad_values import require_likely_hits, without_absurd, without_marked
 from micmac.data.band import Band
 from micmac.data.beam import Beam
 from micmac.data.noise import NoiseSpectrum, at_depth, tabulated_noise
@@ -17,6 +18,8 @@ from micmac.errors import InputError
 from micmac.sphere.edges import tapered
 from micmac.sphere.regrid import average_stokes, resample
 from micmac.sphere.transforms import Harmonics
+
+_RESCALED_UNSEEN = -1e17  # UNSEEN is -1.6e30, and a change of unit squared is at most 1e12
 
 
 class Origin(NamedTuple):
@@ -124,7 +127,17 @@ class GivenNoise(NamedTuple):
 
 
 def maps_and_noise(splits: list[Array], given: GivenNoise, source: str) -> MapAndNoise:
-    """From a channel's map, or its splits."""
+    """From a channel's map, or its splits, whose names `source` joins by " + "."""
+    cleaned = [without_marked(maps, source) for maps in splits]
+    notes = [note for _, own in cleaned for note in own]
+    if given.variance is not None:
+        variance, of_variance = without_absurd(given.variance, source)
+        given, notes = given._replace(variance=variance), notes + of_variance
+    found = _with_noise([maps for maps, _ in cleaned], given, source)
+    return found._replace(notes=notes + found.notes)
+
+
+def _with_noise(splits: list[Array], given: GivenNoise, source: str) -> MapAndNoise:
     hits = np.ones(splits[0].shape[-1]) if given.hits is None else given.hits
     variance = given.variance
     if len(splits) > 1:
@@ -157,12 +170,12 @@ def nside_of(values: Array, source: object) -> int:
 
 
 def without_markers(values: Array, marker: object = None) -> Array:
-    """A copy in double precision, with NaN for UNSEEN, infinities and a file's own marker."""
+    """A copy in double precision, with NaN for UNSEEN at any scale, infinities and a `marker`."""
     values = values.astype(float)
     for bad in hp.UNSEEN, marker:
         if isinstance(bad, int | float):
             values[np.isclose(values, bad, rtol=1e-5, atol=0)] = np.nan
-    values[~np.isfinite(values)] = np.nan
+    values[~np.isfinite(values) | (values < _RESCALED_UNSEEN)] = np.nan
     return values
 
 
@@ -190,6 +203,7 @@ def relative_hits(hits: Array, source: object) -> Array:
     values = np.nan_to_num(hits)
     if values.max() <= 0 or values.min() < -1e-3 * values.max():
         raise InputError(f"{source}: hits must be positive somewhere and negative nowhere")
+    require_likely_hits(values, source)
     return values.clip(0)
 
 

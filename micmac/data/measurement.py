@@ -86,6 +86,21 @@ def measure(observation: Observation, settings: Settings) -> Measurement:
     return _binned(maps, spectra, apodisation, held, shares, local)
 
 
+def multipoles_seen(observation: Observation, settings: Settings) -> tuple[int, int]:
+    """The first and the last of the CMB's that the pixel method has to model."""
+    informing = multipole_ranges(observation.nside, settings)[0]
+    if informing == (2, 3 * observation.nside - 1):
+        return informing
+    try:
+        maps = matched_maps(observation, informing)
+        spectra, _ = _through_window(
+            maps, maps.observation.mask, settings.apodisation or APODISATION
+        )
+    except InputError:  # too little sky to tell
+        return informing
+    return held_multipoles(maps, spectra, above_by_default=False)
+
+
 def measure_within(whole: Measurement, region: Array) -> Measurement:
     """Again, in the same bins, on a part (npix,) of the observed sky."""
     spectra, local = _through_window(whole.maps, region, whole.apodisation)

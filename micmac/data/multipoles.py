@@ -8,10 +8,15 @@ from micmac.errors import InputError
 from micmac.sphere.transforms import Harmonics
 
 
+class TooShortError(InputError):
+    """A table that ends below the last multipole of the model."""
+
+
 def require_multipoles(source: object, values: Array, lmin: int, lmax: int) -> None:
     if values.shape[-1] <= lmax:
-        raise InputError(
-            f"{source}: too short: it ends at ell = {values.shape[-1] - 1}, and lmax is {lmax}"
+        raise TooShortError(
+            f"{source}: too short: it ends at ell = {values.shape[-1] - 1}, and is needed up to "
+            f"{lmax}"
         )
     for ell in range(lmin, lmax + 1):
         if not np.all(values[..., ell] >= 0):
@@ -22,7 +27,7 @@ def multipole_ranges(nside: int, settings: Settings) -> tuple[tuple[int, int], H
     """The multipoles that inform the amplitudes, and all those that the model holds."""
     limit = 3 * nside - 1
     informing = (settings.lmin, settings.lmax or 2 * nside)
-    if isinstance(settings.marginalise, bool):
+    if not isinstance(settings.marginalise, tuple):
         modelled = (2, limit) if settings.marginalise else informing
     else:
         modelled = settings.marginalise

@@ -127,6 +127,7 @@ class Observation:
     delivered: tuple[Delivered, ...]
     transfer_functions: tuple[TransferFunction | None, ...]
     preparation: Preparation | None = None
+    wild_pixels: str = ""  # which they are, and what to do
     pixel_window: bool
     frame: str | None  # G, C or E
     labels: dict[str, str]

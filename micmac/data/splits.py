@@ -21,6 +21,7 @@ from micmac.sphere.regrid import child_pixels, resample
 from micmac.sphere.transforms import Harmonics
 
 _SIGNIFICANT = 4.0  # sigma
+_DEPENDENT = 1e-4  # of the power of the strongest difference between splits: rounding, not noise
 _KNOTS = 12  # of the spline in ln ell, for noise that no knee fits
 _SMOOTHING = 24  # the FWHM, in pixels, over which uneven noise is measured
 
@@ -46,6 +47,7 @@ def from_splits(splits: list[Array], pattern: Array | None, source: str) -> MapA
     differences[..., ~observed] = 0
     if not np.abs(differences).max(axis=(1, 2)).min() > 1e-12 * np.nanmax(np.abs(mean), initial=0):
         raise InputError(f"{source}: its splits are the same map, or share no observed pixel")
+    _require_independent(differences, source)
     notes = []
     if pattern is None:
         pattern = _measured_pattern(differences, observed)
@@ -58,6 +60,23 @@ def from_splits(splits: list[Array], pattern: Array | None, source: str) -> MapA
     notes.append(f"{source}: the splits give {depth:.3g} uK arcmin; {spectrum}.")
     variance = pattern * white * observed.size / (4 * np.pi)
     return MapAndNoise(np.where(observed, mean, np.nan), variance, spectrum, notes, differences)
+
+
+def _require_independent(differences: Array, source: str) -> None:
+    """A split that is given twice, or that is a mean of others, would hide some of the noise."""
+    flat = differences.reshape(len(differences), -1)
+    powers, vectors = np.linalg.eigh(flat @ flat.T)
+    if powers[0] > _DEPENDENT * powers[-1]:
+        return
+    weights, names = np.abs(vectors[:, 0] @ helmert(len(flat) + 1)), source.split(" + ")
+    if len(names) != len(weights):
+        names = [f"split {i}" for i in range(len(weights))]
+    involved = [name for name, w in zip(names, weights, strict=True) if w > 0.05 * weights.max()]
+    fault = f"one of {', '.join(involved)} is a mean of the others"
+    if len(involved) == 2:
+        twice = involved[0] == involved[1]
+        fault = f"{involved[0]} occurs twice" if twice else f"{' and '.join(involved)} are one map"
+    raise InputError(f"{source}: splits need independent noise, and {fault}")
 
 
 def _measured_pattern(differences: Array, observed: Array) -> Array:

@@ -45,7 +45,7 @@ def best_repair(observation: Observation, posterior: Posterior) -> Repair | None
     The test needs white noise, so it finds nothing while there are noise fields in the data.
     """
     roots, counts, rms = _regions(observation, posterior)
-    if not len(roots) or posterior.is_stacked:
+    if not len(roots) or posterior.is_stacked or observation.wild_pixels:
         return None
     form = posterior.mixing.form
     known = form.known_columns
@@ -170,6 +170,8 @@ def _named(culprits: Culprits, problem: Problem) -> str:
 def _cause(
     fit: Fit, problem: Problem, posterior: Posterior, repair: Repair | None, known: str
 ) -> str:
+    if problem.observation.wild_pixels:
+        return problem.observation.wild_pixels
     if repair and repair.kind != "depth":
         return repair.advice
     if (beam := fit.scales.beam()).sigma > SIGNIFICANT:
@@ -180,12 +182,13 @@ def _cause(
     if known:
         return known
     if (colour := fit.scales.colour()).sigma > SIGNIFICANT:
+        varying = _VARYING_SEDS[bool(problem.settings.sed_scatter)]
         if fit.scales.follows_foregrounds():
-            return _VARYING_SEDS[bool(problem.settings.sed_scatter)]
+            return varying
         return (
             f"the noise of {_named(colour, problem)} has another spectrum than the model's; set "
             "its `knee:`, `noise_spectrum:` or `splits:`, and give maps that were not smoothed"
-        )
+        ) + f". Or else {varying}" * (not len(colour.channels))
     error = np.sqrt(2 / fit.bright.dof + 2 / fit.faint.dof)
     follows_brightness = fit.bright.reduced / fit.faint.reduced > 1 + 4 * error
     if follows_brightness or splitting_helps(problem, posterior.mixing.region):

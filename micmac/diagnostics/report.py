@@ -9,7 +9,8 @@ def report(summary: Summary, folder: Path | None = None) -> str:
     """The amplitudes with their intervals, convergence, fit, warnings and where the files are."""
     lines = [f"{key}: {value}" for key, value in summary["labels"].items()]
     for name, a in summary.get("amplitudes", {}).items():
-        mixed = f"   ESS {a['ess']:.0f}, R-hat {_rhat(a['rhat'])}" if "ess" in a else ""
+        tails = f", tail ESS {a['ess_tail']:.0f}" if "ess_tail" in a else ""
+        mixed = f"   bulk ESS {a['ess']:.0f}{tails}, R-hat {_rhat(a['rhat'])}" if "ess" in a else ""
         lines.append(
             f"{name} = {a['mean']:.3g} +/- {a['sd']:.2g}   90% interval [{a['q05']:.3g}, "
             f"{a['q95']:.3g}]{mixed}"
@@ -58,9 +59,8 @@ def _chain_lines(summary: Summary) -> list[str]:
         lines.append(f"{len(summary['bands'])} band powers: see `bands` in the summary")
     mixing, sampler = summary["mixing"], summary["sampler"]
     if mixing["ess_min"] is not None and not laws:
-        lines.append(
-            f"mixing elements: ESS >= {mixing['ess_min']:.0f}, R-hat <= {_rhat(mixing['rhat_max'])}"
-        )
+        worst = f"bulk ESS >= {mixing['ess_min']:.0f}, R-hat <= {_rhat(mixing['rhat_max'])}"
+        lines.append(f"mixing elements: {worst}")
     if scatter := summary.get("sed_scatter"):
         lines += _scatter_lines(scatter)
     lines += _calibration_lines(summary)
@@ -120,7 +120,7 @@ def _scatter_lines(scatter: ScatterRecord) -> list[str]:
     indices = ", ".join(f"{name} {value(rms)}" for name, rms in scatter["beta_rms"].items())
     indices, other = indices or "not modelled", scatter.get("other_prior")
     return [
-        f"SED scatter: ESS >= {scatter['ess_min']:.0f}, R-hat <= {_rhat(scatter['rhat_max'])}",
+        f"SED scatter: bulk ESS >= {scatter['ess_min']:.0f}, R-hat <= {_rhat(scatter['rhat_max'])}",
         f"rms of beta: {indices}; modelled away: r = {value(scatter['residual_as_r'])}",
         *(
             [f"with the {other['prior']} prior, r would move by {other['r_shift']:+.2g}"]

@@ -76,7 +76,9 @@ def shortfalls(
             groups.append((labels, others, wanted.element_ess, wanted.element_rhat))
     for labels, mixed, ess, rhat in groups:
         if mixed.ess.min() < ess:
-            found.append(f"ESS of {labels[mixed.ess.argmin()]} is {mixed.ess.min():.0f} < {ess:g}")
+            at = int(mixed.ess.argmin())
+            kind = "tail" if mixed is weakest and mixed.ess[at] < amplitudes.ess[at] else "bulk"
+            found.append(f"{kind} ESS of {labels[at]} is {mixed.ess[at]:.0f} < {ess:g}")
         if mixed.rhat.max() > rhat:
             worst = labels[mixed.rhat.argmax()]
             found.append(f"R-hat of {worst} is {mixed.rhat.max():.3f} > {rhat:g}")

@@ -23,7 +23,7 @@ from micmac.io.storage import file_hash
 from micmac.io.text import locate, read_yaml
 from micmac.io.theory_files import read_extra_spectrum, read_theory
 from micmac.problem.bandpowers import AnyProblem, build_bandpower_problem
-from micmac.problem.maps import Problem, build_problem, plan_problem, require_method
+from micmac.problem.maps import Problem, plan_problem, problem_with, require_method
 from micmac.problem.measured import problem_of_maps, reach_of_windows
 from micmac.records import InputRecord, Json
 
@@ -73,13 +73,12 @@ def load_problem(path: Path, *, as_bandpowers: bool = False) -> tuple[AnyProblem
         return released, input_record(released, analysis, files)
     observation, label_maps = read_observation(analysis, folder, notes)
     observation = without_frequencies(observation, analysis.drop)
+    spectra = partial(theory_between, analysis, files=analysis.spectra, folder=folder)
     if analysis.method == "bandpowers":
-        spectra = partial(theory_between, analysis, files=analysis.spectra, folder=folder)
         measured = problem_of_maps(observation, analysis.settings, analysis.nside, spectra)
         return measured, input_record(measured, analysis, files)
     plan = plan_problem(observation, analysis.settings, label_maps, analysis.nside)
-    theory = theory_between(analysis, *plan.multipoles, analysis.spectra, folder)
-    problem = build_problem(plan, theory)
+    problem = problem_with(plan, spectra)
     require_method(problem, analysis.method)
     return problem, input_record(problem, analysis, files)
 

@@ -36,7 +36,7 @@ from micmac.io.maps import Grid, confirm_frames, read_labels, read_mask
 from micmac.io.text import locate
 from micmac.io.theory_files import theory_of_arrays
 from micmac.problem.bandpowers import AnyProblem, BandpowerProblem, build_bandpower_problem
-from micmac.problem.maps import build_problem, plan_problem
+from micmac.problem.maps import plan_problem, problem_with
 from micmac.problem.measured import problem_of_maps, reach_of_windows
 from micmac.records import InputRecord
 from micmac.sphere.regrid import resample
@@ -61,7 +61,7 @@ def problem_of_keywords(
         problem = problem_of_maps(given.observation, settings.settings, settings.nside, theory)
     else:
         plan = plan_problem(given.observation, settings.settings, given.label_maps, settings.nside)
-        problem = build_problem(plan, theory(*plan.multipoles))
+        problem = problem_with(plan, theory)
     return problem, input_record(problem, settings, given.files)
 
 

@@ -22,13 +22,28 @@ _NAMED = (
     *("experiments", "skies", "masks", "runs", "analyses", "releases", "figures", "designs"),
     *_SURVEYS,
 )
+CHANGED = "like"  # the key that names the mask, sky or experiment which the others change
+_DEFINING = {"mask": "builtin", "sky": "presets", "experiment": "frequencies"}
 _NULL = ("null", "Null", "NULL", "None")
 
 
+def _is_partial(kind: str, value: Any) -> bool:
+    if kind not in _DEFINING or not isinstance(value, Mapping):
+        return False
+    source = value.get("source")
+    has_file = isinstance(source, str) or (isinstance(source, Mapping) and "file" in source)
+    return not (kind == "mask" and has_file) and not {CHANGED, _DEFINING[kind]} & value.keys()
+
+
 def merged(base: Overrides, changes: Overrides) -> Overrides:
-    """Nested mappings merge, except a survey's grid, which is replaced whole."""
+    """Nested mappings merge, except a survey's grid, which is replaced whole.
+
+    A few keys of a mask, a sky or an experiment change the one that is named before them.
+    """
     result = dict(base)
     for key, value in changes.items():
+        if isinstance(result.get(key), str) and _is_partial(key, value):
+            result[key] = {CHANGED: result[key]}
         nested = isinstance(value, Mapping) and isinstance(result.get(key), Mapping)
         result[key] = merged(result[key], value) if nested and key != "grid" else value
     return result

@@ -1,5 +1,7 @@
 """A result as a folder of files, and what has to hold before one is replaced."""
 
+from collections.abc import Callable
+from io import BytesIO
 from pathlib import Path
 from typing import NamedTuple
 
@@ -61,8 +63,12 @@ def write_files(
     cmb: CmbBandpowers | None = None,
     *,
     adopting: bool = False,
+    once_staged: Callable[[], None] = lambda: None,
 ) -> None:
-    """The summary goes last, so a folder that has one is complete."""
+    """The summary goes last, so a folder that has one is complete.
+
+    `once_staged` is called when every file is on disk, and none has yet replaced another.
+    """
     labels, frame = summary["labels"], summary["frame"]
     chains.attrs.update(
         format_version=FORMAT_VERSION, **{f"label_{k}": v for k, v in labels.items()}
@@ -74,13 +80,15 @@ def write_files(
             write_cmb_bandpowers(new / CMB_BANDPOWERS, cmb)
         write_bytes(new / CHAINS, bytes(chains.to_netcdf(engine="h5netcdf")))
         write_json(new / SUMMARY, summary)
+        once_staged()
 
 
 def read_files(folder: Path) -> tuple[Summary, xr.DataTree, dict[str, Array]]:
     summary = read_json(folder / SUMMARY)
     require_file(folder / CHAINS)
+    content = BytesIO((folder / CHAINS).read_bytes())  # given a path, HDF5 would need to lock it
     try:
-        with xr.open_datatree(folder / CHAINS, engine="h5netcdf") as chains:
+        with xr.open_datatree(content, engine="h5netcdf") as chains:
             chains.load()
     except (OSError, ValueError):
         raise DamagedFileError(folder / CHAINS) from None

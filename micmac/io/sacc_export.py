@@ -14,8 +14,9 @@ from micmac.data.band import Band, cmb_intensity
 from micmac.data.bandpowers import Bandpowers
 from micmac.data.windows import FIELDS
 from micmac.io.ledger import replacing
-from micmac.io.storage import atomic_path, locked
+from micmac.io.storage import atomic_path
 from micmac.likelihood.bandpower.forms import wishart_covariance
+from micmac.locks import locked
 
 FILES = {
     "power": "cells_coadded.fits",

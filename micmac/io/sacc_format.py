@@ -1,5 +1,7 @@
 """Opening any SACC file, with errors that name it."""
 
+import shutil
+import tempfile
 import warnings
 from pathlib import Path
 from typing import Any
@@ -26,13 +28,26 @@ def load_sacc(path: Path) -> Any:
     if not is_sacc(path):
         raise InputError(f"{path}: not a SACC file, which is FITS or HDF5")
     with path.open("rb") as file:
-        load = sacc.Sacc.load_hdf5 if file.read(4) == _HDF5 else sacc.Sacc.load_fits
+        load = _load_hdf5 if file.read(4) == _HDF5 else sacc.Sacc.load_fits
     try:
         with warnings.catch_warnings(action="ignore"):
             warnings.filterwarnings("error", ".*(truncated|Header size|extra bytes).*")
             return load(str(path))
     except Exception as error:  # the library lets its readers' own errors through
         raise InputError(f"{path}: truncated, or not a SACC file ({error})") from None
+
+
+def _load_hdf5(path: str) -> Any:
+    """HDF5 locks what it reads. Where the file system cannot, a local copy is read."""
+    import sacc
+
+    try:
+        return sacc.Sacc.load_hdf5(path)
+    except OSError as error:
+        if "lock" not in str(error):
+            raise
+    with tempfile.TemporaryDirectory() as folder:
+        return sacc.Sacc.load_hdf5(shutil.copy(path, folder))
 
 
 def window_of(point: Any, path: Path) -> tuple[Array, Array]:

@@ -1,9 +1,9 @@
 """Files that are whole or absent, content hashes, and a lock on a folder."""
 
-import fcntl
 import hashlib
 import json
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,6 +14,7 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.errors import InputError, MicmacError
+from micmac.locks import locked as locked  # the rules of released projects import it from here
 from micmac.provenance import UNRECORDED, maker
 from micmac.records import Maker
 
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT_VERSION = 1
+# Text that a spreadsheet would run. A label such as "-280 GHz" is not.
+_FORMULA = r"\s*([=@]|[-+].*[(|!]|[-+][\w.]+(?<![eE])[-+*/^&][\w.]+$)"
 
 
 class DamagedFileError(InputError):
@@ -28,6 +31,18 @@ class DamagedFileError(InputError):
 
     def __init__(self, path: Path) -> None:
         super().__init__(f"{path}: damaged, or not written by micmac")
+
+
+class WriteError(MicmacError):
+    def __init__(self, path: Path, cause: str) -> None:
+        super().__init__(path, cause)
+        self.path, self.cause = path, cause
+
+    def __str__(self) -> str:
+        return (
+            f"{self.path}: could not be written ({self.cause}). What was saved before is intact; "
+            "once that is mended, run the same command again"
+        )
 
 
 @contextmanager
@@ -41,10 +56,7 @@ def atomic_path(path: Path) -> Iterator[Path]:
             os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
-        raise MicmacError(
-            f"{path}: could not be written ({error.strerror or error}). What was saved before is "
-            "intact; once that is mended, run the same command again"
-        ) from None
+        raise WriteError(path, str(error.strerror or error)) from None
     finally:
         if os.path.lexists(partial):
             partial.unlink()
@@ -124,22 +136,6 @@ def file_hash(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-@contextmanager
-def locked(folder: Path, *, wait: bool = False) -> Iterator[None]:
-    """Hold a folder for one run. The system frees the lock however the process ends."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        file = (folder / ".lock").open("a")
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be used for output ({error.strerror})") from None
-    with file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-        except BlockingIOError:
-            raise InputError(f"{folder}: another run is using this folder") from None
-        yield
-
-
 def content_stamp(path: Path) -> str | None:
     """Changes when the file does: its hash, or for one too large to hash often, size and time."""
     if not path.is_file():
@@ -149,4 +145,17 @@ def content_stamp(path: Path) -> str | None:
 
 
 def write_csv(path: Path, table: "pd.DataFrame") -> None:
-    write_bytes(path, table.to_csv(index=False, float_format="%.8g").encode())
+    """Text that a spreadsheet would take for a formula gets an apostrophe before it."""
+
+    def inert(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and re.match(_FORMULA, cell) else cell
+
+    text = {name: column.map(inert) for name, column in table.items() if column.dtype.kind == "O"}
+    write_bytes(path, table.assign(**text).to_csv(index=False, float_format="%.8g").encode())
+
+
+def read_csv(path: Path) -> "pd.DataFrame":
+    """The table that `write_csv` was given."""
+    import pandas as pd  # slow to import
+
+    return pd.read_csv(path).replace(f"^'(?={_FORMULA})", "", regex=True)

@@ -11,8 +11,9 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.config.case import Case
 from micmac.errors import MicmacError
-from micmac.io.storage import DamagedFileError, locked, read_arrays, write_arrays
+from micmac.io.storage import DamagedFileError, read_arrays, write_arrays
 from micmac.jobs.ingredients import read_ingredients
+from micmac.locks import locked
 from micmac.pipeline.forecast import fingerprint_of, forecast_case
 from micmac.progress import log
 from micmac.records import Json, Summary

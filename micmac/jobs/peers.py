@@ -7,9 +7,10 @@ import pandas as pd
 from micmac.diagnostics.ensemble import ensemble_statistics
 from micmac.io.storage import read_stacked
 from micmac.jobs.surveys import PointFiles, survey_tables
-from micmac.peers.realisations import PEERS, peer_rows
+from micmac.peers.realisations import PEERS, least_leaked, peer_rows
 
 OURS = "micmac-suite"
+_HALF = 0.5  # of the sky: what both peers' authors keep for a satellite
 _COLUMNS = ["seed", "r_true", "r_mean", "r_sd", "r_q95", "rank"]
 
 
@@ -29,12 +30,15 @@ def peer_tables(layout: list[PointFiles]) -> tuple[pd.DataFrame, pd.DataFrame]:
     ours, tables, statistics = survey_tables(layout).realisations, [], []
     for index, point in enumerate(layout):
         own = ours[ours.point == index]
-        methods = {OURS: own[_COLUMNS]} | {
-            name: peer_rows(read_stacked(_peer_files(point, peer))) for peer, name in PEERS.items()
-        }
+        methods = {OURS: own[_COLUMNS]}
+        for peer, name in PEERS.items():
+            methods[name] = peer_rows(values := read_stacked(_peer_files(point, peer)))
+            if values["mask"][0].mean() > _HALF:
+                methods[f"{name} on half the sky"] = peer_rows(values, least_leaked(values, _HALF))
         for method, rows in methods.items():
             label = ", ".join(map(str, point["axes"].values()))
             keys = {"point": label, "method": method, "templates": own.templates.iloc[0]}
             tables.append(rows.assign(**keys))
-            statistics.append(keys | ensemble_statistics(rows))
+            error = ((rows.r_mean - rows.r_true) ** 2).mean() ** 0.5
+            statistics.append(keys | ensemble_statistics(rows) | {"rms_error": error})
     return pd.concat(tables), pd.DataFrame(statistics)

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 from threadpoolctl import threadpool_limits
 
 from micmac.errors import MicmacError
-from micmac.io.storage import locked, write_csv
+from micmac.io.storage import write_csv
+from micmac.locks import locked
 from micmac.progress import log
 
 if TYPE_CHECKING:  # every job imports this module, and these take seconds

@@ -72,7 +72,7 @@ def of_forecasts(cases: Collection[Case]) -> Stamp:
 
 def of_peer(case: Case, peer: str) -> Stamp:
     package = {"fgbuster": "fgbuster", "nilc": "cmbroom"}[peer]
-    return of_simulation(case) | {package: package_version(package)}
+    return of_simulation(case) | revised("peers") | {package: package_version(package)}
 
 
 def of_analysis(path: str) -> Stamp:

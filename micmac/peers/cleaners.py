@@ -1,8 +1,8 @@
-"""FGBuster and BROOM's NILC, each called as its own documentation shows. Both are optional."""
+"""FGBuster and BROOM's plain NILC, each with its authors' set-up. Both are optional."""
 
 from importlib import import_module
 from types import ModuleType, SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import healpy as hp
 import numpy as np
@@ -16,6 +16,13 @@ from micmac.sphere.regrid import healpix_patches
 _BOUNDS = [(0.5, 3.0), (8.0, 45.0), (-5.0, -1.0)]  # beta_d, T_d in K, beta_s
 # As in the configuration for a satellite that comes with BROOM.
 _NEEDLETS = {"needlet_windows": "mexican", "width": 1.3, "merging_needlets": [0, 14, 17, 19, 40]}
+
+
+class Cleaned(NamedTuple):
+    """The true foregrounds (n_channels, 2, npix) go through the same weights, and choose none."""
+
+    cmb: Array
+    leaked: Array  # what those weights let in of the foregrounds
 
 
 def _optional(module: str) -> ModuleType:
@@ -35,7 +42,7 @@ def _as_whole_sky(values: Array, fill: float) -> Array:
     return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, spare)], constant_values=fill)
 
 
-def fgbuster_cmb(observation: Observation, nsides: tuple[int, ...]) -> Array:
+def fgbuster_cmb(observation: Observation, nsides: tuple[int, ...], foregrounds: Array) -> Cleaned:
     """Q and U (2, npix), zero where unobserved; for the nsides of beta_d, T_d and beta_s.
 
     This is the model of `multi_res_comp_sep`. Its coarsest patches share no parameter, and its
@@ -45,7 +52,7 @@ def fgbuster_cmb(observation: Observation, nsides: tuple[int, ...]) -> Array:
     components = [fgbuster.CMB(), fgbuster.Dust(353.0), fgbuster.Synchrotron(23.0)]
     instrument = {"frequency": observation.frequencies, "depth_p": observation.depths}
     labels = [healpix_patches(nside, observation.nside) for nside in nsides]
-    coarsest, cmb = labels[int(np.argmin(nsides))], np.zeros(observation.maps.shape[1:])
+    coarsest, (cmb, leaked) = labels[int(np.argmin(nsides))], np.zeros((2, *foregrounds.shape[1:]))
     for patch in np.unique(coarsest[observation.mask]):
         inside = observation.mask & (coarsest == patch)
         ids = [_as_whole_sky(np.unique(one[inside], return_inverse=True)[1], 0) for one in labels]
@@ -58,11 +65,16 @@ def fgbuster_cmb(observation: Observation, nsides: tuple[int, ...]) -> Array:
             bounds=_BOUNDS,
             options={"maxfun": 3000, "ftol": 1e-5},
         )
-        cmb[:, inside] = fit.s[0, :, : inside.sum()]
-    return cmb
+        count = inside.sum()
+        laws = [values[own[:count]] for values, own in zip(fit.x, ids, strict=True)]
+        mixing = fgbuster.MixingMatrix(*components).eval(observation.frequencies, *laws)
+        weights = np.linalg.pinv(mixing / observation.depths[:, None])[:, 0] / observation.depths
+        cmb[:, inside] = fit.s[0, :, :count]
+        leaked[:, inside] = np.einsum("pc,csp->sp", weights, foregrounds[..., inside])
+    return Cleaned(cmb, leaked)
 
 
-def nilc_b_map(observation: Observation, lmax: int) -> Array:
+def nilc_b_map(observation: Observation, lmax: int, foregrounds: Array) -> Cleaned:
     """The B modes as a scalar map (npix,). The maps have to cover the whole sky."""
     broom, count = _optional("broom"), len(observation.frequencies)
     maps = np.array([own.maps for own in observation.delivered if isinstance(own, NativeMap)])
@@ -81,11 +93,11 @@ def nilc_b_map(observation: Observation, lmax: int) -> Array:
         "field_out": "B",
         "instrument": {"frequency": observation.frequencies.tolist(), "fwhm": [0.0] * count},
         "bring_to_common_resolution": False,
-        "mask_covariance": observation.mask.astype(float),
         "path_outputs": "unused",
         "save_compsep_products": False,
         "return_compsep_products": True,
         "compsep": [nilc],
     }
-    cleaned = broom.component_separation(broom.Configs(config=config), SimpleNamespace(total=maps))
-    return np.asarray(cleaned.total[0])
+    given = SimpleNamespace(total=maps, fgds=foregrounds)
+    cleaned = broom.component_separation(broom.Configs(config=config), given)
+    return Cleaned(np.asarray(cleaned.total[0]), np.asarray(cleaned.fgds[0]))

@@ -15,60 +15,78 @@ from micmac.simulation.simulate import Simulation
 from micmac.sphere.pseudo import mixing_kernel
 
 PEERS = {"fgbuster": "FGBuster", "nilc": "NILC"}
+_TRACER_FWHM = np.radians(3)  # as in BROOM's configuration for a satellite
 
 
 def _b_coefficients(stokes: Array, lmax: int) -> Array:
     return hp.map2alm([np.zeros_like(stokes[0]), *stokes], lmax)[2]
 
 
-def _cleaned(simulation: Simulation, peer: str, nsides: tuple[int, ...]) -> BModes:
+def _cleaned(simulation: Simulation, peer: str, nsides: tuple[int, ...]) -> dict[str, Array]:
+    """The CMB's B modes as a map (npix,); and the peer's errors, as such a map or as Q and U."""
     observation, lmax = simulation.observation, simulation.case.simulated_multipoles[1]
-    mask, nside = observation.mask, observation.nside
-    true = hp.alm2map(_b_coefficients(simulation.cmb, lmax), nside)
+    true = hp.alm2map(_b_coefficients(simulation.cmb, lmax), observation.nside)
     if peer == "nilc":
-        residual = hp.map2alm(mask * (nilc_b_map(observation, lmax) - true), lmax)
-    else:
-        cmb = fgbuster_cmb(observation, (*np.minimum(nsides, nside).tolist(),))
-        residual = _b_coefficients(mask * (cmb - simulation.cmb), lmax)
-    scale = mask.mean() ** -0.5
-    return BModes(scale * hp.map2alm(mask * true, lmax), scale * residual)
+        cleaned = nilc_b_map(observation, lmax, simulation.foregrounds)
+        return {"cmb": true, "residual": cleaned.cmb - true, "leaked": cleaned.leaked}
+    nsides = (*np.minimum(nsides, observation.nside).tolist(),)
+    cleaned = fgbuster_cmb(observation, nsides, simulation.foregrounds)
+    return {"cmb": true, "residual": cleaned.cmb - simulation.cmb, "leaked": cleaned.leaked}
 
 
 def _realisation(simulation: Simulation, peer: str, nsides: tuple[int, ...]) -> dict[str, Any]:
-    case, mask = simulation.case, simulation.observation.mask
+    case = simulation.case
     if case.is_delivered or case.beam or case.pixel_window or case.uneven_noise:
         raise InputError("peers: the study's maps need even white noise, no beam and no window")
     lmin, lmax = case.simulated_multipoles
-    lensing = simulation.theory.total(0, case.residual_lensing)[1, : lmax + 1]
-    tensor, ell = simulation.theory.tensor[1, : lmax + 1], np.arange(lmax + 1)
-    kernel = mixing_kernel(mask.astype(float), lmax, "scalar")[:, lmin:]  # a table may be NaN below
-    floor = 0 if case.r_prior == "non_negative" else -np.min(lensing[lmin:] / tensor[lmin:])
-    return _cleaned(simulation, peer, nsides)._asdict() | {
+    lensing = simulation.theory.total(0, case.residual_lensing)[1, lmin : lmax + 1]
+    tensor = simulation.theory.tensor[1, lmin : lmax + 1]
+    return _cleaned(simulation, peer, nsides) | {
         "seed": case.seed,
         "r_true": simulation.r,
-        "lensing": kernel @ lensing[lmin:],
-        "tensor": kernel @ tensor[lmin:],
-        "modes": (2 * ell + 1) * mask.mean() * (ell >= lmin),
-        "floor": floor,
+        "mask": simulation.observation.mask,
+        "lensing": np.pad(lensing, (lmin, 0)),
+        "tensor": np.pad(tensor, (lmin, 0)),
+        "floor": 0 if case.r_prior == "non_negative" else -np.min(lensing / tensor),
     }
 
 
 def evaluate_peer(
     simulations: Iterable[Simulation], peer: str, nsides: tuple[int, ...]
 ) -> dict[str, Array]:
-    """Each realisation's B modes, and the model of their spectrum; stacked."""
+    """Each realisation's maps, and the model of their B modes' spectrum; stacked."""
     found = [_realisation(simulation, peer, nsides) for simulation in simulations]
     return {key: np.array([values[key] for values in found]) for key in found[0]}
 
 
-def peer_rows(values: dict[str, Array]) -> pd.DataFrame:
+def least_leaked(values: dict[str, Array], sky_fraction: float) -> Array:
+    """The part (npix,) of the mask where the peer lets in the least foreground, on average.
+
+    BROOM's set-up for a satellite cuts its mask so. It takes the true foregrounds to do it.
+    """
+    mask, leaked = values["mask"][0], np.atleast_2d(values["leaked"].mean(axis=0))
+    size = hp.smoothing(mask * np.linalg.norm(leaked, axis=0), _TRACER_FWHM)
+    return mask & (size <= np.quantile(size[mask], min(sky_fraction / mask.mean(), 1)))
+
+
+def _masked(maps: Array, mask: Array, lmax: int) -> Array:
+    """B coefficients of scalar maps (n, npix), or of Q and U (n, 2, npix)."""
+    transform = hp.map2alm if maps.ndim == 2 else _b_coefficients
+    return np.array([transform(mask * one, lmax) for one in maps]) / np.sqrt(mask.mean())
+
+
+def peer_rows(values: dict[str, Array], mask: Array | None = None) -> pd.DataFrame:
     """From all the realisations of one case, as `evaluate_peer` gives them."""
-    modes, rows = BModes(values["cmb"], values["residual"]), []
-    noise, used = noise_bias(modes), values["modes"][0] > 0
+    mask, rows = values["mask"][0] if mask is None else mask, []
+    lensing, tensor = values["lensing"][0], values["tensor"][0]
+    used, lmax = lensing > 0, len(lensing) - 1
+    modes = BModes(*(_masked(values[key], mask, lmax) for key in BModes._fields))
+    kernel = mixing_kernel(mask.astype(float), lmax, "scalar")
+    # A few realisations can put the bias under zero, where the CMB has few modes.
+    fixed = kernel @ lensing + noise_bias(modes).clip(0)
+    counts = (2 * np.arange(lmax + 1) + 1) * mask.mean()
     for i, observed in enumerate(spectra(modes.cmb + modes.residual)):
-        # A few realisations can put the bias under zero, where the CMB has few modes.
-        fixed = values["lensing"][i] + noise.clip(0)
-        parts = (part[used] for part in (observed, fixed, values["tensor"][i], values["modes"][i]))
+        parts = (part[used] for part in (observed, fixed, kernel @ tensor, counts))
         r, probability = posterior_of_r(*parts, floor=values["floor"][i])  # type: ignore[misc]
         mean, cumulative = probability @ r, probability.cumsum()
         rows.append(

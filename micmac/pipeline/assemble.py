@@ -7,6 +7,7 @@ import numpy as np
 from micmac.arrays import Array, stream
 from micmac.data.multipoles import multipole_ranges
 from micmac.data.observation import describe_channels, typical_variance
+from micmac.data.wild_pixels import wild_warnings
 from micmac.diagnostics.bands import describe_bands
 from micmac.diagnostics.calibration import CalibrationTest
 from micmac.diagnostics.causes import Repair, best_repair, fit_warnings
@@ -61,8 +62,9 @@ def assemble(
     repair = best_repair(whitened.observation, white) if posterior.is_stacked else repair
     names, frequencies = problem.spectrum.names, observation.frequencies
     described = summarise(names, frequencies, posterior.mixing, chains.draws, problem.settings)
-    test = CalibrationTest({"skipped": repair.advice if repair else ""}, [])
-    if not repair or repair.kind == "depth":
+    wild = observation.wild_pixels
+    test = CalibrationTest({"skipped": repair.advice if repair else wild}, [])
+    if not wild and (not repair or repair.kind == "depth"):
         test = calibration_test_of_maps(problem, posterior, chains.draws, chains.elements)
     r, misfits = (
         described.amplitudes.get("r"),
@@ -70,7 +72,12 @@ def assemble(
     )
     calibration = calibration_of(frequencies, problem.settings)
     fitted = drawn_records(calibration, frequencies, chains.draws)
-    warnings = [*unconverged_warnings(described), *misfits, *test.warnings]
+    warnings = [
+        *unconverged_warnings(described),
+        *wild_warnings(observation),
+        *misfits,
+        *test.warnings,
+    ]
     warnings += [*fitted_warnings(fitted), *start.warnings.tolist()]
     warnings += [*chains.warnings, *_sed_warnings(problem, posterior, chains.draws["elements"])]
     warnings += runaway_warnings(r["q50"] if r else 0, good_fit=not misfits)

@@ -9,6 +9,7 @@ from micmac.arrays import Array
 from micmac.config.bandpowers import LEAST_DRAWS
 from micmac.config.unused import unused_keys
 from micmac.data.observation import describe_channels
+from micmac.data.wild_pixels import wild_warnings
 from micmac.diagnostics import bandpowers as checks
 from micmac.diagnostics.calibration import calibration_test
 from micmac.diagnostics.cross_spectra import cross_spectra_record
@@ -112,6 +113,7 @@ def _assemble(
 
     warnings = [
         *unconverged_warnings(described),
+        *(wild_warnings(problem.measurement.maps.observation) if problem.measurement else []),
         *checks.fit_warnings(fit, spectra, test.advice),
         *test.warnings,
         *fitted_warnings(fitted),

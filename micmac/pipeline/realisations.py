@@ -12,7 +12,8 @@ import numpy as np
 from micmac.arrays import Array, digest
 from micmac.io.analysis_file import input_record, theory_between
 from micmac.io.maps import Grid, read_labels
-from micmac.io.storage import DamagedFileError, locked, read_arrays, write_arrays
+from micmac.io.storage import DamagedFileError, read_arrays, write_arrays
+from micmac.locks import locked
 from micmac.pipeline.checkpoints import Stored, fingerprint
 from micmac.pipeline.run import analyse_problem
 from micmac.problem.bandpowers import AnyProblem, BandpowerProblem

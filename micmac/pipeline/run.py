@@ -22,8 +22,8 @@ from micmac.io.result_folder import (
     require_same_draws,
     stored_summary,
 )
-from micmac.io.storage import locked
 from micmac.io.text import locate
+from micmac.locks import locked
 from micmac.pipeline.assemble import assemble
 from micmac.pipeline.calibration import corrected, with_calibration_error
 from micmac.pipeline.checkpoints import as_stored, fingerprints

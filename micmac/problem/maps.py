@@ -1,5 +1,6 @@
 """Everything that inference is given. The truth of a simulation is not part of it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -11,10 +12,12 @@ from micmac.config.settings import Method, Settings
 from micmac.data.band import Bandpasses
 from micmac.data.filter_plan import FilterPlan, plan_filter
 from micmac.data.filtered_noise import FIXED_SEED
-from micmac.data.multipoles import multipole_ranges
+from micmac.data.measurement import multipoles_seen
+from micmac.data.multipoles import TooShortError, multipole_ranges
 from micmac.data.observation import (
     Observation,
     analysed_nside,
+    at_nside,
     bandpasses,
     noise_excess,
     transfer_function,
@@ -23,6 +26,7 @@ from micmac.data.observation import (
 )
 from micmac.data.preparation import prepare
 from micmac.data.theory import Theory
+from micmac.data.wild_pixels import with_wild_pixels_named
 from micmac.errors import InputError
 from micmac.sky.calibration import calibration_of
 from micmac.sky.cmb import SpectrumModel, band_limits, spectrum_model
@@ -127,7 +131,40 @@ def plan_problem(
             for name, labels in label_maps.items()
         ]
         observation = without_pixels(observation, faults)
-    return Plan(observation, label_maps, nside, plan_filter(observation, settings, nside))
+    observation = with_wild_pixels_named(observation)
+    return Plan(observation, label_maps, nside, _filter_for(observation, settings, nside))
+
+
+def _filter_for(observation: Observation, settings: Settings, nside: int) -> FilterPlan:
+    """Unless `marginalise` is set, it follows the multipoles that the maps are seen to hold."""
+    if settings.marginalise is not None:
+        return plan_filter(observation, settings, nside)
+    settings = settings.model_copy(update={"marginalise": False})
+    plan = plan_filter(observation, settings, nside)
+    if plan.settings.marginalise is True or (plan.roll_off and not plan.cmb_ends):
+        return plan
+    informing, modelled = multipole_ranges(nside, plan.settings)
+    first, last = multipoles_seen(at_nside(observation, nside), settings)
+    if first >= modelled.lmin and last == informing[1]:
+        return plan
+    plan = plan_filter(
+        observation, settings.model_copy(update={"marginalise": (first, last)}), nside
+    )
+    note = (
+        f"The maps seem to hold the CMB outside ell = {informing[0]} to {informing[1]}, so the "
+        "model does too, without letting it inform r. `marginalise: false` turns that off."
+    )
+    return plan._replace(notes=(*plan.notes, note))
+
+
+def problem_with(plan: Plan, theory_between: Callable[[int, int], Theory]) -> Problem:
+    """With spectra that span the model's multipoles. Those can reach past lmax."""
+    lmax, last = multipole_ranges(plan.nside, plan.filter.settings)[0][1], plan.multipoles[1]
+    try:
+        return build_problem(plan, theory_between(*plan.multipoles))
+    except TooShortError as error:
+        reach = f". lmax is {lmax}, and the model marginalises the multipoles up to {last}"
+        raise InputError(f"{error}{reach * (last > lmax)}") from None
 
 
 def build_problem(plan: Plan, theory: Theory) -> Problem:

@@ -10,6 +10,7 @@ from micmac.data.bandpowers import Bandpowers
 from micmac.data.measurement import Measurement, measure
 from micmac.data.observation import Observation, at_nside, without_brightest
 from micmac.data.theory import Theory
+from micmac.data.wild_pixels import with_wild_pixels_named
 from micmac.errors import InputError
 from micmac.problem.bandpowers import (
     BandpowerProblem,
@@ -22,7 +23,7 @@ def measure_maps(observation: Observation, settings: Settings, nside: int | None
     """From maps as they were given, on the sky and at the nside that the settings leave."""
     observation = without_brightest(at_nside(observation, nside), settings.mask_brightest)
     with threadpool_limits(1):  # the same digits, and so the same fingerprint, on any cores
-        return measure(observation, settings)
+        return measure(with_wild_pixels_named(observation), settings)
 
 
 def problem_of_maps(

@@ -13,7 +13,7 @@ from micmac.config.design import ChannelChanges
 from micmac.config.project import Overrides, ProjectConfig
 from micmac.data.stated_units import in_units_of_keys
 from micmac.errors import InputError
-from micmac.io.layers import merged, stock_definitions, undotted, with_scales_by_name
+from micmac.io.layers import CHANGED, merged, stock_definitions, undotted, with_scales_by_name
 from micmac.io.text import locate, require_file
 from micmac.problem.maps import check_layout
 from micmac.simulation import harder, synthetic
@@ -30,6 +30,8 @@ def resolve(config: ProjectConfig, *layers: Overrides, source: str) -> Case:
     values: Overrides = {"sky": "d0s0", "mask": "full"}
     for layer in with_scales_by_name([config.defaults, *layers]):
         values = merged(values, undotted({k: v for k, v in layer.items() if k != "label"}))
+    if values.get("all_multipoles") is True and values.get("method") != "forecast":
+        values.setdefault("marginalise", True)
     try:
         case = _look_up(config, values)
         if config.small:
@@ -71,7 +73,9 @@ def _look_up(config: ProjectConfig, values: Overrides) -> Case:
     }
     found, names = {}, dict.fromkeys(tables, _UNNAMED)
     for kind, table in tables.items():
-        if not isinstance(name := values.get(kind), str | int):
+        given = values.get(kind)
+        changes = dict(given) if isinstance(given, Mapping) else {}
+        if not isinstance(name := changes.pop(CHANGED, given), str | int):
             continue
         names[kind] = name = str(name)
         if name in table:
@@ -80,6 +84,9 @@ def _look_up(config: ProjectConfig, values: Overrides) -> Case:
             found[kind] = Sky(presets=tuple(re.findall(r"[a-z]+\d+", name)), band_limit=False)
         else:
             raise InputError(f"no {kind} named {name!r}; there are {', '.join(table)}")
+        if changes:
+            found[kind] = merged(found[kind].model_dump(exclude_defaults=True), changes)
+            names[kind] = f"{name}_changed"
     values = values | found | {"names": names}
     if changes := {key: values.pop(key) for key in ChannelChanges.model_fields if key in values}:
         experiment = validate(Experiment, values.get("experiment"), "experiment")

@@ -100,6 +100,7 @@ def _settings_from(case: Case, folder: Path) -> Json:
     """The case's settings, with its files named as from `folder`."""
     moved = {name: os.path.relpath(locate(name), folder) for name in case.setting_files}
     settings = case.settings.model_dump(mode="json", exclude_defaults=True)
+    settings.setdefault("marginalise", False)
     settings |= {"method": case.method} if case.method == "bandpowers" else {}
     for entry in settings, *settings.get("element_patches", ()):
         if entry.get("patches") in moved:

@@ -116,9 +116,10 @@ def simulate(
     **settings
         The other keys of a workflow case, such as `beam` (FWHM, arcmin), `pixel_window`,
         `depth_scale`, `drop`, `add`, `move`, `sky_fraction`, `uneven_noise` or `all_multipoles`.
-        The CMB runs from `lmin` to `lmax`, by default 2 to 2 nside. `angle_errors` (degrees),
-        `gain_errors` and `band_shifts` (fractions) miscalibrate the instrument: each is one
-        number, or a dict by frequency.
+        The CMB runs from `lmin` to `lmax`, by default 2 to 2 nside. With another range, one seed
+        gives another CMB and other noise; so to compare ranges, simulate once and vary them in
+        `analyse`. `angle_errors` (degrees), `gain_errors` and `band_shifts` (fractions)
+        miscalibrate the instrument: each is one number, or a dict by frequency.
 
     Returns
     -------

@@ -27,6 +27,7 @@ import numba
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.sphere.compiling import kernel
 from micmac.sphere.simd import LANES, aligned_zeros
 from micmac.sphere.transforms import Harmonics
 
@@ -125,7 +126,7 @@ def _polar_rings(stored: Array) -> Array:
 
 Three = tuple[np.float32, np.float32, np.float32]
 
-_kernel = numba.njit(cache=True, fastmath=True)
+_kernel = kernel(fastmath=True)
 _inline = numba.njit(fastmath=True, inline="always")
 
 

@@ -10,6 +10,7 @@ import numba
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.sphere.compiling import kernel
 from micmac.sphere.simd import LANES, Width, load, store, zeros
 
 Range = tuple[int, int]
@@ -40,7 +41,7 @@ def matrix_of(panels: Panels, index: int, n_columns: int) -> Array:
     return values.reshape(-1, n_columns, PANEL)
 
 
-@numba.njit(cache=True)
+@kernel()
 def multiply(
     matrix: Array, thin: Array, out: Array, column: int, rows: Range, inner: Range
 ) -> None:

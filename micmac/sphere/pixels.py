@@ -4,10 +4,10 @@ Q and U are side by side. A count is passed as a tuple of that length, which is 
 time. `likelihood/pixel/stack.py` has the symbols.
 """
 
-import numba
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.sphere.compiling import kernel
 from micmac.sphere.simd import LANES, Width, cast, load, store, total, zeros
 
 _PAIR = (0,)  # the width of one Q and U
@@ -55,7 +55,7 @@ def project(
     return chi2, (sums[..., ::2] + sums[..., 1::2])[..., :n_channels]
 
 
-@numba.njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _project(
     maps: Array,
     data: Array,
@@ -107,7 +107,7 @@ def weigh(maps: Array, cell: Array, hits: Array, weight: Array) -> None:
     _weigh(maps.view(maps.real.dtype), cell, hits, weight, (0,) * maps.shape[1])
 
 
-@numba.njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _weigh(maps: Array, cell: Array, hits: Array, weight: Array, fields: Width) -> None:
     given = np.empty(2 * len(fields))
     for pixel in range(len(maps)):

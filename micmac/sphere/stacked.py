@@ -14,6 +14,7 @@ import numba
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.sphere.compiling import kernel
 from micmac.sphere.coupling import MAX_TABLE_BYTES
 from micmac.sphere.legendre import legendre_functions
 from micmac.sphere.panels import PANEL, Panels, Range, in_panels, matrix_of, multiply
@@ -139,7 +140,7 @@ def fast_transform(harmonics: Harmonics, observed: Array) -> Transform:
 
 
 _ZERO = np.float32(0)
-_kernel = numba.njit(cache=True, fastmath=True)
+_kernel = kernel(fastmath=True)
 _inline = numba.njit(fastmath=True, forceinline=True)
 
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import ducc0
-import numba
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.sphere.compiling import kernel
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ class Harmonics:
 _IDENTITY = np.eye(2)
 
 
-@numba.njit(cache=True)
+@kernel()
 def _apply_blocks(blocks: Array, multiplicity: Array, coefficients: Array) -> Array:
     if coefficients.shape != (2, multiplicity.sum()):
         raise ValueError("the coefficients are for other multipoles than the operator")

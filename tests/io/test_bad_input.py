@@ -49,6 +49,12 @@ def refused(analysis, capsys):
         ({"amplitudes": ["r", "tau"]}, "'tau' is none of"),
         ({"bands": [5, 9]}, "bands: list each band's first multipole"),
         ({"sampler": {"draws": 10**9}}, "sampler.draws"),
+        ({"sampler": {"eta_draws": 10**9}}, "sampler.eta_draws"),
+        ({"sampler": {"warmup": 10**9}}, "sampler.warmup"),
+        *(
+            ({"extra_spectra": {name: "x"}, "amplitudes": [name]}, f"something named '{name}'")
+            for name in ("chain", "draw", "mixing", "element", "frequency", "pivot", "patch")
+        ),
         ({"sampler": {"keep": ["eta"]}}, "needs correction: sampled"),
         ({"spectra": "mask.fits"}, "mask.fits"),
         ({"mask": "map0.fits"}, "a mask runs from 0 to 1"),
@@ -116,7 +122,7 @@ def test_different_beams_in_the_headers(analysis, capsys):
 @pytest.mark.parametrize(
     ("scale", "lmax", "message"),
     [
-        (1, 12, "too short: it ends at ell = 12, and lmax is 16"),
+        (1, 12, "too short: it ends at ell = 12, and is needed up to 16"),
         (1e-3, 30, "its EE is not the CMB's"),
         (np.arange(31) ** np.array([[0], [2]]), 30, "its BB is not that of lensing"),
         (np.array([[1], [0]]), 30, "must be lensed"),

@@ -1,6 +1,8 @@
 """The reference inputs that go wrong. Each is read as its clean twin is, or refused by name."""
 
+import re
 import shutil
+import subprocess
 
 import healpy as hp
 import numpy as np
@@ -93,3 +95,45 @@ def test_an_overridden_mask(shared, tmp_path):
     np.testing.assert_array_equal(hp.read_map(footprint) > 0, mine)
     assert mine.sum() == 544
     assert "myne.fits" in snakemake(project, *arguments, "misspelt.yaml", succeeds=False)
+
+
+@pytest.mark.parametrize(
+    ("case", "rtol"),
+    [
+        ("bandpass-ipac", 0),
+        ("bandpass-repeated-row", 0),
+        ("noise-bin-centres", 0.03),
+        ("noise-ecsv-unit", 1e-9),
+        ("unseen-rescaled", 1e-6),
+    ],
+)
+def test_more_are_read_as_the_clean_twin(shared, case, rtol):
+    ours, clean = (
+        load_problem(shared / "more-cases" / case / f"{name}.yaml")[0]
+        for name in ("analysis", "clean")
+    )
+    for name in "mask", "maps", "variance":
+        a, b = (getattr(problem.observation, name) for problem in (ours, clean))
+        np.testing.assert_allclose(a, b, rtol=rtol)
+    np.testing.assert_array_equal(ours.bands.weights, clean.bands.weights)
+    if clean.excess is not None:
+        np.testing.assert_allclose(1 + ours.excess[:, 1:], 1 + clean.excess[:, 1:], rtol=2 * rtol)
+
+
+@pytest.mark.parametrize(
+    ("case", "status", "message"),
+    [
+        ("harmonic-ignores-keys", 0, "`sampler.correction` has no effect"),
+        ("one-hot-pixel", 0, "WARNING: WILD PIXEL: pixel 321 of the 90 GHz map .* mask it"),
+        ("spectrum-named-chain", 2, "already have something named 'chain'"),
+        ("split-given-twice", 2, "split1.fits occurs twice"),
+        ("variance-near-zero", 0, r"a variance of 1e-30 uK\^2, in pixel"),
+    ],
+)
+@pytest.mark.validation
+def test_more_are_named(shared, tmp_path, command, case, status, message):
+    analysis = shared / "more-cases" / case / "analysis.yaml"
+    ran = subprocess.run(
+        [*command, "run", analysis, "--out", tmp_path], capture_output=True, text=True
+    )
+    assert ran.returncode == status and re.search(message, ran.stdout + ran.stderr)

@@ -1,8 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 from micmac.errors import InputError
 from micmac.io.records import read_channels
+from micmac.io.storage import read_csv, write_csv
 from micmac.io.tables import read_table
 
 
@@ -65,3 +67,11 @@ def test_any_numbers_survive_any_dialect(tmp_path, seed):
     text = rng.choice(["\n", "\r\n", "\n\n"]).join(header + lines)
     (tmp_path / "t").write_bytes(text.encode(rng.choice(["utf-8", "utf-8-sig", "utf-16"])))
     np.testing.assert_array_equal(read_table(tmp_path / "t").numbers(), values)
+
+
+@pytest.mark.parametrize("label", ["=1+1", "+1+1", "-A1*2", "@SUM(A1)", "+cmd|x", " =1"])
+def test_a_formula_is_written_as_text_and_read_back(tmp_path, label):
+    table = pd.DataFrame({"label": [label, "-280 GHz", "-1e-3"], "r": [-1.5, 2, 3]})
+    write_csv(tmp_path / "t.csv", table)
+    assert pd.read_csv(tmp_path / "t.csv").label.tolist() == [f"'{label}", "-280 GHz", "-1e-3"]
+    pd.testing.assert_frame_equal(read_csv(tmp_path / "t.csv"), table)

@@ -6,6 +6,7 @@ import os
 import shutil
 import signal
 import subprocess
+from pathlib import Path
 
 import healpy as hp
 import numpy as np
@@ -18,7 +19,9 @@ from skies import edit, sky, write_analysis, write_map
 
 import micmac
 from micmac.cli import main
-from micmac.io.storage import file_hash, locked
+from micmac.io.ledger import replacing
+from micmac.io.storage import file_hash, write_bytes
+from micmac.locks import locked
 from micmac.pipeline import sampling
 
 SAMPLER = {"draws": 100, "warmup": 5}
@@ -109,6 +112,29 @@ def test_a_full_disk(unbroken, tmp_path, monkeypatch, writes):
     assert not (tmp_path / "summary.json").exists()
     assert not list(tmp_path.rglob(".partial-*"))
     assert_same_draws(run(unbroken[0], tmp_path), unbroken[2])
+
+
+@pytest.mark.parametrize(
+    ("failing", "message", "draws"),
+    [("chains.nc", "saved before is intact", 25), ("traces.png", "result is saved.*shorter", 30)],
+)
+def test_a_failed_write_spares_the_plots(analysis, tmp_path, monkeypatch, failing, message, draws):
+    def draw(result, folder, style):
+        with replacing(folder) as new:
+            write_bytes(new / "traces.png", str(result.posterior.sizes["draw"]).encode())
+
+    def fsync(descriptor):
+        if Path(f"/proc/self/fd/{descriptor}").readlink().name.endswith(failing):
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("micmac.plots.figures.save_result_plots", draw)
+    out, sampler = tmp_path / "out", {"chains": 1, "warmup": 2}
+    micmac.run(edit(analysis, sampler=sampler | {"draws": 25}), out, progress=False)
+    monkeypatch.setattr(os, "fsync", fsync)
+    with pytest.raises(micmac.MicmacError, match=message):
+        micmac.run(edit(analysis, sampler=sampler | {"draws": 30}), out, progress=False)
+    assert (out / "plots/traces.png").read_text() == "25"
+    assert micmac.load_result(out).posterior.sizes["draw"] == draws
 
 
 def test_more_draws_extend_the_chains(unbroken, tmp_path, monkeypatch):

@@ -155,3 +155,10 @@ def test_a_failed_forecast_is_named_and_the_others_are_not_made_again(project):
     assert {
         path: path.stat().st_mtime_ns for path in project.glob("results/points/*/forecast_*")
     } == kept
+
+
+def test_a_grid_can_change_one_key_of_a_named_mask():
+    survey = {"base": BASE | {"mask": "planck"}, "grid": {"mask.widen": [0.01, 0.025]}}
+    project = planned(sweeps={"mine": survey})
+    masks = [point.case.mask for point in project.surveys["sweeps", "mine"].points]
+    assert masks == [project.config.masks[name] for name in ("planck_plus_1", "planck_plus_2.5")]

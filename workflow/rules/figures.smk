@@ -20,6 +20,8 @@ rule plot_posterior:
     resources:
         mem_mb=lambda w: case_needs(project.runs[w.run]).mem_mb,
         runtime=15,
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/plot_posterior.py"
 
@@ -44,6 +46,8 @@ rule plot_figure:
     resources:
         mem_mb=3000,
         runtime=15,
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/plot_figure.py"
 
@@ -66,5 +70,7 @@ rule validate_claims:
     resources:
         mem_mb=3000,
         runtime=15,
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/validate_claims.py"

@@ -21,6 +21,8 @@ rule forecast_run:
     resources:
         mem_mb=lambda w: forecast_memory([project.forecast(w.run)]),
         runtime=30,
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/forecast_run.py"
 
@@ -40,6 +42,8 @@ rule forecast_points:
     resources:
         mem_mb=lambda w: forecast_memory(project.batches[w.key].values()),
         runtime=120,
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/forecast_points.py"
 
@@ -60,6 +64,8 @@ rule compare_forecasts:
     resources:
         mem_mb=2000,
         runtime=15,
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/compare_forecasts.py"
 
@@ -82,5 +88,7 @@ rule optimise_design:
     resources:
         mem_mb=lambda w: 2000 + forecast_memory(project.designs[w.name]),
         runtime=240,
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/optimise_design.py"

@@ -9,6 +9,8 @@ rule compute_spectra:
     resources:
         mem_mb=2000,
         runtime=10,
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/compute_spectra.py"
 
@@ -27,6 +29,8 @@ rule simulate_foregrounds:
     resources:
         mem_mb=lambda w: 2000 + map_memory(project.foregrounds[w.key].nside, 64),
         runtime=30,
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/simulate_foregrounds.py"
 
@@ -44,6 +48,8 @@ rule download_mask:
     resources:
         mem_mb=2000,
         runtime=60,
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/download_mask.py"
 
@@ -62,5 +68,7 @@ rule build_footprint:
     resources:
         mem_mb=6000,
         runtime=15,
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/build_footprint.py"

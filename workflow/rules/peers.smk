@@ -13,12 +13,14 @@ rule clean_with_peer:
     resources:
         mem_mb=4000,
         runtime=120,
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/clean_with_peer.py"
 
 
 rule compare_peers:
-    """Bias against sigma(r) for this package, FGBuster and NILC, on the same maps."""
+    """The bias, sigma(r) and the total error for this package, FGBuster and NILC, on the same maps."""
     input:
         lambda w: compared_files(project.peers_layout()),
     output:
@@ -33,5 +35,7 @@ rule compare_peers:
     resources:
         mem_mb=2000,
         runtime=15,
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/compare_peers.py"

@@ -10,6 +10,8 @@ rule download_release:
     resources:
         mem_mb=2000,
         runtime=60,
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/download_release.py"
 
@@ -32,6 +34,8 @@ rule analyse_release:
     resources:
         mem_mb=lambda w: release_needs(project.release(w.name)).mem_mb,
         runtime=lambda w: release_needs(project.release(w.name)).runtime,
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/analyse_release.py"
 
@@ -51,5 +55,7 @@ rule plot_release_limits:
     resources:
         mem_mb=2000,
         runtime=15,
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/plot_release_limits.py"

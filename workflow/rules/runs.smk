@@ -12,6 +12,8 @@ rule simulate_maps:
     resources:
         mem_mb=lambda w: case_needs(project.runs[w.run]).mem_mb,
         runtime=15,
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/simulate_maps.py"
 
@@ -29,6 +31,8 @@ rule fit_parametric:
     resources:
         mem_mb=lambda w: case_needs(project.runs[w.run]).mem_mb,
         runtime=15,
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/fit_parametric.py"
 
@@ -48,6 +52,8 @@ rule find_harmonic_maximum:
     resources:
         mem_mb=lambda w: case_needs(project.runs[w.run]).mem_mb,
         runtime=30,
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/find_harmonic_maximum.py"
 
@@ -71,6 +77,8 @@ rule infer_posterior:
     resources:
         mem_mb=lambda w: case_needs(project.runs[w.run], project.cores(w.run, CORES)).mem_mb,
         runtime=lambda w: case_needs(project.runs[w.run], project.cores(w.run, CORES)).runtime,
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/infer_posterior.py"
 
@@ -91,6 +99,8 @@ rule compute_residual_spectra:
     resources:
         mem_mb=lambda w: case_needs(project.runs[w.run]).mem_mb,
         runtime=15,
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/compute_residual_spectra.py"
 
@@ -110,6 +120,8 @@ rule analyse_maps:
     resources:
         mem_mb=lambda w: analysis_needs(project.config.analyses[w.name], project.cores(None, CORES)).mem_mb,
         runtime=lambda w: analysis_needs(project.config.analyses[w.name], project.cores(None, CORES)).runtime,
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/analyse_maps.py"
 
@@ -136,6 +148,8 @@ rule infer_from_bandpowers:
     resources:
         mem_mb=lambda w: case_needs(project.runs[w.run]).mem_mb,
         runtime=lambda w: case_needs(project.runs[w.run]).runtime,
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/infer_from_bandpowers.py"
 
@@ -156,5 +170,7 @@ rule report_robustness:
     resources:
         mem_mb=lambda w: max(4000, project.tested(w.name).needs.mem_mb),
         runtime=60,
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/report_robustness.py"

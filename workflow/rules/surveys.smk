@@ -14,6 +14,8 @@ rule evaluate_point:
         runtime=lambda w: case_needs(
             project.points[w.key], repeats=int(w.last) - int(w.first) + 1
         ).runtime,
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/evaluate_point.py"
 
@@ -33,6 +35,8 @@ rule tabulate_survey:
     resources:
         mem_mb=4000,
         runtime=15,
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/tabulate_survey.py"
 
@@ -59,5 +63,7 @@ rule plot_survey_tables:
     resources:
         mem_mb=2000,
         runtime=15,
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/plot_survey_tables.py"

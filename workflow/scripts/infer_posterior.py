@@ -4,8 +4,8 @@ from pathlib import Path
 
 from micmac.io.analysis_file import load_problem
 from micmac.io.result_folder import write_files
-from micmac.io.storage import locked
 from micmac.jobs.session import job
+from micmac.locks import locked
 from micmac.pipeline.run import analyse_problem
 from micmac.pipeline.starting import read_start
 from micmac.progress import log

@@ -2,10 +2,9 @@
 
 from pathlib import Path
 
-import pandas as pd
-
 from micmac.config.project import PlotStyle
 from micmac.io.ledger import replacing
+from micmac.io.storage import read_csv
 from micmac.jobs.session import job
 from micmac.plots.style import house_style
 from micmac.plots.surveys import plot_survey
@@ -14,4 +13,4 @@ with job(snakemake):
     style, plots = PlotStyle(**snakemake.params.style), Path(snakemake.output.plots)
     with house_style(style), replacing(plots, adopting=True) as folder:
         if Path(snakemake.input.statistics).stat().st_size > 1:
-            plot_survey(*map(pd.read_csv, snakemake.input), folder, **snakemake.params.survey)
+            plot_survey(*map(read_csv, snakemake.input), folder, **snakemake.params.survey)

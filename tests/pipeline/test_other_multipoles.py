@@ -1,0 +1,58 @@
+"""Maps that hold the CMB outside lmin to lmax get a model that holds it too."""
+
+import pytest
+from skies import edit, toy_theory, write_theory
+
+import micmac
+from micmac.io.analysis_file import load_problem
+from micmac.io.keywords import problem_of_keywords
+from micmac.pipeline.checkpoints import fingerprint
+
+SKY = {"templates": "synthetic", "mask": "galactic", "nside": 16, "r": 0.01, "progress": False}
+
+
+def observed(**keys):
+    return micmac.simulate("litebird", **SKY | keys).observation
+
+
+def modelled(observation, **keys):
+    harmonics = problem_of_keywords(observation, keys)[0].spectrum.harmonics
+    return harmonics.lmin, harmonics.lmax
+
+
+@pytest.mark.parametrize(
+    ("simulated", "analysed", "held"),
+    [
+        ({}, {"lmin": 10}, (2, 32)),
+        ({}, {"lmin": 3}, (2, 32)),
+        ({}, {"lmax": 24}, (2, 47)),
+        ({"all_multipoles": True}, {"lmin": 5}, (2, 47)),
+        ({"all_multipoles": True}, {"lmin": 5, "marginalise": False}, (5, 32)),
+    ],
+)
+def test_the_model_follows_the_maps(simulated, analysed, held):
+    assert modelled(observed(**simulated), **analysed) == held
+
+
+@pytest.mark.parametrize("mask", ["full", "galactic"])
+@pytest.mark.parametrize("seed", range(4))
+def test_band_limited_maps_are_analysed_as_they_are(mask, seed):
+    observation = observed(lmin=15, mask=mask, seed=seed)
+    found, told = (
+        problem_of_keywords(observation, {"lmin": 15} | keys)[0]
+        for keys in ({}, {"marginalise": False})
+    )
+    assert fingerprint(found) == fingerprint(told)
+
+
+def test_r_is_found_from_a_higher_lmin():
+    sampler = {"chains": 1, "draws": 50, "warmup": 5}
+    summary = micmac.analyse(observed(), lmin=10, sampler=sampler, progress=False).summary
+    assert abs(summary["r"]["mean"] - 0.01) < 4 * summary["r"]["sd"] < 0.03
+    assert summary["fit"]["good"] and summary["config"]["marginalise"] == [2, 32]
+
+
+def test_short_spectra_are_told_from_a_high_lmax(analysis):
+    write_theory(analysis.parent / "spectra.txt", toy_theory(20))
+    with pytest.raises(micmac.InputError, match=r"ends at ell = 20.*lmax is 20.*up to 23"):
+        load_problem(edit(analysis, lmax=20, marginalise=True))
