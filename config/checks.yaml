@@ -1,4 +1,5 @@
 # Studies of the method and the code themselves: `snakemake study_NAME`.
+# `patches` is an nside, so `patches: 1` means 12 patches, and 2 means 48.
 studies:
   # The solver's tolerance and the number of eta draws; docs/speed.md.
   tolerances:

@@ -1,4 +1,5 @@
 # What goes past the paper. docs/extensions.md has the commands and the results.
+# `patches` is an nside, so `patches: 1` means 12 patches, and 2 means 48.
 runs:
   free_spectra:
     experiment: litebird

@@ -1,5 +1,6 @@
 # Instruments with their own beams and noise: `snakemake study_NAME`. docs/instruments.md has the
 # results.
+# `patches` is an nside, so `patches: 1` means 12 patches, and 2 means 48.
 studies:
   # As the Simons Observatory compared its own pipelines.
   so_challenge:

@@ -1,5 +1,6 @@
 # The Results section of Morshed et al. 2024. Every run has the default seed, 0, and unless it says
 # otherwise r = 0, the d0s0 sky, the full sky and lmax = 2 nside = 128.
+# `patches` is an nside, so `patches: 1` means 12 patches, and 2 means 48.
 runs:
   ground_full_r01: {experiment: so_sat, r: 0.01, sampler.convergence.ess: 1000} # smooth contours
   ground_full_r0: {experiment: so_sat, sampler.convergence.ess: 1000}

@@ -17,7 +17,7 @@ studies:
   beside_peers:
     realisations: 10
     base: *satellite
-    grid: {sky: [d1s1]}
+    grid: {sky: [d1s1, d7s1]}
 
   # What the scatter costs on a sky that has none.
   scatter_cost:

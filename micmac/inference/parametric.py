@@ -1,6 +1,6 @@
 """The parametric fit of a power law and a modified black body: built in, or by FGBuster.
 
-FGBuster is optional, and is imported nowhere else.
+FGBuster is optional. `fitter` chooses between the two, which fit the same model.
 """
 
 from dataclasses import dataclass

@@ -102,8 +102,9 @@ def analyse(
     progress : bool
         Whether to show notes and progress.
     **settings
-        The keys of analysis.yaml, such as ``lmax=64``, ``patches=1``, ``method="harmonic"`` or
-        ``sampler={"draws": 400}``. Where a key names a file, an array will do:
+        The keys of analysis.yaml, such as ``lmax=64``, ``method="bandpowers"``,
+        ``sampler={"draws": 400}`` or ``patches=1``, which is an nside and so gives 12 patches.
+        Where a key names a file, an array will do:
 
         - `patches`: whole-number labels, shape (12 nside^2,), RING, negative where there is none.
         - `spectra`: ``{"scalar": ..., "tensor": ...}``, each EE and BB from ell = 0, shape
