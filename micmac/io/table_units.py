@@ -57,12 +57,16 @@ def spaced_units(line: str) -> list[str]:
     return re.findall(_SPACED_UNIT, line)
 
 
-def row_of_units(cells: list[str], width: int, *, under_names: bool) -> list[str] | None:
-    """One for each column, if these cells are units. Under names, one known unit will do."""
+def row_of_units(cells: list[str], numeric: list[bool], *, under_names: bool) -> list[str] | None:
+    """One for each column, if these cells are units. Under names, one known unit will do.
+
+    Only a column that is `numeric` has a unit, so that a label such as K is not taken for one.
+    """
+    if len(cells) != len(numeric) or not any(cells):
+        return None
     units = [cell.strip("[]() ") for cell in cells]
-    known = [looks_like_unit(unit) for unit in units]
-    all_are = all(k or is_pure_number(u) for k, u in zip(known, units, strict=True))
-    bracketed = all(cell[:1] in "[(" for cell in cells) and any(cells)
-    if len(cells) == width and (bracketed or (any(known) and (all_are or under_names))):
-        return ["" if is_pure_number(unit) else unit for unit in units]
-    return None
+    units = ["" if is_pure_number(unit) else unit for unit in units]
+    known = [below and looks_like_unit(unit) for below, unit in zip(numeric, units, strict=True)]
+    all_are = all(is_known or not unit for is_known, unit in zip(known, units, strict=True))
+    bracketed = all(cell[:1] in "[(" for cell in cells)
+    return units if bracketed or all_are or (any(known) and under_names) else None

@@ -181,8 +181,8 @@ def _units(
         for n in above[-2:]
     )
     is_header = above[-1] in rows and above[-2] not in rows  # with only comments above it
-    width = len(rows[first])
-    units = row_of_units(own, width, under_names=len(names) == width)
+    numeric = [_has_numbers([cell]) for cell in rows[first]]
+    units = row_of_units(own, numeric, under_names=len(names) == len(numeric))
     return (above[-1], units) if units and not is_header else (0, [])
 
 

@@ -120,6 +120,10 @@ def test_a_unit_in_a_comment(tmp_path):
 def test_a_sweeps_table(tmp_path):
     (tmp_path / "t").write_text("label,beam [deg]\nwide,2\nnarrow,0.5\n")
     assert [row["beam"] for row in read_points(tmp_path / "t", ["label", "beam"]).rows] == [120, 30]
+    (tmp_path / "t").write_text("label,beam\n-,-\nwide,2\n")
+    assert read_points(tmp_path / "t", ["label", "beam"]).rows == [{"label": "wide", "beam": 2}]
+    (tmp_path / "t").write_text("label,beam\nK,\nQ,30\n")
+    assert read_points(tmp_path / "t", ["label", "beam"]).rows[0] == {"label": "K"}
     (tmp_path / "t").write_text("label,beam\nwide,2\nnarrow,0.5\nTotal,2.5\n")
     with pytest.raises(InputError, match="line 4: 'Total' looks like a sum"):
         read_points(tmp_path / "t", ["label", "beam"])

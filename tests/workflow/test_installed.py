@@ -9,7 +9,6 @@ import pytest
 from projects import ENVIRONMENT, configure, readme_example, snakemake
 from skies import edit
 
-pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
 
 
@@ -18,8 +17,8 @@ def pip(*arguments):
     subprocess.run([sys.executable, "-m", "pip", *arguments, *offline], check=True)
 
 
-@pytest.mark.parametrize("origin", ["wheel", "git"])
-def test_the_command_and_the_workflow_run(origin, tmp_path, analysis):
+def installed(origin, tmp_path):
+    """The environment that has it, and a function that runs a command there."""
     if origin == "wheel":
         pip("wheel", ROOT, "--wheel-dir", tmp_path)
     elif not (ROOT / ".git").exists():
@@ -36,12 +35,26 @@ def test_the_command_and_the_workflow_run(origin, tmp_path, analysis):
         str(tmp_path)
     )
     assert (tmp_path / "site/micmac/py.typed").exists()
-    if origin == "wheel":
-        assert "converged:" in call(sys.executable, "-c", readme_example("result.save"))
-        assert "95% limit" in call(sys.executable, "-c", readme_example("micmac.forecast"))
-        assert (tmp_path / "out/plots/posterior.png").exists()
+    return environment, call
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("origin", ["wheel", "git"])
+def test_the_readmes_examples_run(origin, tmp_path):
+    call = installed(origin, tmp_path)[1]
+    assert "95% limit" in call(sys.executable, "-c", readme_example("micmac.forecast"))
+    assert "converged: yes" in call(sys.executable, "-c", readme_example("result.save"))
+    assert (tmp_path / "out/plots/posterior.png").exists()
+    assert "best fit: r" in call(sys.executable, "-c", readme_example("micmac.Bandpowers("))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("origin", ["wheel", "git"])
+def test_the_command_and_the_workflow_run(origin, tmp_path, analysis):
+    environment, call = installed(origin, tmp_path)
     command = tmp_path / "site/bin/micmac"
     assert "r = " in call(command, "run", analysis, "--out", "own", "--cores", "1")
+    assert "95% limit" in call(command, "forecast", "so_sat", "--templates=synthetic", "--nside=8")
     call(command, "init", "project")
     configure(tmp_path / "project", {"analyses": {"own": str(edit(analysis, bands=5))}})
     snakemake(tmp_path / "project", "analysis_own", "--cores", "1", environment=environment)
