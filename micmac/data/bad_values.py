@@ -45,7 +45,11 @@ def without_absurd(variance: Array, source: str) -> tuple[Array, list[str]]:
     """A variance (npix,) in uK^2, with NaN where it is next to nothing or next to infinite."""
     huge = np.isfinite(variance) & (variance > _NOISIEST)
     weights = 1 / np.where(huge, np.nan, variance).clip(1e-300)
-    tiny = _outweighing(weights) | ((weights > _NOISIEST) & (weights < _NOISIEST).any())
+    tiny = _outweighing(weights) | (weights > _NOISIEST)
+    if (tiny | huge).any() and np.isnan(variance[~(tiny | huge)]).all():
+        raise InputError(
+            f"{source}: a variance of {np.nanmax(variance):.3g} uK^2 is no instrument's"
+        )
     notes = [
         f"{source}: a variance of {variance[pixels.argmax()]:.3g} uK^2, in {_named(pixels)}, is "
         "taken as a marker of missing data."
@@ -53,6 +57,11 @@ def without_absurd(variance: Array, source: str) -> tuple[Array, list[str]]:
         if pixels.any()
     ]
     return np.where(tiny | huge, np.nan, variance), notes
+
+
+def require_likely_depth(depth: float, source: str) -> None:
+    if not 1 / _NOISIEST < depth * depth < _NOISIEST:
+        raise InputError(f"{source}: a depth of {depth:g} uK arcmin is no instrument's")
 
 
 def require_likely_hits(hits: Array, source: object) -> None:

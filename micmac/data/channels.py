@@ -8,7 +8,12 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.config.analysis import Knee
-from micmac.data.bad_values import require_likely_hits, without_absurd, without_marked
+from micmac.data.bad_values import (
+    require_likely_depth,
+    require_likely_hits,
+    without_absurd,
+    without_marked,
+)
 from micmac.data.band import Band
 from micmac.data.beam import Beam
 from micmac.data.noise import NoiseSpectrum, at_depth, tabulated_noise
@@ -130,6 +135,8 @@ def maps_and_noise(splits: list[Array], given: GivenNoise, source: str) -> MapAn
     """From a channel's map, or its splits, whose names `source` joins by " + "."""
     cleaned = [without_marked(maps, source) for maps in splits]
     notes = [note for _, own in cleaned for note in own]
+    if given.depth is not None:
+        require_likely_depth(given.depth, source)
     if given.variance is not None:
         variance, of_variance = without_absurd(given.variance, source)
         given, notes = given._replace(variance=variance), notes + of_variance

@@ -106,7 +106,7 @@ def _by_channel(given: GivenArrays, count: int) -> list[GivenArrays]:
         if value is None or key in ("hits", "mask", "beam", "noise_deconvolved"):
             return True
         if key == "noise_spectrum":
-            return _depth(value) == 1 and value[0] is not None
+            return _depth(value) == 1 and len(value) > 0 and value[0] is not None
         if key == "transfer_function":
             return isinstance(value, Mapping | str)
         if key == "bandpass":
@@ -271,7 +271,7 @@ def beams_of(beam: Any, count: int) -> tuple[list[Beam], list[str]]:
 def _one_beam(beam: Any, source: str) -> tuple[Beam, list[str]]:
     if np.ndim(beam):
         table = plain(in_unit(beam, "", source), source)[0]
-        if table.ndim != 1:
+        if table.ndim != 1 or not table.size:
             raise InputError(f"{source}: expected b_ell of shape (lmax + 1,), not {table.shape}")
         table, notes = normalised(table, source, None)
         return Beam(table=table, source=source), notes

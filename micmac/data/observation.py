@@ -160,7 +160,7 @@ class Observation:
             "convention": convention,
             "frame": frame,
             "pixel_window": pixel_window,
-            "labels": labels or {},
+            "labels": {} if labels is None else labels,
         }
         conventions = validate(MapConventions, stated, "Observation")
         noise = depths, variance, hits, knee, noise_spectrum

@@ -28,6 +28,8 @@ def refused(analysis, capsys):
         ({"sampler": {"draw": 10}}, "sampler: unknown key 'draw'; did you mean 'draws'"),
         ({"first_map": {"depth": -3}}, "maps.0.depth: Input should be greater than 0"),
         ({"first_map": {"depth": float("nan")}}, "maps.0.depth"),
+        ({"first_map": {"depth": 1e-300}}, "a depth of 1e-300 uK arcmin"),
+        ({"first_map": {"depth": 1e300}}, "a depth of 1e+300 uK arcmin"),
         ({"first_map": {"depth": None}}, "map0.fits needs either a `depth` or a `variance`"),
         ({"first_map": {"frequency": 2.7e10}}, "maps.0.frequency"),
         ({"first_map": {"file": "absent.fits"}}, "absent.fits: no such file"),

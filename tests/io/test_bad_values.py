@@ -92,3 +92,11 @@ def test_a_split_of_another_channel_is_refused(analysis):
     entry = {"file": None, "depth": None, "splits": ["map0.fits", "map1.fits"]}
     with pytest.raises(InputError, match=r"map1\.fits occurs twice"):
         load_problem(edit(analysis, first_map=entry))
+
+
+@pytest.mark.parametrize(
+    ("key", "value"), [("beam", []), ("noise_spectrum", []), ("labels", np.zeros(3))]
+)
+def test_an_argument_of_the_wrong_shape_is_named(key, value):
+    with pytest.raises(InputError, match=key):
+        observed(depths=DEPTHS, **{key: value})
