@@ -9,47 +9,88 @@ from micmac.arrays import Array
 from micmac.data.matched_maps import MatchedMaps
 from micmac.data.planck import planck_yardstick
 from micmac.data.pure_spectra import PureSpectra
-from micmac.sphere.pseudo import mode_share
+from micmac.data.windows import E
+from micmac.sphere.pseudo import mixing_kernel, mode_share
+from micmac.sphere.transforms import Harmonics
 
-_NEAR = 12  # multipoles outside each end that are looked at
-_SURELY = 3.0  # sigma: how far their E modes have to fall short
-# Where they are presumed absent, they have to show at so many sigma, and at this share of their
-# expected power.
-_BEYOND_DOUBT, _LEAST_SHARE = 6.0, 0.2
+_NEAR = 8  # multipoles on each side of lmax that are compared
+_SURELY = 3.0  # sigma: how far the E modes have to fall short, to count as absent
+_RESIDUAL = 0.1  # of the E modes' power: what foregrounds may leave where there is no CMB
+_BEYOND_DOUBT = 6.0  # sigma: how far they have to show, where they are presumed absent
 
 
 def held_multipoles(
     maps: MatchedMaps, spectra: PureSpectra, *, above_by_default: bool = True
 ) -> tuple[int, int]:
-    """The first and the last, judged by the E modes of the combination of least variance.
+    """The first and the last, judged by the power of a cleaned map.
 
     Where the maps leave it in doubt, those below lmin count as held, and so may those above lmax.
     """
-    (lmin, lmax), count, ells = maps.multipoles, len(maps.maps), spectra.harmonics.ells
-    power, noise = spectra.power[:, :count, :count], spectra.noise[:, :count]
-    modes = spectra.harmonics.multiplicity * mode_share(spectra.windows[0].real)
-    inside = (ells >= lmin) & (ells <= lmax)
-    total = np.tensordot(modes * inside, power, 1) + np.diag(modes * inside @ noise)
+    (lmin, lmax), e_modes = (
+        maps.multipoles,
+        maps.transfer[E] * planck_e_modes(maps.transfer.shape[1]),
+    )
+    weights = _cleaning_weights(maps, spectra)
+    lacks_below = lmin > 2 and _lacks_below(maps, spectra, weights, e_modes)
+    holds_above = _holds_above(maps, spectra, weights, e_modes, by_default=above_by_default)
+    return lmin if lacks_below else 2, len(e_modes) - 1 if holds_above else lmax
+
+
+def _cleaning_weights(maps: MatchedMaps, spectra: PureSpectra) -> Array:
+    """Those of least variance in B. In E, the bright CMB would let foregrounds in by chance."""
+    count, harmonics = len(maps.maps), spectra.harmonics
+    noise = spectra.noise[:, count:]
+    modes = harmonics.multiplicity * (harmonics.ells <= maps.multipoles[1]) / noise.min(axis=1)
+    total = np.tensordot(modes, spectra.power[:, count:, count:], 1) + np.diag(modes @ noise)
     weights = np.linalg.solve(total, np.ones(count))
-    weights /= weights.sum()
-    e_modes = maps.transfer[0] * planck_e_modes(maps.transfer.shape[1])
-    source = np.arange(len(e_modes))
+    return weights / weights.sum()
 
-    def lacks(near: Array, kept: Array, *, by_default: bool) -> bool:
-        """Whether these multipoles are nearer to what the `kept` ones alone would put in them."""
-        whole, cut = (spectra.kernel @ (e_modes * own) for own in (1, kept))
-        cleaned_noise = noise @ weights**2
-        measured, presumed = weights @ power @ weights - cleaned_noise, whole if by_default else cut
-        weight = near * modes * (whole - cut) / (presumed + cleaned_noise) ** 2
-        gap, short = weight @ (whole - cut), weight @ (whole - measured)
-        if by_default:
-            return bool(short > max(gap / 2, _SURELY * np.sqrt(2 * abs(gap))))
-        return bool(gap - short <= max(_LEAST_SHARE * gap, _BEYOND_DOUBT * np.sqrt(2 * abs(gap))))
 
-    below, above = (ells < lmin) & (ells >= lmin - _NEAR), ells > lmax
+def _holds_above(
+    maps: MatchedMaps, spectra: PureSpectra, weights: Array, e_modes: Array, *, by_default: bool
+) -> bool:
+    """Whether the E modes above lmax are nearer to the CMB's than to what a window spills there."""
+    (lmin, lmax), count, ells = maps.multipoles, len(maps.maps), spectra.harmonics.ells
+    modes = spectra.harmonics.multiplicity * mode_share(spectra.windows[0].real)
+    noise = spectra.noise[:, :count] @ weights**2
+    measured = weights @ spectra.power[:, :count, :count] @ weights - noise
+    whole, spilt = (spectra.kernel @ (e_modes * k) for k in (1, np.arange(len(e_modes)) <= lmax))
+    if by_default:
+        weight = (ells > lmax) * modes * (whole - spilt) / (whole + noise) ** 2
+        gap, short = weight @ (whole - spilt), weight @ (whole - measured)
+        return bool(short <= max(gap / 2, _SURELY * np.sqrt(2 * abs(gap))))
+    last = modes * (ells >= lmin) * (ells > lmax - _NEAR) * (ells <= lmax)
+    scale = max(last @ measured / (last @ whole), 1)  # brighter E modes spill more
+    near, added = (ells > lmax) & (ells <= lmax + _NEAR), scale * (whole - spilt)
+    weight = near * modes * added / (scale * spilt + noise) ** 2
+    gap, seen = weight @ added, weight @ (measured - scale * spilt)
+    return bool(seen > max(gap / 2, _BEYOND_DOUBT * np.sqrt(2 * abs(gap))))
+
+
+def _lacks_below(maps: MatchedMaps, spectra: PureSpectra, weights: Array, e_modes: Array) -> bool:
+    """By the likelihood of the power below lmin, with the CMB's `e_modes` there and without.
+
+    These are ordinary modes, E and B together: pure ones mix far more of the higher multipoles in.
+    """
+    lmin, window = maps.multipoles[0], spectra.windows[0].real
+    window, harmonics = (
+        window / np.sqrt(np.mean(window**2)),
+        Harmonics(spectra.harmonics.nside, 2, lmin - 1),
+    )
+    cleaned = np.tensordot(weights, [own[0] for own in maps.maps], 1)
+    power = harmonics.sum_over_m((harmonics.analysis(window * cleaned, 0) ** 2).sum(axis=0))
+    noise = weights**2 * np.mean((window * maps.rms) ** 2, axis=1) @ maps.noise.sum(axis=1)
+    kernel = mixing_kernel(window, len(e_modes) - 1)[2:lmin]
+
+    def action(sky: Array) -> float:
+        total = kernel @ (sky + noise)
+        return float(
+            mode_share(window) * np.sum(power / total + harmonics.multiplicity * np.log(total))
+        )
+
     return (
-        lmin if lacks(below, source >= lmin, by_default=True) else 2,
-        lmax if lacks(above, source <= lmax, by_default=above_by_default) else len(e_modes) - 1,
+        action(e_modes) - action(np.where(np.arange(len(e_modes)) < lmin, _RESIDUAL, 1) * e_modes)
+        > _SURELY**2
     )
 
 

@@ -182,13 +182,12 @@ def _cause(
     if known:
         return known
     if (colour := fit.scales.colour()).sigma > SIGNIFICANT:
-        varying = _VARYING_SEDS[bool(problem.settings.sed_scatter)]
         if fit.scales.follows_foregrounds():
-            return varying
+            return _VARYING_SEDS[bool(problem.settings.sed_scatter)]
         return (
             f"the noise of {_named(colour, problem)} has another spectrum than the model's; set "
             "its `knee:`, `noise_spectrum:` or `splits:`, and give maps that were not smoothed"
-        ) + f". Or else {varying}" * (not len(colour.channels))
+        )
     error = np.sqrt(2 / fit.bright.dof + 2 / fit.faint.dof)
     follows_brightness = fit.bright.reduced / fit.faint.reduced > 1 + 4 * error
     if follows_brightness or splitting_helps(problem, posterior.mixing.region):

@@ -107,8 +107,8 @@ def test_a_map_makers_transfer_function_is_undone():
 @pytest.mark.parametrize(
     "text",
     [
-        "ell EE BB EE_to_BB\n2 0.5 0.4 0.01\n30 0.9 0.8 0.01\n",
-        "# ell, T_EE->BB, T_BB->BB, T_EE->EE\n2,0.01,0.4,0.5\n30,0.01,0.8,0.9\n",
+        "ell EE BB EE_to_BB\n2 0.5 0.4 0.01\n16 0.7 0.6 0.01\n30 0.9 0.8 0.01\n",
+        "# ell, T_EE->BB, T_BB->BB, T_EE->EE\n2,0.01,0.4,0.5\n16,0.01,0.6,0.7\n30,0.01,0.8,0.9\n",
     ],
 )
 def test_a_transfer_function_is_read_by_its_columns_names(tmp_path, text):
@@ -126,7 +126,7 @@ def test_a_transfer_function_is_read_by_its_columns_names(tmp_path, text):
     [
         ("2 0.5 0.4\n30 0.9 0.8\n", "one column each named ell, EE and BB"),
         ("ell EE BB\n2 50 40\n30 90 80\n", "share of the power"),
-        ("ell EE BB\n2 0.5 0.4\n4 0.5 0.4\n6 0.9 0.8\n", "runs from ell = 2 to 6"),
+        ("ell EE BB\n2 0.5 0.4\n4 0.5 0.4\n6 0.9 0.8\n", "runs from ell = 2 to 7"),
         ("ell EE BB\n2 0 0\n4 0 0\n30 0.9 0.8\n", "passes nothing at ell = 4"),
     ],
 )

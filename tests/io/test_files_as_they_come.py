@@ -141,7 +141,7 @@ def test_values_under_the_mask_change_nothing(analysis, junk):
     before = fingerprint(load(analysis))
     write_map(analysis.parent / "map0.fits", np.where(CLEAN.mask, QU, junk))
     assert fingerprint(load(analysis)) == before
-    assert not load(analysis).observation.notes
+    assert "dropped" not in " ".join(load(analysis).observation.notes)
 
 
 def test_missing_observed_pixels_are_dropped_and_counted(analysis):

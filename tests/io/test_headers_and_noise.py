@@ -172,7 +172,7 @@ def test_an_image_is_named_as_one(analysis, hdu):
 @pytest.mark.parametrize("nside", [8, 4])
 def test_pixels_of_exactly_zero_are_unobserved(analysis, nside):
     zeroed = QU.copy()
-    zeroed[:, :3], zeroed[0, 20] = 0, 0
+    zeroed[:, :3], zeroed[0, np.abs(np.where(SEEN, QU[0], 9))[8:].argmin() + 8] = 0, 0
     write_map(analysis.parent / "map0.fits", zeroed)
     found = observation(edit(analysis, nside=nside))
     expected = hp.ud_grade(1.0 * (SEEN & (np.arange(768) >= 3)), nside) == 1
@@ -184,7 +184,7 @@ def test_pixels_of_exactly_zero_are_unobserved(analysis, nside):
 
 @pytest.mark.parametrize("setting", [{}, {"pixel_window": False}])
 def test_averaging_has_its_window_unless_the_maps_had_one(tmp_path, setting):
-    found = load_problem(write_analysis(tmp_path, sky(16), nside=8, **setting))[0]
+    found = load_problem(write_analysis(tmp_path, sky(16, lmax=16), nside=8, **setting))[0]
     np.testing.assert_allclose(found.transfer, pixel_window(8, 16) / pixel_window(16, 16))
 
 

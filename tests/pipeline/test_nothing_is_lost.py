@@ -74,7 +74,7 @@ def test_an_unconverged_run_says_so(copied, capsys):
         main(["run", str(analysis), "--out", str(out), "--strict", "--overwrite", "--cores", "1"])
         == 3
     )
-    assert "WARNING: NOT CONVERGED: ESS of r" in capsys.readouterr().out
+    assert "WARNING: NOT CONVERGED: tail ESS of r" in capsys.readouterr().out
 
 
 @pytest.mark.slow

@@ -45,6 +45,12 @@ def test_band_limited_maps_are_analysed_as_they_are(mask, seed):
     assert fingerprint(found) == fingerprint(told)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_so_are_those_of_a_small_field(seed):
+    keys = SKY | {"mask": "field", "nside": 32, "lmin": 30, "seed": seed}
+    assert modelled(micmac.simulate("so_sat", **keys).observation, lmin=30) == (30, 64)
+
+
 def test_r_is_found_from_a_higher_lmin():
     sampler = {"chains": 1, "draws": 50, "warmup": 5}
     summary = micmac.analyse(observed(), lmin=10, sampler=sampler, progress=False).summary

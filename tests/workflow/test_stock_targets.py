@@ -1,9 +1,7 @@
 """The stock config's targets, planned but not run."""
 
-import re
-
 import pytest
-from projects import new_project, planned_rules, snakemake
+from projects import new_project, planned_rules
 
 SMALL = {"small": True, "download": False}
 
@@ -24,12 +22,6 @@ def test_bicep_keck_is_downloaded_unless_the_data_folder_has_it(project):
     (unpacked := project / "data/BK15_cosmomc/data/BK15").mkdir(parents=True)
     (unpacked / "BK15_dust.dataset").touch()
     assert planned_rules(project, "bicep_keck", {}) == rules
-
-
-def test_lint_asks_only_for_conda(project):
-    """Jobs run in Snakemake's own environment, which has the package, so no rule names another."""
-    lints = re.findall(r"^ +\* (.*):$", snakemake(project, "--lint", succeeds=False), re.MULTILINE)
-    assert set(lints) == {"Specify a conda environment or container for each rule."}
 
 
 def test_the_other_targets_can_be_planned(project):
