@@ -170,11 +170,11 @@ def test_an_edited_table_of_maps_reruns_the_analysis(project):
         ("REVISIONS['inference'] += 1", "evaluate_point"),
         ("BASELINE['SamplerSettings']['eta_draws'] = 9", "evaluate_point"),
         (
-            "provenance.package_version = lambda name: name == 'camb' or found(name)",
+            "staleness.package_version = lambda name: name == 'camb' or found(name)",
             "compute_spectra",
         ),
         (
-            "provenance.package_version = lambda name: name == 'pysm3' or found(name)",
+            "staleness.package_version = lambda name: name == 'pysm3' or found(name)",
             "simulate_foregrounds",
         ),
     ],
@@ -182,7 +182,7 @@ def test_an_edited_table_of_maps_reruns_the_analysis(project):
 def test_a_change_in_what_made_a_result_reruns_it(project, change, rule):
     """The change is made by a Snakefile that then includes the real one."""
     lines = [
-        "from micmac import provenance",
+        "from micmac.jobs import staleness",
         "from micmac.config.baseline import BASELINE",
         "from micmac.provenance import REVISIONS, package_version as found",
     ]
