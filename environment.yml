@@ -5,6 +5,7 @@ channels:
   - conda-forge
 dependencies:
   - python=3.11
+  - git # for a project whose `micmac init` came from a git URL
   - pip
   - pip:
       - --constraint requirements.txt
