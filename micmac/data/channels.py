@@ -179,9 +179,8 @@ def nside_of(values: Array, source: object) -> int:
 def without_markers(values: Array, marker: object = None) -> Array:
     """A copy in double precision, with NaN for UNSEEN at any scale, infinities and a `marker`."""
     values = values.astype(float)
-    for bad in hp.UNSEEN, marker:
-        if isinstance(bad, int | float):
-            values[np.isclose(values, bad, rtol=1e-5, atol=0)] = np.nan
+    if isinstance(marker, int | float):
+        values[np.isclose(values, marker, rtol=1e-5, atol=0)] = np.nan
     values[~np.isfinite(values) | (values < _RESCALED_UNSEEN)] = np.nan
     return values
 

@@ -74,8 +74,7 @@ def _require_independent(differences: Array, source: str) -> None:
     involved = [name for name, w in zip(names, weights, strict=True) if w > 0.05 * weights.max()]
     fault = f"one of {', '.join(involved)} is a mean of the others"
     if len(involved) == 2:
-        twice = involved[0] == involved[1]
-        fault = f"{involved[0]} occurs twice" if twice else f"{' and '.join(involved)} are one map"
+        fault = f"{' and '.join(involved)} are one map"
     raise InputError(f"{source}: splits need independent noise, and {fault}")
 
 

@@ -13,7 +13,7 @@ from micmac.data.band import Band, tabulated, top_hat
 from micmac.data.stated_units import is_pure_number
 from micmac.errors import InputError
 from micmac.io.fits import FitsTable, is_fits, open_tables
-from micmac.io.multipoles import is_nameless, letters, numeric_table
+from micmac.io.multipoles import bare_letters, is_nameless, letters, numeric_table
 from micmac.io.table_units import split_unit
 from micmac.io.text import locate
 
@@ -66,7 +66,7 @@ def band_for(
 
 def _positions(path: Path, names: list[str], width: int, entry: BandpassFile) -> list[int]:
     """Of the frequencies and the transmission."""
-    plain = [letters(split_unit(name)[0]) for name in names]
+    plain = [bare_letters(name) for name in names]
     if entry.columns:
         found = [
             [
@@ -107,9 +107,7 @@ def _linear(transmission: Array, unit: str | None) -> Array:
 
 def _from_text(path: Path, entry: BandpassFile) -> _Columns:
     forms = f"{_FREQUENCY}|{_TRANSMISSION}"
-    table = numeric_table(
-        path, lambda name: bool(re.fullmatch(forms, letters(split_unit(name)[0])))
-    )
+    table = numeric_table(path, lambda name: bool(re.fullmatch(forms, bare_letters(name))))
     width = len(next(iter(table.rows.values())))
     positions = _positions(path, table.names, width, entry)
     frequencies, transmission = table.numbers(positions).T

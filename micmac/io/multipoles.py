@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.data.planck import UNITS
 from micmac.data.stated_units import factor_to, looks_like_unit
 from micmac.data.units import to_square_uk
 from micmac.errors import InputError
@@ -35,11 +36,14 @@ class MultipoleTable:
 
     path: Path
     names: list[str]  # each with its unit, if any; empty if the columns have no names
-    width: int
     ells: Array | None  # rising; None if the rows just count from zero
     parse: Callable[[int], Array]
     places: tuple[int, ...]  # of the columns in the file
     preamble: tuple[str, ...] = ()  # the comments above them, and the units of any without names
+
+    @property
+    def width(self) -> int:
+        return len(self.places)
 
     @property
     def is_binned(self) -> bool:
@@ -52,13 +56,15 @@ class MultipoleTable:
         """Those that a user's `column` may mean: a name, or a position that counts ell too."""
         if isinstance(column, int):
             return [i for i in range(self.width) if self.places[i] == column]
-        forms = ({letters(name), letters(split_unit(name)[0])} for name in self.names)
+        forms = ({letters(name), bare_letters(name)} for name in self.names)
         return [i for i, own in enumerate(forms) if letters(column) in own]
 
     def column(self, position: int) -> Array:
         """Indexed from ell = 0, with NaN where a row is missing. Bins are interpolated."""
-        values, ells = self.parse(position), self.ells
-        if ells is None:
+        return self._from_zero(self.parse(position))
+
+    def _from_zero(self, values: Array) -> Array:
+        if (ells := self.ells) is None:
             return values
         indexed = np.full(int(ells[-1]) + 1, np.nan)
         if self.is_binned and np.isfinite(values).all():
@@ -70,11 +76,12 @@ class MultipoleTable:
 
     def to_edges(self, position: int) -> Array:
         """As `column`, but each outermost bin's value holds over its whole width."""
-        column, ells = self.column(position), self.ells
+        values, ells = self.parse(position), self.ells
+        column = self._from_zero(values)
         if ells is None or not self.is_binned:
             return column
         first, last = 1.5 * ells[[0, -1]] - 0.5 * ells[[1, -2]]
-        known, values = np.flatnonzero(np.isfinite(column)), self.parse(position)
+        known = np.flatnonzero(np.isfinite(column))
         reached = np.pad(column, (0, int(last) + 1 - len(column)), constant_values=values[-1])
         reached[max(int(np.ceil(first)), 0) : known.min(initial=len(column))] = values[0]
         return reached
@@ -93,6 +100,11 @@ def letters(name: str) -> str:
     """A name in lower case, without its punctuation, LaTeX or CLASS's column number."""
     plain = re.sub("[\u00b5\u03bc]", "u", name).replace("\u2113", "l").replace("\u00b2", "2")
     return re.sub(r"^\d+:|\\(mathrm|rm|text)|[^a-z0-9]", "", plain.lower())
+
+
+def bare_letters(name: str) -> str:
+    """Those of a name without its unit."""
+    return letters(split_unit(name)[0])
 
 
 def _is_ell(name: str) -> bool:
@@ -170,7 +182,7 @@ def _columns_of_ell(
     Ell is the column so named, or lies midway between a bin's edges. Where there are no names, it
     is a first column that counts.
     """
-    bare = [letters(split_unit(name)[0]) for name in names]
+    bare = [bare_letters(name) for name in names]
     centre, low, high = (
         [i for i, n in enumerate(bare) if re.fullmatch(f, n)] for f in (_ELL, *_EDGES)
     )
@@ -197,7 +209,7 @@ def _indexed(
     stated = () if names else units
     names = [names[i] for i in others] if names else []
     if not averaged:
-        return MultipoleTable(path, names, width, None, parse, others, stated)
+        return MultipoleTable(path, names, None, parse, others, stated)
     given = np.mean([parse(i) for i in averaged], axis=0)
     if not np.all((given >= 0) & (given <= _MAX_ELL)):
         raise InputError(f"{path}: the column of ell must run from 0 to {_MAX_ELL} at most")
@@ -214,7 +226,7 @@ def _indexed(
             raise InputError(f"{path}: has two different rows for ell = {given[differs][0]:g}")
         return values[first]
 
-    return MultipoleTable(path, names, len(others), ells, by_ell, others, stated)
+    return MultipoleTable(path, names, ells, by_ell, others, stated)
 
 
 def pure_numbers(table: MultipoleTable, position: int, what: str) -> float:
@@ -236,4 +248,4 @@ def commented_unit(table: MultipoleTable) -> str:
             f"{table.path}: its comments name {' and '.join(dict.fromkeys(words))}; put the unit "
             "after the column's name, as in `N_ell [K^2]`"
         )
-    return {1e6: "mK^2", 1e12: "K^2"}.get(min(factors, default=1), "uK^2")
+    return {size: name for name, size in UNITS.items()}[min(factors, default=1)]

@@ -11,7 +11,7 @@ from micmac.config.analysis import FRAME_NAMES, frame_letter
 from micmac.data.stated_units import factor_for_key
 from micmac.data.units import parse_unit
 from micmac.errors import InputError
-from micmac.io.multipoles import letters
+from micmac.io.multipoles import bare_letters
 from micmac.io.table_units import split_unit
 from micmac.io.tables import Table, read_table
 
@@ -35,7 +35,7 @@ class Records(NamedTuple):
 
 
 def _channel_key(name: str) -> str:
-    plain = letters(split_unit(name)[0])
+    plain = bare_letters(name)
     return next((key for key, form in _ALIASES.items() if re.fullmatch(form, plain)), plain)
 
 

@@ -1,4 +1,4 @@
-"""Files that are whole or absent, content hashes, and a lock on a folder."""
+"""Files that are whole or absent, and content hashes."""
 
 import hashlib
 import json

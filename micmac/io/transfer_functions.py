@@ -7,8 +7,7 @@ from micmac.config.analysis import FitsFile
 from micmac.data.transfer_function import TransferFunction, transfer_of_parts
 from micmac.errors import InputError
 from micmac.io.fits import is_fits, open_table
-from micmac.io.multipoles import from_fits, from_text, letters, pure_numbers
-from micmac.io.table_units import split_unit
+from micmac.io.multipoles import bare_letters, from_fits, from_text, pure_numbers
 from micmac.io.text import locate
 
 # The part that a column holds, by the letters of its name.
@@ -22,9 +21,7 @@ _PREFIX = r"(t|tf|f|transfer)?"
 
 def _part(name: str) -> str | None:
     matches = (
-        k
-        for k, form in _NAMES.items()
-        if re.fullmatch(f"{_PREFIX}({form})", letters(split_unit(name)[0]))
+        k for k, form in _NAMES.items() if re.fullmatch(f"{_PREFIX}({form})", bare_letters(name))
     )
     return next(matches, None)
 

@@ -84,9 +84,10 @@ def peer_rows(values: dict[str, Array], mask: Array | None = None) -> pd.DataFra
     kernel = mixing_kernel(mask.astype(float), lmax, "scalar")
     # A few realisations can put the bias under zero, where the CMB has few modes.
     fixed = kernel @ lensing + noise_bias(modes).clip(0)
+    expected = kernel @ tensor
     counts = (2 * np.arange(lmax + 1) + 1) * mask.mean()
     for i, observed in enumerate(spectra(modes.cmb + modes.residual)):
-        parts = (part[used] for part in (observed, fixed, kernel @ tensor, counts))
+        parts = (part[used] for part in (observed, fixed, expected, counts))
         r, probability = posterior_of_r(*parts, floor=values["floor"][i])  # type: ignore[misc]
         mean, cumulative = probability @ r, probability.cumsum()
         rows.append(

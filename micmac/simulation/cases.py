@@ -74,8 +74,8 @@ def _look_up(config: ProjectConfig, values: Overrides) -> Case:
     found, names = {}, dict.fromkeys(tables, _UNNAMED)
     for kind, table in tables.items():
         given = values.get(kind)
-        changes = dict(given) if isinstance(given, Mapping) else {}
-        if not isinstance(name := changes.pop(CHANGED, given), str | int):
+        edits = dict(given) if isinstance(given, Mapping) else {}
+        if not isinstance(name := edits.pop(CHANGED, given), str | int):
             continue
         names[kind] = name = str(name)
         if name in table:
@@ -84,8 +84,8 @@ def _look_up(config: ProjectConfig, values: Overrides) -> Case:
             found[kind] = Sky(presets=tuple(re.findall(r"[a-z]+\d+", name)), band_limit=False)
         else:
             raise InputError(f"no {kind} named {name!r}; there are {', '.join(table)}")
-        if changes:
-            found[kind] = merged(found[kind].model_dump(exclude_defaults=True), changes)
+        if edits:
+            found[kind] = merged(found[kind].model_dump(exclude_defaults=True), edits)
             names[kind] = f"{name}_changed"
     values = values | found | {"names": names}
     if changes := {key: values.pop(key) for key in ChannelChanges.model_fields if key in values}:
