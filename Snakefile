@@ -6,7 +6,6 @@ from pathlib import Path
 from micmac.jobs import staleness
 from micmac.jobs.environment import job_environment
 from micmac.jobs.peers import compared_files
-from micmac.jobs.project import as_param
 from micmac.jobs.resources import analysis_needs, case_needs, forecast_memory, map_memory, release_needs
 from micmac.jobs.session import explain_failure, hold_results, open_project
 

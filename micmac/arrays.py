@@ -18,6 +18,15 @@ def namespace(*arrays: Any) -> Any:
     return next((module for module in found if module is not np), np)
 
 
+def without_gradient(values: Any) -> Any:
+    """The same values, which JAX takes as constants when it differentiates."""
+    if namespace(values) is np:
+        return values
+    import jax
+
+    return jax.lax.stop_gradient(values)
+
+
 def each_matrix(function: Callable[..., Any], *stacks: Any) -> Any:
     """A function of linear algebra, on stacks (n, ., .). JAX is given the matrices one at a time.
 

@@ -9,7 +9,7 @@ import micmac
 from micmac.records import Json, Maker
 
 # Raise a revision in the commit that changes that step's numbers by more than rounding. Whatever
-# the step stored is then made again. Release 0.1.0, which recorded none, had them all at one.
+# the step stored is then made again.
 REVISIONS = {
     "reading": 4,  # from files to an observation
     "spectra": 1,  # the built-in theory
@@ -17,17 +17,12 @@ REVISIONS = {
     "simulation": 1,  # footprints, the CMB and the noise
     "drawn scatter": 2,
     "inference": 1,  # the start and the posterior
-    # How the posterior is explored. Stored draws are as good as new ones, so they are kept.
-    "moves": 4,
+    "moves": 4,  # how the pixel method explores it
     "scatter": 4,  # the start, the posterior and the summary, for SED scatter alone
     "bandpowers": 1,  # the reading, the posterior and the summary, for bandpowers alone
     "forecast": 1,  # all of one, from the expected power on
     "peers": 2,  # what FGBuster and NILC are given, and what is kept of their maps
     "summary": 2,  # the fit checks, residuals and all else that follows from the draws
-}
-UNRECORDED: Maker = {
-    "versions": {"micmac-suite": "0.1.0"},
-    "revisions": dict.fromkeys(REVISIONS, 1),
 }
 _PACKAGES = "numpy scipy ducc0 numba healpy jax blackjax camb pysm3 fgbuster arviz-stats sacc"
 
@@ -61,5 +56,5 @@ def maker() -> Maker:
 
 
 def revised(*steps: str) -> dict[str, int]:
-    """The steps' revisions, for a hash. Those still at one are left out, so old hashes hold."""
-    return {step: REVISIONS[step] for step in steps if REVISIONS[step] != 1}
+    """The steps' revisions, for a hash."""
+    return {step: REVISIONS[step] for step in steps}

@@ -204,7 +204,7 @@ class Result:
             if not overwrite:
                 sizes, summary = self.posterior.sizes, self.summary
                 extent = result_folder.Extent(
-                    [summary["fingerprint"]], summary["method"], sizes["chain"], sizes["draw"]
+                    summary["fingerprint"], summary["method"], sizes["chain"], sizes["draw"]
                 )
                 result_folder.require_no_loss(folder, result_folder.stored_summary(folder), extent)
             write_result(self, folder, plots=plots)

@@ -45,6 +45,10 @@ def file_shorthand(value: Any) -> Any:
     return {"file": value} if isinstance(value, str) else value
 
 
+def _mask_shorthand(value: Any) -> Any:
+    return value if value == "full" else file_shorthand(value)
+
+
 def _in_arcmin(value: Any) -> Any:
     """A width with its unit, such as "0.5 deg", as a number; anything else as it is."""
     for unit, factor in _ARCMIN.items():
@@ -103,13 +107,9 @@ class Knee(Strict):
     slope: Annotated[Number, Field(ge=-8, lt=0)]
 
 
-# Left out of a dump until it is set, so that the hashes of stored results hold.
-_UNSET = Field(default=None, exclude_if=lambda value: value is None)
-
-
 class NoiseSpectrumFile(FitsFile):
     column: Column | None = None
-    deconvolved: bool | None = _UNSET  # whether the beam's square has been divided out
+    deconvolved: bool | None = None  # whether the beam's square has been divided out
 
 
 class BandpassFile(FitsFile):
@@ -117,7 +117,7 @@ class BandpassFile(FitsFile):
     unit: Literal["GHz", "MHz", "Hz", "THz", "1/cm"] | None = None
     response: Literal["intensity", "rj"] | None = None  # what the transmission multiplies
     flux_index: Annotated[Number, Field(ge=-5, le=5)] | None = None
-    reference_frequency: Frequency | None = _UNSET  # at which a map in MJy/sr is quoted
+    reference_frequency: Frequency | None = None  # at which a map in MJy/sr is quoted
 
 
 NoiseSpectrumSetting = Annotated[NoiseSpectrumFile, BeforeValidator(file_shorthand)]
@@ -235,7 +235,7 @@ class AnalysisSettings(Settings):
 
 
 class Analysis(Response, MapConventions, AnalysisSettings, MapList):
-    mask: Annotated[MaskFile, BeforeValidator(file_shorthand)] | None = None
+    mask: Annotated[MaskFile | Literal["full"], BeforeValidator(_mask_shorthand)] | None = None
     hits: Annotated[SkyFile, BeforeValidator(file_shorthand)] | None = None
     transfer_function: Annotated[FitsFile, BeforeValidator(file_shorthand)] | None = None
     unit: str | None = None
@@ -259,6 +259,6 @@ class Analysis(Response, MapConventions, AnalysisSettings, MapList):
         names = [name for entry in self.maps for name in entry.map_files]
         sky_files = (*(entry.variance for entry in self.maps), self.mask, self.hits)
         filters = (entry.transfer_function for entry in self.channels)
-        names += [entry.file for entry in (*sky_files, *filters) if entry]
+        names += [entry.file for entry in (*sky_files, *filters) if isinstance(entry, FitsFile)]
         names += [name for entry in (self, *self.maps) for name in entry.response_files]
         return list(dict.fromkeys([*names, *self.setting_files]))

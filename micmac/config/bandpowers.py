@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from micmac.config.analysis import Analysis, SpectraFiles, file_shorthand
 from micmac.config.base import Frequency, Number, Positive, Strict, as_list
+from micmac.config.by_frequency import CALIBRATION_PRIORS
 from micmac.config.settings import SamplerSettings, Settings
 
 LEAST_DRAWS, MOST_DRAWS = 1000, 3000  # of a chain, by default; a 95% limit is then good to 3%
@@ -28,7 +29,7 @@ SHARED = {
     *("lmin", "lmax", "foregrounds", "pivots", "fixed", "known_components", "sed_prior"),
     *("sed_scatter", "amplitudes", "extra_spectra", "residual_lensing", "r_prior", "r_max"),
     *("sampler", "spectra", "method", "labels", "drop"),
-    *("angle_prior", "gain_prior", "sed_scatter_prior"),
+    *("model", *CALIBRATION_PRIORS, "sed_scatter_prior", "sed_scatter_ratio_prior"),
 }
 _SHARED_BY_SAMPLERS = {"chains", "draws", "until_converged", "convergence", "seed", "warmup"}
 _FORMS = dict.fromkeys(["hl", "h&l", "hamimeche-lewis"], "hamimeche_lewis") | {"chi2": "gaussian"}
@@ -113,7 +114,9 @@ class BandpowerSettings(Settings):
             raise ValueError(f"`{misplaced[0]}` applies to maps, not to bandpowers; remove it")
         if values.get("method") == "pixel":
             raise ValueError("method: `pixel` needs maps; choose `bandpowers` or `parametric`")
-        return values | {"method": "bandpowers"} if values.get("method") == "harmonic" else values
+        if values.get("method") == "harmonic":
+            return {"model": "paper"} | values | {"method": "bandpowers"}
+        return values
 
     @model_validator(mode="after")
     def _fits_the_method(self) -> Self:
@@ -123,7 +126,7 @@ class BandpowerSettings(Settings):
             if self.n_foregrounds > 2:
                 raise ValueError("the parametric method fits dust, or dust and synchrotron")
             for key in "fixed", "known_components", "sed_scatter":
-                if getattr(self, key):
+                if getattr(self, key) and self.is_stated(key):
                     raise ValueError(f"`{key}` needs free SEDs, so not `method: parametric`")
         for name, prior in self.parametric_priors.items():
             _check_prior(name, prior)

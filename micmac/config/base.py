@@ -60,6 +60,14 @@ class Strict(BaseModel):
         extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
     )
 
+    def every_value(self) -> dict[str, Any]:
+        """All the keys as JSON values, defaults included: so a new default changes a hash."""
+        return self.model_dump(mode="json")
+
+    def stated_values(self) -> dict[str, Any]:
+        """The keys that were set, as JSON values. Validating them gives this model again."""
+        return self.model_dump(mode="json", exclude_unset=True)
+
     @validator(mode="before")
     @classmethod
     def _known_keys(cls, values: Any) -> Any:

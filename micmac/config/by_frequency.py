@@ -9,8 +9,13 @@ from micmac.config.base import Number
 from micmac.errors import InputError
 
 ALL = "all"  # the key whose value goes to every channel
+CALIBRATION_PRIORS = ("angle_prior", "gain_prior", "noise_prior")
 KEYS_BY_FREQUENCY = (
-    *("depth_scale", "angle_errors", "gain_errors", "band_shifts", "angle_prior", "gain_prior"),
+    "depth_scale",
+    "angle_errors",
+    "gain_errors",
+    "band_shifts",
+    *CALIBRATION_PRIORS,
 )
 
 
@@ -55,6 +60,7 @@ AngleErrors = Annotated[ByFrequency, _within(-45, 45, "degrees")]
 FractionalErrors = Annotated[ByFrequency, _within(-0.5, 0.5, "a fraction")]
 AngleWidths = Annotated[ByFrequency, _within(0, 10, "degrees")]
 GainWidths = Annotated[ByFrequency, _within(0, 0.2, "a fraction")]
+NoiseWidths = Annotated[ByFrequency, _within(0, 1, "a fraction")]
 
 
 def any_set(*settings: ByFrequency) -> bool:
@@ -84,9 +90,7 @@ def by_channel(values: ByFrequency, frequencies: Iterable[float], setting: str) 
     return [own.get(channel, named.get(ALL, 0.0)) for channel in range(len(known))]
 
 
-def without_channels(values: ByFrequency, dropped: Iterable[float]) -> ByFrequency:
+def without_channels(values: dict[str, float], dropped: Iterable[float]) -> dict[str, float]:
     """So that a setting may go on naming a channel that `drop` leaves out."""
     gone = {str(float(frequency)) for frequency in dropped}
-    return (
-        {k: v for k, v in values.items() if k not in gone} if isinstance(values, dict) else values
-    )
+    return {name: value for name, value in values.items() if name not in gone}

@@ -134,7 +134,7 @@ class Case(Settings):
     experiment: Experiment
     depth_scale: DepthScale = 1.0
     drop: Annotated[tuple[Frequency, ...], BeforeValidator(as_list)] = ()
-    mask: Mask
+    mask: Mask = Mask(builtin="full")
     sky_fraction: Annotated[Number, Field(gt=0, le=1)] | None = None  # that the mask is brought to
     fixed_time: bool = False  # let the depths follow that area
     uneven_noise: bool = False  # let the depth follow the mask's hits
@@ -162,6 +162,11 @@ class Case(Settings):
     band_shifts: FractionalErrors = 0.0
     method: Method | Literal["forecast"] = "pixel"
     quick: bool = False
+
+    @property
+    def has_mask(self) -> bool:
+        """Whether the case says which sky is analysed. If not, the default model cuts the plane."""
+        return self.is_stated("mask") or self.sky_fraction is not None
 
     @property
     def is_delivered(self) -> bool:

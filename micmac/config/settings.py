@@ -1,7 +1,7 @@
 """The settings of an analysis, shared by `micmac run` and the workflow."""
 
-from collections.abc import Sequence
-from typing import Annotated, Literal, Self
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -17,7 +17,14 @@ from micmac.config.base import (
     Strict,
     Whole,
 )
-from micmac.config.by_frequency import AngleWidths, GainWidths, any_set, without_channels
+from micmac.config.by_frequency import (
+    CALIBRATION_PRIORS,
+    AngleWidths,
+    GainWidths,
+    NoiseWidths,
+    any_set,
+    without_channels,
+)
 from micmac.errors import InputError
 
 MAX_CHAINS = 64
@@ -29,6 +36,20 @@ Method = Literal["pixel", "harmonic", "parametric", "bandpowers"]
 
 ScatterPrior = Literal["log", "variance"]  # of the scatter's amplitude: what it is nearly flat in
 
+SedWidth = Annotated[
+    Annotated[Number, Field(ge=1e-4, le=100)] | Literal["wide"], Field(union_mode="left_to_right")
+]
+# What the default model gives each key that is not set. The fields' own defaults are the paper's.
+DEFAULT_MODEL: dict[str, Any] = {
+    "sed_prior": "wide",
+    "sed_scatter": True,
+    "sed_scatter_prior": "variance",
+    "sed_scatter_ratio_prior": 0.7,
+    "angle_prior": 1.0,
+    "gain_prior": 0.02,
+    "noise_prior": 0.2,
+}
+PIXEL_KEYS = ("patches", "element_patches", "bands", "mixing_from_pixel")  # bandpowers have none
 # 0 for one patch, a HEALPix nside, "adaptive", or the name of a FITS map of labels.
 Patches = Annotated[Nside | Annotated[str, Field(strict=True)], Field(union_mode="left_to_right")]
 
@@ -121,6 +142,7 @@ class KnownComponent(Strict):
 class Settings(Strict):
     """The model that is fitted, and the sampler that fits it. docs/analysis.md has each key."""
 
+    model: Literal["default", "paper"] = "default"
     lmin: Multipole = 2
     lmax: Multipole | None = None
     marginalise: bool | tuple[Multipole, Multipole] | None = False  # None: as the maps need
@@ -129,15 +151,17 @@ class Settings(Strict):
 
     angle_prior: AngleWidths = 0.0  # degrees
     gain_prior: GainWidths = 0.0
+    noise_prior: NoiseWidths = 0.0  # of the logarithm of the noise's rms
 
     foregrounds: Count | None = None
     pivots: Annotated[tuple[Frequency, ...], Field(min_length=1)] | None = None
     fixed: tuple[FixedElement, ...] = ()
     known_components: tuple[KnownComponent, ...] = ()
-    sed_prior: Annotated[Number, Field(ge=1e-4, le=100)] | None = None  # a relative width
+    sed_prior: SedWidth | None = None  # a relative width; None is flat
 
     sed_scatter: bool | Annotated[tuple[Name, ...], Field(min_length=1)] = False
     sed_scatter_prior: ScatterPrior = "log"
+    sed_scatter_ratio_prior: Annotated[Number, Field(ge=0, le=3)] = 0.0  # of ln(EE / BB)
     patches: Patches | None = 0
     element_patches: tuple[ElementPatches, ...] = ()
     adaptive: AdaptivePatches = AdaptivePatches()
@@ -157,14 +181,56 @@ class Settings(Strict):
     @property
     def settings(self) -> "Settings":
         """These keys alone, without those of a subclass."""
-        return Settings(**{key: getattr(self, key) for key in Settings.model_fields})
+        keys = Settings.model_fields.keys()
+        values = {key: getattr(self, key) for key in keys}
+        return Settings.model_construct(self.model_fields_set & keys, **values)
+
+    def is_stated(self, key: str) -> bool:
+        """Whether the user set this key, and did not leave it to the model."""
+        return key in self.model_fields_set
 
     def without_channels(self, dropped: Sequence[float]) -> Self:
         """Without the priors of channels that are left out."""
-        keys = ("angle_prior", "gain_prior")
-        return self.model_copy(
-            update={k: without_channels(getattr(self, k), dropped) for k in keys}
-        )
+        named = {k: v for k in CALIBRATION_PRIORS if isinstance(v := getattr(self, k), dict)}
+        return self.model_copy(update={k: without_channels(v, dropped) for k, v in named.items()})
+
+    def without_unsupported(self, reasons: Mapping[str, str]) -> tuple[Self, list[str]]:
+        """With the parts of the default model that cannot be fitted left out, and a note on each.
+
+        `reasons` says, for each key that the data cannot support, what it needs. If the user set
+        such a key, that is an InputError.
+        """
+        needs = self._conflicts | dict(reasons)
+        left_out = {key: need for key, need in needs.items() if self._is_on(key)}
+        if stated := [key for key in left_out if self.is_stated(key)]:
+            raise InputError(f"{stated[0]}: needs {left_out[stated[0]]}")
+        changes = {key: Settings.model_fields[key].default for key in left_out}
+        notes = [f"`{key}` is left out, since it needs {need}." for key, need in left_out.items()]
+        return self.model_copy(update=changes), notes
+
+    def _is_on(self, key: str) -> bool:
+        value = getattr(self, key)
+        return any_set(value) if key in CALIBRATION_PRIORS else bool(value)
+
+    @property
+    def _conflicts(self) -> dict[str, str]:
+        """The keys that the other settings rule out, and what each one needs."""
+        needs = {}
+        if self.n_foregrounds > 2:
+            needs["sed_prior"] = (
+                f"one or two foregrounds, not {self.n_foregrounds}: it is centred on the laws of "
+                "dust and synchrotron"
+            )
+        if not self.sampler.can_stack:
+            needs["sed_scatter"] = "the sampler's default `moves` and `correction`"
+        return needs
+
+    @property
+    def needs_pixels(self) -> bool:
+        """Whether a key asks for something that bandpowers cannot give."""
+        one_region = self.mixing_from_pixel is not None
+        wanted = self.patches, self.element_patches, self.bands, self.sampler.keep
+        return one_region or any(wanted) or not self.sampler.can_stack
 
     @property
     def n_foregrounds(self) -> int:
@@ -179,7 +245,7 @@ class Settings(Strict):
 
     @property
     def fits_calibration(self) -> bool:
-        return any_set(self.angle_prior, self.gain_prior)
+        return any(map(self._is_on, CALIBRATION_PRIORS))
 
     @property
     def output_names(self) -> set[str]:
@@ -188,7 +254,7 @@ class Settings(Strict):
         if self.sed_scatter:
             names |= {"sed_scatter", "scatter_parameter"}
         if self.fits_calibration:
-            names |= {"angles", "gains", "channel"}
+            names |= {"angles", "gains", "noise_levels", "channel"}
         return names | ({*self.sampler.keep, "field", "mode"} if self.sampler.keep else set())
 
     @property
@@ -214,6 +280,18 @@ class Settings(Strict):
             raise InputError("mixing_from_pixel needs the pixel method")
 
     @model_validator(mode="after")
+    def _with_model(self) -> Self:
+        """Give the keys that are not set their model's values. They still count as not set."""
+        values = vars(self)
+        if not self.sampler.can_stack or values.get("method") in ("harmonic", "parametric"):
+            values["model"] = self.model if self.is_stated("model") else "paper"
+        implied = dict(DEFAULT_MODEL) if self.model == "default" else {}
+        if values.get("method") == "pixel" and self.model == "default" and not self.needs_pixels:
+            implied["method"] = "bandpowers"
+        values.update({key: value for key, value in implied.items() if not self.is_stated(key)})
+        return self
+
+    @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.pivots and self.foregrounds not in (None, len(self.pivots)):
             raise ValueError(f"{self.foregrounds} foregrounds need as many pivots")
@@ -221,13 +299,9 @@ class Settings(Strict):
             raise ValueError("pivots must be different frequencies")
         if self.mixing_from_pixel is not None and (self.patches or self.element_patches):
             raise ValueError("mixing_from_pixel needs one patch")
-        if self.sed_prior and self.n_foregrounds > 2:
-            raise ValueError(
-                "sed_prior is centred on the laws of dust and synchrotron, so it needs one or two "
-                f"foregrounds, not {self.n_foregrounds}"
-            )
-        if self.sed_scatter and not self.sampler.can_stack:
-            raise ValueError("sed_scatter needs the sampler's default `moves` and `correction`")
+        for key, need in self._conflicts.items():
+            if self.is_stated(key) and self._is_on(key):
+                raise ValueError(f"{key} needs {need}")
         known = ["r", "A_lens", *self.extra_spectra]
         if unknown := [name for name in self.amplitudes if name not in known]:
             raise ValueError(f"amplitudes: {unknown[0]!r} is none of {', '.join(known)}")

@@ -13,7 +13,12 @@ _NOT_IN_METHOD = {
     "parametric": ["sed_prior", "sampler.correction", "sampler.eta_draws"],
     "bandpowers": [
         *("parametric_priors", "fitter", "sampler.moves", "sampler.correction", "sampler.keep"),
-        *("sampler.eta_draws", "sampler.tolerance", "sampler.max_solver_steps"),
+        *(
+            "sampler.eta_draws",
+            "sampler.tolerance",
+            "sampler.max_solver_steps",
+            "patch_significance",
+        ),
     ],
 }
 
@@ -28,7 +33,8 @@ def _reasons(settings: Settings, method: str, *, stacked: bool) -> dict[str, str
     if settings.sampler.correction != "averaged":
         reasons["sampler.eta_draws"] = f"with `correction: {settings.sampler.correction}`"
     if not settings.sed_scatter:
-        reasons["sed_scatter_prior"] = "without `sed_scatter`"
+        priors = ["sed_scatter_prior", "sed_scatter_ratio_prior"]
+        reasons |= dict.fromkeys(priors, "without `sed_scatter`")
     if stacked:
         reasons["sampler.eta_draws"] = "with beams, 1/f noise or SED scatter"
     return reasons | dict.fromkeys(_NOT_IN_METHOD[method], f"with `method: {method}`")
@@ -41,4 +47,5 @@ def unused_keys(settings: Settings, method: str, *, stacked: bool = False) -> li
         f"`{key}` has no effect {reason}."
         for key, reason in _reasons(settings, method, stacked=stacked).items()
         if attrgetter(key)(settings) != attrgetter(key)(defaults)
+        and settings.is_stated(key.split(".")[0])
     ]

@@ -30,13 +30,13 @@ def held_multipoles(
         maps.multipoles,
         maps.transfer[E] * planck_e_modes(maps.transfer.shape[1]),
     )
-    weights = _cleaning_weights(maps, spectra)
+    weights = cleaning_weights(maps, spectra)
     lacks_below = lmin > 2 and _lacks_below(maps, spectra, weights, e_modes)
     holds_above = _holds_above(maps, spectra, weights, e_modes, by_default=above_by_default)
     return lmin if lacks_below else 2, len(e_modes) - 1 if holds_above else lmax
 
 
-def _cleaning_weights(maps: MatchedMaps, spectra: PureSpectra) -> Array:
+def cleaning_weights(maps: MatchedMaps, spectra: PureSpectra) -> Array:
     """Those of least variance in B. In E, the bright CMB would let foregrounds in by chance."""
     count, harmonics = len(maps.maps), spectra.harmonics
     noise = spectra.noise[:, count:]

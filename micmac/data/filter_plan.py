@@ -27,7 +27,6 @@ class FilterPlan(NamedTuple):
     roll_off: int = 0  # the multipoles of the filter's taper; zero for no filter
     cmb_ends: bool = False  # whether the model goes on above lmax, though the CMB does not
     notes: tuple[str, ...] = ()
-    seed: int | None = None  # of the noise that is added; by default it follows the maps
 
 
 def plan_filter(observation: Observation, settings: Settings, nside: int) -> FilterPlan:

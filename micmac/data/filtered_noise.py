@@ -13,8 +13,7 @@ from micmac.sphere.edges import taper_width
 from micmac.sphere.pseudo import apodised
 from micmac.sphere.transforms import Harmonics
 
-# Of the simulations that measure a spectrum, so that it depends on the input alone. Chains that
-# earlier releases stored had the added noise from this seed too.
+# Of the simulations that measure a spectrum, so that it depends on the input alone.
 FIXED_SEED = 20240528
 _REALISATIONS = 4  # with and without the pattern they share their noise, so a few will do
 _SMOOTHING = 3.0  # multipoles: narrower than any feature of a beam or a taper

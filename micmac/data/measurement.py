@@ -1,7 +1,10 @@
-"""Bandpowers from maps: the pure E and B spectra between all the channels, in bins.
+"""Bandpowers from maps: the E and B spectra between all the channels, in bins.
 
-The window is the root of the hits, times a taper at the mask's edge. Each multipole is scaled so
-that a flat C_ell would give itself, and is weighted by its number of modes,
+On a cut sky, those below ell = 22 are of eigenmodes, and the rest are of pure modes. Every bin is
+scaled so that a flat C_ell would give itself.
+
+The pure modes' window is the root of the hits, times a taper at the mask's edge. Each multipole is
+weighted by its number of modes,
 
     nu_ell = (2 ell + 1) <q>^2 / <q^2>
 
@@ -11,21 +14,23 @@ where q is the variance that each pixel adds. For ordinary modes this is <w^2>^2
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigvalsh
+from scipy.linalg import block_diag, eigvalsh
 
 from micmac.arrays import Array, recall
 from micmac.config.settings import Settings
 from micmac.data.band_limit import held_multipoles, planck_e_modes
 from micmac.data.bandpowers import Bandpowers, bandpowers_of
 from micmac.data.binning import bin_shares
+from micmac.data.eigenmode_spectra import FIRST_PURE, eigenmode_spectra
 from micmac.data.matched_maps import MatchedMaps, matched_maps
 from micmac.data.multipoles import multipole_ranges
 from micmac.data.observation import MIN_PIXELS, Observation, channel_names
 from micmac.data.pure_spectra import (
     PureSpectra,
+    Spectra,
+    by_multipole,
     hits_of,
     leaked_power,
-    noise_of_splits,
     pure_spectra,
 )
 from micmac.data.windows import FIELDS, B, E, Windows
@@ -37,8 +42,30 @@ from micmac.sphere.transforms import Harmonics
 
 HIGHEST_BY_DEFAULT = 300  # lmax: the tensors have died away by then, and lensing has been measured
 APODISATION = 6.0  # degrees; docs/map-bandpowers.md shows what others do to sigma(r)
-_FEWEST_MODES = 15  # in a bin, which has a few foregrounds to measure
+_FEWEST_MODES = 15  # in a bin of pure modes, which has a few foregrounds to measure
 _ROOM = 0.1  # of the noise: the least power that any combination of the splits' maps is left with
+
+
+class TooLittleSkyError(InputError):
+    """A footprint on which bandpowers cannot be measured."""
+
+
+class PureBins(NamedTuple):
+    """How the multipoles of `PureSpectra` are binned."""
+
+    shares: Array  # (n_bins, n_ell): of each multipole, the share in each bin
+    weights: Array  # the same, as they are averaged
+    modes: Array  # (n_bins,)
+
+
+class _Bins(NamedTuple):
+    """Bandpowers of one kind of mode. The bin is the leading axis."""
+
+    power: Array
+    noise: Array
+    windows: Array  # (n_bins, 2, 2, 3 nside): to the maps' E and B, from the sky's EE and BB
+    modes: Array
+    coupling: Array  # as `Bandpowers.bin_coupling`
 
 
 class Measurement(NamedTuple):
@@ -47,14 +74,9 @@ class Measurement(NamedTuple):
     spectra: PureSpectra
     apodisation: float  # degrees
     held: tuple[int, int]  # the multipoles of the CMB that the maps hold
-    shares: Array  # (n_bins, n_ell): of each multipole of `spectra`, the share in each bin
-    weights: Array  # the same, as they are averaged
+    pure_bins: PureBins  # the last of the bandpowers' bins; any before them are of eigenmodes
     local: Array  # (3, npix): the windows times the rms of a cleaned map
-
-    @property
-    def modes(self) -> Array:
-        assert self.bandpowers.modes is not None
-        return self.bandpowers.modes
+    fewest_eigenmodes: int  # in a bin; zero if none are used
 
 
 def measured_multipoles(nside: int, settings: Settings) -> tuple[int, int]:
@@ -65,25 +87,35 @@ def measured_multipoles(nside: int, settings: Settings) -> tuple[int, int]:
 def measure(observation: Observation, settings: Settings) -> Measurement:
     """At the observation's nside, and within its mask. It needs no CMB spectra."""
     maps = matched_maps(observation, measured_multipoles(observation.nside, settings))
-    apodisation = settings.apodisation or APODISATION
-    spectra, local = _through_window(maps, maps.observation.mask, apodisation)
+    apodisation, observed = settings.apodisation or APODISATION, maps.observation.mask
+    spectra, local = through_window(maps, observed, apodisation)
     if isinstance(settings.marginalise, tuple):
         held = settings.marginalise
     elif settings.marginalise:
         held = 2, 3 * observation.nside - 1
     else:
         held = held_multipoles(maps, spectra)
-    ells, (lmin, lmax) = spectra.harmonics.ells, maps.multipoles
-    used, modes = (ells >= lmin) & (ells <= lmax), _modes(local, spectra.harmonics)
-    if modes[used].sum() < _FEWEST_MODES:
-        raise InputError(
-            f"the mask leaves only {modes[used].sum():.0f} pure B modes from lmin to lmax; raise "
-            "`lmax` or `nside`, or take more sky"
-        )
-    shares = np.pad(
-        bin_shares(ells[used], modes[used], _FEWEST_MODES), [(0, 0), (lmin - 2, ells[-1] - lmax)]
-    )
-    return _binned(maps, spectra, apodisation, held, shares, local)
+
+    (lmin, lmax), fewest = maps.multipoles, 0
+    if lmin < FIRST_PURE and not observed.all():
+        # The E and the B of each foreground need a mode, and one is left over for the CMB.
+        lmin, fewest = FIRST_PURE, 2 * (settings.n_foregrounds + len(settings.known_components)) + 1
+    bins = pure_bins(local, spectra.harmonics, lmin, lmax)
+    return _binned(maps, observed, spectra, apodisation, held, bins.shares, local, fewest)
+
+
+def pure_bins(local: Array, harmonics: Harmonics, lmin: int, lmax: int) -> PureBins:
+    """From lmin to lmax, for `Measurement.local`. There are none if the modes are too few."""
+    used, modes = (harmonics.ells >= lmin) & (harmonics.ells <= lmax), _modes(local, harmonics)
+    shares = np.zeros((0, len(used)))
+    if modes[used].sum() >= _FEWEST_MODES:
+        within = bin_shares(harmonics.ells[used], modes[used], _FEWEST_MODES)
+        shares = np.pad(within, [(0, 0), (lmin - 2, harmonics.lmax - lmax)])
+    return _weighted(shares, modes)
+
+
+def _weighted(shares: Array, modes: Array) -> PureBins:
+    return PureBins(shares, shares * modes / (shares @ modes)[:, None], shares @ modes)
 
 
 def multipoles_seen(observation: Observation, settings: Settings) -> tuple[int, int]:
@@ -93,7 +125,7 @@ def multipoles_seen(observation: Observation, settings: Settings) -> tuple[int, 
         return informing
     try:
         maps = matched_maps(observation, informing)
-        spectra, _ = _through_window(
+        spectra, _ = through_window(
             maps, maps.observation.mask, settings.apodisation or APODISATION
         )
     except InputError:  # too little sky to tell
@@ -102,21 +134,25 @@ def multipoles_seen(observation: Observation, settings: Settings) -> tuple[int, 
 
 
 def measure_within(whole: Measurement, region: Array) -> Measurement:
-    """Again, in the same bins, on a part (npix,) of the observed sky."""
-    spectra, local = _through_window(whole.maps, region, whole.apodisation)
-    return _binned(whole.maps, spectra, whole.apodisation, whole.held, whole.shares, local)
+    """Again, on a part (npix,) of the observed sky. The pure modes keep their bins."""
+    spectra, local = through_window(whole.maps, region, whole.apodisation)
+    same = whole.apodisation, whole.held, whole.pure_bins.shares
+    return _binned(whole.maps, region, spectra, *same, local, whole.fewest_eigenmodes)
 
 
-def _through_window(
+def through_window(
     maps: MatchedMaps, region: Array, apodisation: float
 ) -> tuple[PureSpectra, Array]:
-    """A cleaned map is taken as half lensing and half noise, for its variance in each pixel."""
+    """The pure spectra on a region (npix,), and `Measurement.local`.
+
+    A cleaned map is taken as half lensing and half noise, for its variance in each pixel.
+    """
     hits = hits_of(maps)
     windows = recall(
         pure_windows, region, np.sqrt(hits).astype(np.float32), np.radians(apodisation)
     )
     if (np.abs(windows[0]) > np.sqrt(hits) / 2).sum() < MIN_PIXELS:
-        raise InputError(
+        raise TooLittleSkyError(
             f"the footprint is too thin for a taper of {apodisation:g} degrees, or of three pixels "
             f"at nside {maps.observation.nside}; lower `apodisation`, or raise `nside`"
         )
@@ -133,34 +169,43 @@ def _modes(local: Array, harmonics: Harmonics) -> Array:
 
 
 def overlap(first: Measurement, second: Measurement) -> Array:
-    """The correlation between two windows' bandpowers of one sky, (n_bins,)."""
+    """The correlation between two windows' pure bandpowers of one sky, (n_pure_bins,)."""
     pairs = [(first, second), (first, first), (second, second)]
     lmax = first.spectra.harmonics.lmax
     both, one, other = (shared_power(a.local, b.local, lmax)[2:] for a, b in pairs)
-    return first.weights @ (both / np.sqrt(one * other))
+    return first.pure_bins.weights @ (both / np.sqrt(one * other))
 
 
 def _binned(
     maps: MatchedMaps,
+    region: Array,
     spectra: PureSpectra,
     apodisation: float,
     held: tuple[int, int],
     shares: Array,
     local: Array,
+    fewest_eigenmodes: int,
 ) -> Measurement:
-    observation, count = maps.observation, len(maps.maps)
-    weights = shares * _modes(local, spectra.harmonics)
-    modes = weights.sum(axis=1)
-    weights /= modes[:, None]
-    response = spectra.kernel @ maps.transfer[B]
-    scaled = np.divide(weights, response, out=np.zeros_like(weights), where=weights > 0)
-    power, noise = _power_and_noise(maps, spectra, scaled)
+    observation, count, (lmin, lmax) = maps.observation, len(maps.maps), maps.multipoles
+    ells = np.arange(maps.transfer.shape[1])
+    transfer = maps.transfer * ((ells >= held[0]) & (ells <= held[1]))
+    bins, parts = _weighted(shares, _modes(local, spectra.harmonics)), []
+    if fewest_eigenmodes and (low := eigenmode_spectra(maps, region, fewest_eigenmodes)):
+        parts.append(_of_eigenmodes(maps, *low, transfer))
+    if len(shares):
+        parts.append(_of_pure_modes(maps, spectra, bins, local, transfer))
+    if (total := sum(part.modes.sum() for part in parts)) < _FEWEST_MODES and not len(shares):
+        raise TooLittleSkyError(
+            f"the mask leaves {f'only {total:.0f}' if total else 'too few'} B modes from lmin to "
+            "lmax; raise `lmax` or `nside`, or take more sky"
+        )
+
     field, names = np.repeat([E, B], count), channel_names(observation)
-    lmin, lmax = maps.multipoles
     notes = [f"The maps hold no CMB below ell = {lmin}, so neither does the model."] * (held[0] > 2)
     notes += [f"The maps hold no CMB above ell = {lmax}, so neither does the model."] * (
         held[1] == lmax < 3 * observation.nside - 1
     )
+    power, noise, windows, modes = (np.concatenate([part[i] for part in parts]) for i in range(4))
     bandpowers = bandpowers_of(
         source="the maps' bandpowers",
         names=tuple(f"{name}_{letter}" for letter in FIELDS for name in names),
@@ -170,28 +215,56 @@ def _binned(
         power=power,
         noise=noise,
         fiducial=None,
-        windows=_windows(maps, spectra, held, scaled),
+        windows=_windows(windows, held[0], count),
         spectra=np.column_stack(np.triu_indices(len(field))),
         covariance=None,
-        modes=modes,
+        modes=modes.astype(float),
         likelihood="wishart",
-        bin_coupling=recall(_bin_coupling, local, shares, weights),
+        bin_coupling=block_diag(*(part.coupling for part in parts)),
         notes=(*observation.notes, *notes),
     )
-    return Measurement(bandpowers, maps, spectra, apodisation, held, shares, weights, local)
+    return Measurement(bandpowers, maps, spectra, apodisation, held, bins, local, fewest_eigenmodes)
 
 
-def _power_and_noise(maps: MatchedMaps, spectra: PureSpectra, scaled: Array) -> tuple[Array, Array]:
-    """What a map-maker leaks from E into B counts as noise, and is measured from the E modes.
+def _of_eigenmodes(
+    maps: MatchedMaps, spectra: Spectra, windows: Array, modes: Array, transfer: Array
+) -> _Bins:
+    """From what `eigenmode_spectra` gives. `transfer` is zero where the maps hold no CMB."""
+    scale = 1 / (windows[:, B] @ maps.transfer[B])
+    both = np.stack([windows[:, ::-1], windows], axis=1) * transfer * scale[:, None, None, None]
+    return _Bins(*_power_and_noise(maps, spectra, np.diag(scale)), both, modes, np.eye(len(modes)))
 
+
+def _of_pure_modes(
+    maps: MatchedMaps, spectra: PureSpectra, bins: PureBins, local: Array, transfer: Array
+) -> _Bins:
+    """What the pixel grid leaks of the CMB's E modes is spread over the multipoles as BB is."""
+    weights, response = bins.weights, spectra.kernel @ maps.transfer[B]
+    scaled = np.divide(weights, response, out=np.zeros_like(weights), where=weights > 0)
+    ee, bb = scaled @ spectra.kernel * transfer[:, None]
+    e_modes = planck_e_modes(transfer.shape[1])
+    leaked = recall(leaked_power, spectra.windows, transfer[E] * e_modes, spectra.harmonics.lmax)
+    leak = ee * (scaled @ leaked / (ee @ e_modes))[:, None]
+    return _Bins(
+        *_power_and_noise(maps, by_multipole(maps, spectra), scaled),
+        np.moveaxis([[ee, 0 * bb], [leak, bb]], 2, 0),
+        bins.modes,
+        recall(_bin_coupling, local, bins.shares, weights),
+    )
+
+
+def _power_and_noise(maps: MatchedMaps, spectra: Spectra, scaled: Array) -> tuple[Array, Array]:
+    """Both in bins, to which `scaled` (n_bins, n_rows) takes the rows of the spectra.
+
+    What a map-maker leaks from E into B counts as noise, and is measured from the E modes.
     With n splits, the noise is measured too. That adds to the errors, as a noise higher by
     sqrt(n / (n - 1)) would. So this `noise` only sets the weights, and cannot bias the power.
     """
     splits, count = np.tile([len(own) for own in maps.maps], 2), len(maps.maps)
     modelled = spectra.noise[..., None] * np.eye(2 * count)
-    signal = spectra.power - modelled * (splits == 1) - noise_of_splits(spectra)
+    signal = spectra.power - modelled * (splits == 1) - spectra.of_splits
     noise = modelled * np.sqrt(splits / (splits - 1).clip(1))
-    leakage = np.sqrt(maps.leakage[:, spectra.harmonics.ells].T)
+    leakage = np.sqrt(spectra.leakage)
     leakage = leakage[:, :, None] * leakage[:, None, :]
     signal[:, count:, count:] -= leakage * signal[:, :count, :count]
     noise[:, count:, count:] += leakage * spectra.power[:, :count, :count]
@@ -202,19 +275,12 @@ def _power_and_noise(maps: MatchedMaps, spectra: PureSpectra, scaled: Array) -> 
     return signal, noise
 
 
-def _windows(
-    maps: MatchedMaps, spectra: PureSpectra, held: tuple[int, int], scaled: Array
-) -> Windows:
-    """What the pixel grid leaks of the CMB's E modes is spread over the multipoles as BB is."""
-    ells, count = np.arange(maps.transfer.shape[1]), len(maps.maps)
-    transfer = maps.transfer * ((ells >= held[0]) & (ells <= held[1]))
-    own, e_modes = scaled @ spectra.kernel * transfer[:, None], planck_e_modes(len(ells))
-    leaked = recall(leaked_power, spectra.windows, transfer[E] * e_modes, spectra.harmonics.lmax)
-    leak = own[E] * (scaled @ leaked / (own[E] @ e_modes))[:, None]
-    weights = np.array([0 * leak, *own, leak])
+def _windows(by_field: Array, first: int, n_channels: int) -> Windows:
+    """From `_Bins.windows`, starting at the multipole `first`. Every channel has the same."""
+    weights = np.pad(np.concatenate(np.moveaxis(by_field, 0, 2)), [(1, 0), (0, 0), (0, 0)])
     stop = np.flatnonzero(weights.any(axis=(0, 1)))[-1] + 1
-    rows = np.kron([[[1, 0], [0, 3]], [[0, 0], [0, 2]]], np.ones((count, count), int))
-    return Windows(ells[held[0] : stop], weights[..., held[0] : stop], rows)
+    rows = np.kron([np.diag([1, 3]), np.diag([2, 4])], np.ones((n_channels, n_channels), int))
+    return Windows(np.arange(first, stop), weights[..., first:stop], rows)
 
 
 def _bin_coupling(local: Array, shares: Array, weights: Array) -> Array:

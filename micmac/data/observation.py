@@ -61,8 +61,9 @@ class Observation:
         unless there is a `noise_spectrum` or `splits`.
     variance : array_like, shape (n_channels, npix) or (n_channels, 2, npix), optional
         Each pixel's noise variance, in `unit` squared. Those of Q and U are averaged.
-    mask : array_like, shape (12 nside^2,), optional
-        One or True where the sky is observed, at any nside. It is cut at 0.5.
+    mask : array_like, shape (12 nside^2,), or "full", optional
+        One or True where the sky is observed, at any nside. It is cut at 0.5. With no mask, the
+        default model cuts the Galactic plane; "full" keeps it.
     hits : array_like, shape (12 nside^2,), optional
         Relative observing time, at any nside. Without `variance`, the noise goes as 1 / hits.
     beam : float or array_like, optional
@@ -83,8 +84,9 @@ class Observation:
         What the map-maker's filtering passes of the sky's power: ``{"EE": ..., "BB": ...,
         "EE_to_BB": ...}``, each of shape (lmax + 1,) from ell = 0. The last may be left out. Only
         ``method="bandpowers"`` can use it.
-    pixel_window : bool
-        Whether the maps are averages over their pixels, as real maps are.
+    pixel_window : bool, optional
+        Whether the maps are averages over their pixels, as real maps are. If it is not stated, the
+        default model finds out from the E modes, and the paper's takes it as false.
     unit : str or sequence of str
         Of maps that are not quantities: K, mK or uK with _CMB or _RJ, or MJy/sr.
     ordering : {"ring", "nested"}
@@ -128,7 +130,8 @@ class Observation:
     transfer_functions: tuple[TransferFunction | None, ...]
     preparation: Preparation | None = None
     wild_pixels: str = ""  # which they are, and what to do
-    pixel_window: bool
+    has_mask: bool  # False if none was given
+    pixel_window: bool | None  # None if it was not stated
     frame: str | None  # G, C or E
     labels: dict[str, str]
 
@@ -148,7 +151,7 @@ class Observation:
         splits: ArrayLike | None = None,
         bandpass: ArrayLike | None = None,
         transfer_function: Mapping[str, Any] | Sequence[Mapping[str, Any] | None] | None = None,
-        pixel_window: bool = False,
+        pixel_window: bool | None = None,
         unit: str | Sequence[str] = "uK_CMB",
         ordering: str = "ring",
         convention: str = "COSMO",
@@ -163,6 +166,8 @@ class Observation:
             "labels": {} if labels is None else labels,
         }
         conventions = validate(MapConventions, stated, "Observation")
+        self.has_mask = mask is not None
+        mask = None if isinstance(mask, str) and mask == "full" else mask
         noise = depths, variance, hits, knee, noise_spectrum
         response = beam, bandpass, unit, transfer_function
         given = GivenArrays(maps, splits, frequencies, *noise, mask, *response, noise_deconvolved)
@@ -190,10 +195,16 @@ class Observation:
 
 
 def observation_of(
-    channels: list[Channel], observed: Array, conventions: MapConventions, notes: list[str]
+    channels: list[Channel],
+    observed: Array,
+    conventions: MapConventions,
+    notes: list[str],
+    *,
+    has_mask: bool,
 ) -> Observation:
     """From channels that are already in uK_CMB, RING and COSMO, as the file readers give them."""
     observation = object.__new__(Observation)
+    observation.has_mask = has_mask
     _fill(observation, channels, observed, conventions, notes)
     return observation
 
@@ -226,7 +237,7 @@ def _fill(
     observation.origins = tuple(channel.origin for channel in channels)
     observation.delivered = tuple(channel.as_delivered() for channel in channels)
     observation.transfer_functions = tuple(channel.transfer_function for channel in channels)
-    observation.pixel_window = bool(conventions.pixel_window)
+    observation.pixel_window = conventions.pixel_window
     observation.frame, observation.labels = conventions.frame, dict(conventions.labels)
     vars(observation).update(vars(_in_order(without_pixels(observation, faults))))
 

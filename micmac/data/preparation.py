@@ -78,7 +78,7 @@ def _filtered(
     for i, channel in enumerate(modes):
         coefficients = channel.coefficients[:, : harmonics.n_modes]
         maps[i] = harmonics.synthesis(coefficients * harmonics.per_mode(filters[i]))
-    seed = plan.seed or seed_of(maps[..., observed])
+    seed = seed_of(maps[..., observed])
     for i, spectrum in enumerate(spectra / white[:, None]):
         added = fill(harmonics, spectrum, rng=np.random.default_rng([seed, i]))
         maps[i] += np.sqrt(white[i] * variance[i]) * added

@@ -3,6 +3,8 @@
 Nothing is decoupled: the sky and the noise are put through the same window as the maps.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import healpy as hp
@@ -19,6 +21,15 @@ _HITS_FWHM = np.radians(5)  # the weight is smoothed so, since its derivatives a
 _SAME_PATTERN = 1e-5  # of two channels' noise: what single precision may leave between them
 # Skies that measure the leak of E into B: as many as give each nside about the same precision.
 _LEAK_SKIES, _MOST_LEAK_SKIES = 256, 16
+
+
+class Spectra(NamedTuple):
+    """A row for each multipole or bin. A map is a channel's E or its B: all the E come first."""
+
+    power: Array  # (n_rows, n_maps, n_maps) in uK^2, noise included
+    of_splits: Array | float  # likewise, from `noise_of_splits`
+    noise: Array  # (n_rows, n_maps): what the noise model expects in the power
+    leakage: Array  # (n_rows, n_channels), as `MatchedMaps.leakage`
 
 
 class PureSpectra(NamedTuple):
@@ -77,20 +88,27 @@ def pure_spectra(maps: MatchedMaps, windows: Array) -> PureSpectra:
     )
 
 
-def noise_of_splits(spectra: PureSpectra) -> Array:
-    """The power of the differences, (n_ell, n_maps, n_maps); zero for a channel with no splits.
+def noise_of_splits(coefficients: list[Array], power: Callable[[Array], Array]) -> Array | float:
+    """The `power` of the differences between splits; zero for a channel that has none.
 
-    Taking it off the maps' power leaves the mean of the cross-spectra between different splits.
+    Each channel has coefficients (n_splits, 2, n_modes), as in `MatchedMaps.maps`. Taking this off
+    the maps' power leaves the mean of the cross-spectra between different splits.
     """
-    counts = [len(own) - 1 for own in spectra.coefficients]
-    total = np.zeros_like(spectra.power)
+    counts = [len(splits) - 1 for splits in coefficients]
+    total: Array | float = 0.0
     for row in range(1, max(counts) + 1):
         each = [
-            own[row] / np.sqrt(count) if row <= count else 0 * own[0]
-            for own, count in zip(spectra.coefficients, counts, strict=True)
+            splits[row] / np.sqrt(count) if row <= count else 0 * splits[0]
+            for splits, count in zip(coefficients, counts, strict=True)
         ]
-        total += power_of(spectra.harmonics, np.array(each))
+        total += power(np.array(each))
     return total
+
+
+def by_multipole(maps: MatchedMaps, pure: PureSpectra) -> Spectra:
+    """The pure modes' spectra, with a row for each multipole from 2."""
+    of_splits = noise_of_splits(pure.coefficients, partial(power_of, pure.harmonics))
+    return Spectra(pure.power, of_splits, pure.noise, maps.leakage[:, pure.harmonics.ells].T)
 
 
 def leaked_power(windows: Array, e_modes: Array, lmax: int) -> Array:

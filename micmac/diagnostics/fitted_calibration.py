@@ -1,4 +1,4 @@
-"""The angles and gains that were fitted, as a summary has them."""
+"""The angles, gains and noise levels that were fitted, as a summary has them."""
 
 import numpy as np
 
@@ -7,40 +7,47 @@ from micmac.records import Draws, Json
 from micmac.sky.calibration import Calibration
 
 _FAR_OUT = 3.5  # widths of its prior: a fitted value that the prior is holding back
+# For each kind: what one is called, its key, and its offset from the centre of its prior.
+_KINDS = {
+    "angles": ("angle", "angle_prior", np.array),
+    "gains": ("gain", "gain_prior", lambda gains: np.subtract(gains, 1)),
+    "noise_levels": ("noise level", "noise_prior", np.log),
+}
 
 
 def fitted_records(calibration: Calibration, frequencies: Array, mean: Array, sd: Array) -> Json:
-    """`angles` and `gains`, if they were fitted. A channel that was held has an sd of zero."""
-    records = {}
-    kinds = {
-        "angles": (calibration.n_angles, calibration.angles),
-        "gains": (calibration.n_gains, calibration.gains),
+    """A record for each kind that was fitted. A channel that was held has an sd of zero."""
+    below, above = (calibration.by_channel(mean + sign * sd) for sign in (-1, 1))
+    widths = calibration.by_channel(calibration.widths)
+    return {
+        kind: {
+            "frequencies": frequencies.tolist(),
+            "mean": values.tolist(),
+            "sd": ((above[kind] - below[kind]) / 2).tolist(),
+            "prior": _KINDS[kind][2](widths[kind]).tolist(),
+        }
+        for kind, values in calibration.by_channel(mean).items()
     }
-    for key, (count, of) in kinds.items():
-        if count:
-            records[key] = {
-                "frequencies": frequencies.tolist(),
-                "mean": of(mean).tolist(),
-                "sd": (of(sd) - of(0 * sd)).tolist(),
-                "prior": (of(calibration.widths) - of(0 * sd)).tolist(),
-            }
-    return records
 
 
 def fitted_warnings(records: Json) -> list[str]:
+    """One for each kind of which some channel's value lies far out in its prior."""
     warnings = []
-    for key, centre, setting in ("angles", 0, "angle_prior"), ("gains", 1, "gain_prior"):
-        if record := records.get(key):
-            far = np.abs(np.subtract(record["mean"], centre)) > _FAR_OUT * np.array(record["prior"])
-            named = ", ".join(f"{f:g}" for f in np.compress(far, record["frequencies"]))
-            warnings += [
-                f"PRIOR TOO NARROW: the {key[:-1]} at {named} GHz is over {_FAR_OUT:g} times the "
-                f"width of its prior from {centre}, so r keeps some bias. Widen `{setting}`."
-            ] * bool(named)
+    for kind, record in records.items():
+        name, setting, offset = _KINDS[kind]
+        far = np.abs(offset(record["mean"])) > _FAR_OUT * np.array(record["prior"])
+        values = np.compress(far, [record["mean"], record["frequencies"]], axis=1).T
+        if far.any():
+            named = ", and ".join(f"{value:.3g} at {ghz:g} GHz" for value, ghz in values)
+            warnings.append(
+                f"PRIOR TOO NARROW: the {name} is {named}, which is over {_FAR_OUT:g} widths of "
+                f"its prior out, so r may keep some bias. Check that map, or widen `{setting}`."
+            )
     return warnings
 
 
 def drawn_records(calibration: Calibration, frequencies: Array, draws: Draws) -> Json:
+    """`fitted_records`, from draws that are stacked as (chain, draw, parameter)."""
     if "calibration" not in draws:
         return {}
     values = np.concatenate(draws["calibration"])

@@ -14,7 +14,7 @@ from scipy import stats
 from scipy.linalg import helmert
 
 from micmac.arrays import Array
-from micmac.data.measurement import Measurement
+from micmac.data.measurement import Measurement, pure_bins
 from micmac.data.windows import B, E
 
 
@@ -22,13 +22,15 @@ def _binned(measurement: Measurement, coefficients: Array) -> Array:
     """The power between maps (n, n_modes), as (n_bins, n, n), scaled as the bandpowers are."""
     spectra = measurement.spectra
     per_mode = spectra.harmonics.multiplicity * spectra.kernel.sum(axis=1)
-    return np.tensordot(measurement.weights / per_mode, spectra.harmonics.power(coefficients), 1)
+    return np.tensordot(
+        measurement.pure_bins.weights / per_mode, spectra.harmonics.power(coefficients), 1
+    )
 
 
 def _drifts(measurement: Measurement, channel: int, difference: Array) -> list[float]:
     """In standard deviations. The sky's template is the other channels' best guess of this one."""
     maps = np.array([own[0] for own in measurement.spectra.coefficients])
-    others, modes = np.arange(len(maps)) != channel, measurement.modes
+    others, modes = np.arange(len(maps)) != channel, measurement.pure_bins.modes
     cross, variance = np.zeros((2, 2)), np.zeros((2, 2))
     for field in E, B:
         power = _binned(measurement, np.vstack([difference, maps[:, field]]))
@@ -45,17 +47,20 @@ def _drifts(measurement: Measurement, channel: int, difference: Array) -> list[f
 
 
 def _e_less_b(measurement: Measurement, channel: int, difference: Array) -> float:
-    spectra, modes = measurement.spectra, measurement.modes
+    spectra, modes = measurement.spectra, measurement.pure_bins.modes
     expected = spectra.noise.reshape(len(spectra.noise), 2, -1)[..., channel].T
     each = spectra.harmonics.sum_over_m(difference**2) / spectra.harmonics.multiplicity
-    e, b = np.divide(each, expected, out=0 * each, where=expected > 0) @ measurement.weights.T
+    e, b = (
+        np.divide(each, expected, out=0 * each, where=expected > 0)
+        @ measurement.pure_bins.weights.T
+    )
     return float(modes @ ((e - b) / (e + b)) / np.sqrt(modes.sum()))
 
 
 def _pairs(measurement: Measurement, differences: Array) -> list[float]:
     splits, modes = (
         np.tensordot(helmert(len(differences) + 1).T, differences, 1),
-        measurement.modes,
+        measurement.pure_bins.modes,
     )
     found = []
     for field in E, B:
@@ -66,8 +71,11 @@ def _pairs(measurement: Measurement, differences: Array) -> list[float]:
 
 
 def null_tests(measurement: Measurement) -> dict[int, float]:
-    """The probability to exceed, for each channel that has splits."""
-    found = {}
+    """The probability to exceed, for each channel that has splits. It uses pure modes alone."""
+    bins = pure_bins(measurement.local, measurement.spectra.harmonics, *measurement.maps.multipoles)
+    if not len(bins.modes):
+        return {}
+    measurement, found = measurement._replace(pure_bins=bins), {}
     for channel, (_, *differences) in enumerate(measurement.spectra.coefficients):
         sigmas = [s for one in differences for s in _drifts(measurement, channel, one)]
         sigmas += [_e_less_b(measurement, channel, one) for one in differences]

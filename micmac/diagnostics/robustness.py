@@ -61,7 +61,7 @@ def _freed(base: Baseline) -> tuple[dict[str, Estimates], list[Skipped]]:
             found[name] = free(base)
     if not problem.calibration.n_gains:
         found["gains free"] = base.with_shared(gain_slopes(base.linear))
-    if problem.bandpowers.noise is not None:
+    if problem.bandpowers.noise is not None and not problem.calibration.n_noise_levels:
         found["noise levels free"] = base.with_shared(noise_slopes(base))
     return found, skipped
 

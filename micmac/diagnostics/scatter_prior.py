@@ -18,10 +18,12 @@ NOTICEABLE = 0.25  # sd of r
 _OTHER: dict[ScatterPrior, ScatterPrior] = {"log": "variance", "variance": "log"}
 
 
-def under_other_prior(moments: Moments, prior: ScatterPrior, scatter: Array, r: Array) -> Json:
+def under_other_prior(moments: Moments, settings: Settings, scatter: Array, r: Array) -> Json:
     """From draws of the scatter's parameters (n, n_parameters), and of r (n,)."""
+    prior, ratio_prior = settings.sed_scatter_prior, settings.sed_scatter_ratio_prior
     own, other = (
-        scatter_spectra(moments, np.ones(1), 1.0, kind) for kind in (prior, _OTHER[prior])
+        scatter_spectra(moments, np.ones(1), 1.0, kind, ratio_prior)
+        for kind in (prior, _OTHER[prior])
     )
     weights = softmax((own.prior_action(scatter) - other.prior_action(scatter)) / 2)
     amplitudes = np.exp(scatter[:, own.width != other.width])
@@ -39,7 +41,7 @@ def with_other_prior(record: Any, moments: Moments, settings: Settings, draws: D
     if "r" not in settings.amplitudes or settings.bands is not None:
         return record
     r, scatter = draws["amplitudes"][..., settings.amplitudes.index("r")].ravel(), draws["scatter"]
-    found = under_other_prior(moments, settings.sed_scatter_prior, scatter.reshape(len(r), -1), r)
+    found = under_other_prior(moments, settings, scatter.reshape(len(r), -1), r)
     return record | {"other_prior": found}
 
 

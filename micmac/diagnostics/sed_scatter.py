@@ -8,7 +8,7 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.data.multipoles import multipole_ranges
-from micmac.data.windows import d_ell_factor
+from micmac.data.windows import B, d_ell_factor
 from micmac.diagnostics.scatter_prior import prior_warnings, with_other_prior
 from micmac.diagnostics.summary import describe, describe_each, diagnose
 from micmac.likelihood.pixel.cleaning import separation_by_multipole
@@ -17,7 +17,7 @@ from micmac.linear.separation import Separation, separate_with_scatter
 from micmac.problem.bandpowers import BandpowerProblem
 from micmac.problem.maps import Problem
 from micmac.records import Draws, ScatterRecord
-from micmac.sky.scatter import SedScatter, field_names, scatter_spectra
+from micmac.sky.scatter import SedScatter, field_names, spectra_with_priors
 
 LEANING = 3.0  # sd of r: above this, an error of a sixth in the subtraction moves r by half an sd
 IMPLAUSIBLE_RMS = 0.2  # of a spectral index: four times that of d1s1
@@ -46,7 +46,8 @@ def multipoles_of(problem: Problem) -> Multipoles:
 def index_rms(rows: Multipoles, scatter: SedScatter, draws: Array) -> dict[str, Array]:
     """Of each foreground's index, weighted by its polarised power; for draws (n, n_parameters)."""
     weight = rows.modes * (rows.ell <= rows.ell[rows.informing].max()) / (4 * np.pi)
-    rms = np.sqrt(weight @ scatter.spectra.envelope(draws) ** 2)
+    over_b_modes = (scatter.spectra.mode_factors(draws) ** 2).mean(axis=-2)
+    rms = np.sqrt(weight @ scatter.spectra.envelope(draws) ** 2 * over_b_modes)
     fields = field_names(scatter.moments)
     return {
         name: rms[:, fields.index(f"{name}_beta")]
@@ -76,7 +77,7 @@ def scatter_of_maps(
 
     def residual(parameters: Array) -> tuple[Array, Array]:
         here = posterior.at(parameters)
-        return residual_power(separation_by_multipole(here, elements), here.scatter_columns())
+        return residual_power(separation_by_multipole(here, elements), here.scatter_columns()[:, B])
 
     cmb = posterior.spectrum.covariance(draws["amplitudes"].mean(axis=(0, 1))).blocks[:, 1, 1]
     record = _record(multipoles_of(problem), posterior.scatter, residual, cmb, draws["scatter"])
@@ -91,12 +92,12 @@ def scatter_of_bandpowers(
     ones, window = np.ones(len(ell)), problem.mean_windows[:, -1] / d_ell_factor(ell)[:, None]
     spectra = window @ problem.theory.tensor[1, ells], window @ problem.fiducial[:, 1]
     rows = Multipoles(ell, problem.bin_modes, ones > 0, ones, *spectra)
-    centred = replace(scatter, spectra=scatter_spectra(scatter.moments, ell))
+    centred = replace(scatter, spectra=spectra_with_priors(problem.settings, scatter.moments, ell))
     mixing = problem.mixing.matrices(draws["elements"].mean(axis=(0, 1)))[0]
     inverse_noise = d_ell_factor(ell)[:, None] / problem.channel_noise
 
     def residual(parameters: Array) -> tuple[Array, Array]:
-        columns = centred.columns(parameters)
+        columns = centred.columns(parameters)[:, B]
         return residual_power(separate_with_scatter(mixing, inverse_noise, columns), columns)
 
     cmb = window @ problem.cmb.spectra(draws["amplitudes"].mean(axis=(0, 1)))[:, 1]

@@ -1,7 +1,8 @@
 """The same analysis on parts of the sky, and how far chance would move r there.
 
 A part has a window of its own, so its estimate is not nested in the whole one's exactly. Their
-covariance is taken bin by bin, from the overlap of the two windows.
+covariance is taken bin by bin, from the overlap of the two windows. Eigenmodes keep all that a mask
+leaves, so those of a part are taken as nested in the whole one's.
 """
 
 from dataclasses import replace
@@ -58,6 +59,11 @@ def shift_within(base: Baseline, point: Array, name: str, region: Array) -> Test
     first, second = (np.linalg.norm(one.influence, axis=1) for one in (base, own))
     # What the priors add to each one's variance is common to both.
     priors = [one.estimates.influence[one.index, one.design.residual.size :] for one in (base, own)]
-    variance = first @ first + second @ second - 2 * overlap(whole, part) @ (first * second)
+    correlation = overlap(whole, part)
+    (_, pure), (low, pure_of_part) = (
+        np.split(u, [len(u) - len(correlation)]) for u in (first, second)
+    )
+    shared = correlation @ (pure * pure_of_part) + low @ low * (base.sd / own.sd) ** 2
+    variance = max(first @ first + second @ second - 2 * shared, 0)
     expected = np.sqrt(variance + ((priors[0] - priors[1]) ** 2).sum())
     return shift_test(name, "sky", own.r, own.sd, own.r - base.r, float(expected))

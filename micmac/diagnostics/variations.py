@@ -224,9 +224,7 @@ def angle_test(base: Baseline, name: str) -> Test:
 
     root = matrix_root((own := held.influence[:count, : base.design.residual.size]) @ own.T)
     chance = np.random.default_rng(0).standard_normal((_ANGLE_DRAWS, count)) @ root.T
-    expected = np.sqrt(
-        np.mean([shift(linear.model - linear.data.noise, one) ** 2 for one in chance])
-    )
-    moved = shift(linear.data.form.measured - linear.data.noise, -held.step[:count])
+    expected = np.sqrt(np.mean([shift(linear.model - linear.noise, one) ** 2 for one in chance]))
+    moved = shift(linear.data.form.measured - linear.noise, -held.step[:count])
     sd = held.covariance[count + base.index, count + base.index] ** 0.5
     return Test(name, "model", float(pte), base.r + moved, sd, moved, float(expected))

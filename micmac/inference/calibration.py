@@ -28,7 +28,7 @@ def angle_slopes(linear: Linearised) -> Array:
     """Of the model, in each channel's angle in degrees; (n_channels, n_bins, n_maps, n_maps)."""
     data = linear.data
     turns = central_differences(data.turn, np.zeros(data.channel.max() + 1), _SMALL)[0]
-    half = turns[:, None] @ (linear.model - data.noise)
+    half = turns[:, None] @ (linear.model - linear.noise)
     return half + half.mT
 
 
@@ -36,7 +36,7 @@ def gain_slopes(linear: Linearised) -> Array:
     """The same for each gain. Free SEDs take up whatever it does to the foregrounds."""
     data = linear.data
     own = np.arange(data.channel.max() + 1)[:, None] == data.channel
-    half = own[:, None, :, None] * (linear.cmb if data.free else linear.model - data.noise)
+    half = own[:, None, :, None] * (linear.cmb if data.free else linear.model - linear.noise)
     return half + half.mT
 
 

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.data.windows import B
 from micmac.inference.maximum import sky_action
 from micmac.likelihood.bandpower.compiled import compiled
 from micmac.likelihood.bandpower.posterior import BandpowerLikelihood
@@ -27,7 +28,9 @@ def _hessian(likelihood: BandpowerLikelihood, values: Any) -> Any:
     sky, data = likelihood
 
     def action(values: Any) -> Any:
-        return data.action(sky, sky.split(values), None) + sky.prior_action(sky.split(values))
+        assert isinstance(data, Projected)
+        parameters = sky.split(values)
+        return data.action(sky, parameters, None, twice=True) + sky.prior_action(parameters)
 
     return jax.hessian(action)(values)
 
@@ -43,6 +46,6 @@ def harmonic_peak(likelihood: BandpowerLikelihood, spectrum: SpectrumModel, mode
     elements, amplitudes, *_ = parameters = sky.constrain(best.point)[0]
     fisher = np.array(_hessian(likelihood, np.concatenate(parameters))) / 2
     own = slice(len(elements), len(elements) + len(amplitudes))
-    noise = data.separation(sky, parameters).cmb_variance
+    noise = data.separation(sky, parameters).cmb_variance[:, B]
     fisher[own, own] = spectrum.fisher(amplitudes, noise)
     return Peak(np.concatenate(parameters), fisher, best.converged)

@@ -89,6 +89,11 @@ class Linearised(NamedTuple):
         return self.data.seen(sky, parameters, own)
 
     @property
+    def noise(self) -> Array:
+        """The noise's share of the model."""
+        return self.data.fitted_noise(self.sky, self.parameters)
+
+    @property
     def whitening(self) -> Whitening:
         return Whitening.at(self.data.form, self.model)
 

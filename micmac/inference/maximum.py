@@ -101,7 +101,8 @@ def maximum_over_seds(
     signal, so after the first pass they are fitted again with it. Any gains are re-centred too.
     """
     scatter = None
-    for done in range(_SCATTER_PASSES if guide else _GAIN_PASSES if calibration.n_gains else 1):
+    moves_correction = calibration.n_gains or calibration.n_noise_levels
+    for done in range(_SCATTER_PASSES if guide else _GAIN_PASSES if moves_correction else 1):
         if guide:
             scatter = choose_scatter(guide, free_seds(guide.problem.form).matrix(elements), scatter)
         likelihood = with_calibration(likelihood_with(scatter), calibration)

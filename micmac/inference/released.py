@@ -21,6 +21,7 @@ from micmac.likelihood.bandpower.released import released_likelihood
 from micmac.likelihood.bandpower.windowed import Windowed
 from micmac.linear.newton import Descent, find_mode
 from micmac.problem.bandpowers import BandpowerProblem
+from micmac.sky.calibration import KNOWN
 from micmac.sky.free_seds import free_seds
 from micmac.sky.model import SkyModel, sky_model
 from micmac.sky.power_laws import power_laws
@@ -44,10 +45,11 @@ def find_maximum(problem: BandpowerProblem, data: Windowed) -> Found:
         sky = sky_model(free_seds(form, prior), problem.cmb, scatter, problem.calibration)
         return released_likelihood(problem, data, sky, scatter.fiducial if scatter else np.zeros(0))
 
-    laws = fit_laws(problem, on_device(likelihood_with(None, None)), value_and_gradient)
+    calibrated = with_calibration(likelihood_with(None, None), KNOWN)
+    laws = fit_laws(problem, on_device(calibrated), value_and_gradient)
     prior = sed_prior(problem.mixing, problem.bands, laws[None], settings.sed_prior)
     maximum = maximum_over_seds(
-        lambda scatter: likelihood_with(scatter, prior),
+        lambda scatter: on_device(likelihood_with(scatter, prior)),
         value_and_gradient,
         elements_of(problem, laws),
         guide_for_bandpowers(problem, laws) if settings.sed_scatter else None,

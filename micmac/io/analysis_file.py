@@ -10,7 +10,7 @@ from micmac.arrays import Array
 from micmac.config.analysis import Analysis, MapFile, SpectraFiles
 from micmac.config.bandpowers import BandpowerAnalysis
 from micmac.config.base import validate
-from micmac.config.settings import Settings
+from micmac.config.settings import DEFAULT_MODEL, Method, Settings
 from micmac.data.multipoles import multipole_ranges
 from micmac.data.observation import without_frequencies
 from micmac.data.planck import planck_theory
@@ -23,8 +23,8 @@ from micmac.io.storage import file_hash
 from micmac.io.text import locate, read_yaml
 from micmac.io.theory_files import read_extra_spectrum, read_theory
 from micmac.problem.bandpowers import AnyProblem, build_bandpower_problem
-from micmac.problem.maps import Problem, plan_problem, problem_with, require_method
-from micmac.problem.measured import problem_of_maps, reach_of_windows
+from micmac.problem.from_maps import problem_of_maps, reach_of_windows
+from micmac.problem.maps import Problem
 from micmac.records import InputRecord, Json
 
 
@@ -34,7 +34,8 @@ class AnalysisFile(NamedTuple):
     notes: list[str]
 
 
-def read_analysis(path: Path) -> AnalysisFile:
+def read_analysis(path: Path, method: Method | None = None) -> AnalysisFile:
+    """A `method` replaces the file's own, if that is of maps."""
     values, names = read_yaml(path), []
     notes: list[str] = []
     if "bandpowers" in values:
@@ -44,7 +45,7 @@ def read_analysis(path: Path) -> AnalysisFile:
         values["maps"], notes = read_channels(
             locate(table, path.parent), ("frequency",), MapFile.model_fields
         )
-    analysis = validate(Analysis, values, path)
+    analysis = validate(Analysis, values | ({"method": method} if method else {}), path)
     files = {name: locate(name, path.parent) for name in (*names, *analysis.files)}
     return AnalysisFile(analysis, {path.name: path} | files, notes)
 
@@ -59,9 +60,15 @@ def named_from(folder: Path, files: Iterable[Path]) -> dict[str, Path]:
     return {str(f.relative_to(folder) if f.is_relative_to(folder) else f): f for f in files}
 
 
-def load_problem(path: Path, *, as_bandpowers: bool = False) -> tuple[AnyProblem, InputRecord]:
-    """With every check that needs no sampling. `as_bandpowers` replaces the `method` of maps."""
-    (analysis, files, notes), folder = read_analysis(path), path.parent
+def load_problem(
+    path: Path, method: Method | None = None, *, as_bandpowers: bool = False
+) -> tuple[AnyProblem, InputRecord]:
+    """With every check that needs no sampling.
+
+    For maps, `method` replaces the file's. `as_bandpowers` takes the nearest analysis on
+    bandpowers, with the model that the file's own method implies.
+    """
+    (analysis, files, notes), folder = read_analysis(path, method), path.parent
     if as_bandpowers and isinstance(analysis, Analysis):
         analysis, changes = _on_bandpowers(analysis)
         notes = [*notes, *changes]
@@ -74,12 +81,7 @@ def load_problem(path: Path, *, as_bandpowers: bool = False) -> tuple[AnyProblem
     observation, label_maps = read_observation(analysis, folder, notes)
     observation = without_frequencies(observation, analysis.drop)
     spectra = partial(theory_between, analysis, files=analysis.spectra, folder=folder)
-    if analysis.method == "bandpowers":
-        measured = problem_of_maps(observation, analysis.settings, analysis.nside, spectra)
-        return measured, input_record(measured, analysis, files)
-    plan = plan_problem(observation, analysis.settings, label_maps, analysis.nside)
-    problem = problem_with(plan, spectra)
-    require_method(problem, analysis.method)
+    problem = problem_of_maps(observation, analysis, label_maps, spectra)
     return problem, input_record(problem, analysis, files)
 
 
@@ -100,8 +102,11 @@ def _on_bandpowers(analysis: Analysis) -> tuple[Analysis, list[str]]:
 
 def input_record(problem: AnyProblem, settings: Settings, files: Mapping[str, Path]) -> InputRecord:
     """The settings with their defaults worked out, and each file's SHA-256."""
+    config = settings.every_value() | _resolved(problem)
+    if isinstance(problem, Problem) and config.get("method") == "bandpowers":
+        config["method"] = "pixel"  # the sky was too small for them
     return {
-        "config": settings.model_dump(mode="json") | _resolved(problem),
+        "config": config | problem.settings.model_dump(mode="json", include={*DEFAULT_MODEL}),
         "inputs": {name: file_hash(file) for name, file in files.items()},
     }
 
@@ -111,6 +116,7 @@ def _resolved(problem: AnyProblem) -> Json:
         observation = problem.observation
         return {
             "nside": observation.nside,
+            "pixel_window": bool(observation.pixel_window),
             "lmax": multipole_ranges(observation.nside, problem.settings)[0][1],
             "marginalise": problem.settings.model_dump(mode="json")["marginalise"],
             "sampler": problem.settings.sampler.model_dump(mode="json"),
@@ -123,6 +129,7 @@ def _resolved(problem: AnyProblem) -> Json:
     if measured := problem.measurement:
         resolved |= {"nside": measured.maps.observation.nside, "lmax": measured.maps.multipoles[1]}
         resolved["apodisation"] = measured.apodisation
+        resolved["pixel_window"] = bool(measured.maps.observation.pixel_window)
     return resolved
 
 

@@ -36,8 +36,7 @@ from micmac.io.maps import Grid, confirm_frames, read_labels, read_mask
 from micmac.io.text import locate
 from micmac.io.theory_files import theory_of_arrays
 from micmac.problem.bandpowers import AnyProblem, BandpowerProblem, build_bandpower_problem
-from micmac.problem.maps import plan_problem, problem_with
-from micmac.problem.measured import problem_of_maps, reach_of_windows
+from micmac.problem.from_maps import problem_of_maps, reach_of_windows
 from micmac.records import InputRecord
 from micmac.sphere.regrid import resample
 
@@ -55,14 +54,8 @@ def problem_of_keywords(
             "a simulation's is its `.observation`, and `micmac.run` takes an analysis.yaml"
         )
     given = maps_of_keywords(observation, keywords)
-    settings, theory = given.settings, given.theory_between
-    problem: AnyProblem
-    if settings.method == "bandpowers":
-        problem = problem_of_maps(given.observation, settings.settings, settings.nside, theory)
-    else:
-        plan = plan_problem(given.observation, settings.settings, given.label_maps, settings.nside)
-        problem = problem_with(plan, theory)
-    return problem, input_record(problem, settings, given.files)
+    problem = problem_of_maps(*given[:4])
+    return problem, input_record(problem, given.settings, given.files)
 
 
 class GivenMaps(NamedTuple):
@@ -149,7 +142,11 @@ def _described_anew(
     stated = {key: keywords[key] for key in ("pixel_window", "labels") if key in keywords}
     conventions = validate(MapConventions, stated, "analyse")
     observation = changed(observation, **{key: getattr(conventions, key) for key in stated})
-    if _names_file(mask := keywords.get("mask")):
+    if (mask := keywords.get("mask")) is not None:
+        observation = changed(observation, has_mask=True)
+    if isinstance(mask, str) and mask == "full":
+        pass
+    elif _names_file(mask):
         entry = _set_aside(mask if isinstance(mask, Mapping) else {"file": mask}, "", {})
         files.append(entry.get("file"))
         kept, notes = read_mask(validate(MaskFile, entry, "mask"), grid)

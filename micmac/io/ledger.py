@@ -37,18 +37,6 @@ def _kind(name: str) -> str:
     return next((start for start in ("robustness.", "cells_") if name.startswith(start)), "")
 
 
-def has_ledger(folder: Path) -> bool:
-    return _read(folder) is not None
-
-
-def adopt(folder: Path, names: Iterable[str]) -> None:
-    """Enter the files that an earlier release wrote, if the folder has no ledger yet."""
-    if not has_ledger(folder):
-        found = {name: [file_hash(folder / name)] for name in names if (folder / name).is_file()}
-        if found:
-            write_json(folder / _LEDGER, {"files": found})
-
-
 def require_free(folder: Path, names: Iterable[str]) -> None:
     """Raise InputError if writing these would replace a file of the user's."""
     ledger = _read(folder) or {}
@@ -61,19 +49,16 @@ def require_free(folder: Path, names: Iterable[str]) -> None:
 
 
 @contextmanager
-def replacing(folder: Path, *, last: str = "", adopting: bool = False) -> Iterator[Path]:
+def replacing(folder: Path, *, last: str = "") -> Iterator[Path]:
     """An empty folder to write into, whose files then replace all of ours of their kind.
 
-    The file named `last` is absent while the others move. With `adopting`, a folder from before
-    there were ledgers gives up the files whose names are written again.
+    The file named `last` is absent while the others move.
     """
     staging = folder / _STAGING
     shutil.rmtree(staging, ignore_errors=True)
     try:
         yield staging
         new = {path.name: file_hash(path) for path in sorted(staging.glob("*"))}
-        if adopting:
-            adopt(folder, new)
         require_free(folder, new)
         ledger = _read(folder) or {}
         old = {name: file_hash(folder / name) for name in ledger if _is_ours(folder / name, ledger)}

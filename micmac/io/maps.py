@@ -12,11 +12,12 @@ from micmac.arrays import Array
 from micmac.config.analysis import FRAME_NAMES, Analysis, MapFile, MaskFile, SkyFile
 from micmac.data.band import Band
 from micmac.data.channels import observed_by, whole_labels
+from micmac.data.galactic_plane import galactic_plane_frame
 from micmac.data.units import KNOWN_UNITS, Unit, is_blank, parse_unit, temperature_kind, understood
 from micmac.errors import InputError
 from micmac.io.fits import FitsTable, open_table
 from micmac.io.text import locate
-from micmac.sphere.regrid import average_stokes, resample, rotate
+from micmac.sphere.regrid import resample, rotate
 
 _DECORATION = r"STOKES|POLARI[SZ]ATION|POL|MAP|SIGNAL|SKY|MEAN|[^A-Z0-9]"
 _NAMELESS = r"(COLUMN|COL|FIELD|UNKNOWN|F|C)?\d*"
@@ -195,17 +196,3 @@ def confirm_frames(grid: Grid, highest: Array) -> list[str]:
                 "set `frame:` to galactic, equatorial or ecliptic"
             )
     return [f"The maps state no frame and are taken as {FRAME_NAMES[expected]}, like the mask."]
-
-
-def galactic_plane_frame(maps: Array) -> str | None:
-    """The frame in which a Q/U map shows a clear Galactic plane, if there is one."""
-    amplitude = np.hypot(*average_stokes(maps, min(16, hp.npix2nside(maps.shape[-1]))))
-    seen = np.flatnonzero(np.isfinite(amplitude))
-    theta, phi = hp.pix2ang(hp.npix2nside(amplitude.size), seen)
-    contrast = {}
-    for frame in "GCE":
-        plane = np.abs(np.cos(hp.Rotator(coord=[frame, "G"])(theta, phi)[0])) < 0.17
-        if 8 < plane.sum() < len(seen) - 8 and amplitude[seen][~plane].any():
-            contrast[frame] = amplitude[seen][plane].mean() / amplitude[seen][~plane].mean()
-    best = max(contrast, key=contrast.__getitem__, default=None)
-    return best if best and contrast[best] > 2 else None

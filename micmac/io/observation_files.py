@@ -11,7 +11,7 @@ import healpy as hp
 import numpy as np
 
 from micmac.arrays import Array
-from micmac.config.analysis import FRAME_NAMES, Analysis, MapFile
+from micmac.config.analysis import FRAME_NAMES, Analysis, MapFile, MaskFile
 from micmac.data.band import Band
 from micmac.data.beam import Beam
 from micmac.data.channels import Channel, GivenNoise, Origin, averaged, maps_and_noise
@@ -43,7 +43,7 @@ def read_observation(
         return NoiseMap(np.ones(hp.nside2npix(own), bool), "even", [])
 
     observed, notes = hits_at(grid.nside).values > 0, notes + hits_at(grid.nside).notes
-    if analysis.mask:
+    if isinstance(analysis.mask, MaskFile):
         kept, mask_notes = read_mask(analysis.mask, grid)
         observed, notes = observed & kept, notes + mask_notes
 
@@ -63,7 +63,9 @@ def read_observation(
     frame = grid.frame or next(iter(grid.assumed.values()), None)
     conventions = analysis.model_copy(update={"frame": frame})
     observed = resample(observed.astype(np.float32), nside) == 1
-    return observation_of(channels, observed, conventions, notes), label_maps
+    return observation_of(
+        channels, observed, conventions, notes, has_mask=bool(analysis.mask)
+    ), label_maps
 
 
 def _grids(analysis: Analysis, folder: Path) -> tuple[Grid, list[int]]:

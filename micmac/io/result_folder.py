@@ -10,13 +10,13 @@ import xarray as xr
 
 from micmac.arrays import Array
 from micmac.data.cmb_bandpowers import CmbBandpowers
-from micmac.errors import InputError, MicmacError
+from micmac.errors import InputError
 from micmac.io.cmb_sacc import write_cmb_bandpowers
 from micmac.io.fits import STOKES, open_table, write_healpix
-from micmac.io.ledger import adopt, has_ledger, replacing, require_free
+from micmac.io.ledger import replacing, require_free
 from micmac.io.storage import FORMAT_VERSION, DamagedFileError, read_json, write_bytes, write_json
 from micmac.io.text import require_file
-from micmac.provenance import REVISIONS, UNRECORDED, package_version
+from micmac.provenance import REVISIONS, package_version
 from micmac.records import Summary
 
 SUMMARY, CHAINS = "summary.json", "chains.nc"
@@ -40,7 +40,7 @@ FORECAST_PLOTS = ("posterior", "budget")  # a forecast has no files but the summ
 class Extent(NamedTuple):
     """What a result is of, and how long it is."""
 
-    fingerprints: list[str]
+    fingerprint: str
     method: str
     chains: int
     draws: int
@@ -62,7 +62,6 @@ def write_files(
     maps: dict[str, Array],
     cmb: CmbBandpowers | None = None,
     *,
-    adopting: bool = False,
     once_staged: Callable[[], None] = lambda: None,
 ) -> None:
     """The summary goes last, so a folder that has one is complete.
@@ -73,7 +72,7 @@ def write_files(
     chains.attrs.update(
         format_version=FORMAT_VERSION, **{f"label_{k}": v for k, v in labels.items()}
     )
-    with replacing(folder, last=SUMMARY, adopting=adopting) as new:
+    with replacing(folder, last=SUMMARY) as new:
         for name, (columns, unit) in _maps_of(summary).items():
             write_healpix(new / f"{name}.fits", maps[name], columns, unit, labels, frame)
         if cmb:
@@ -97,25 +96,6 @@ def read_files(folder: Path) -> tuple[Summary, xr.DataTree, dict[str, Array]]:
     return summary, chains, maps
 
 
-def _adopt_unlisted(folder: Path) -> None:
-    """Release 0.1.0 kept no ledger, so its files are known by their contents."""
-
-    def holds(name: str, *marks: str) -> bool:
-        content = (folder / name).read_bytes() if (folder / name).is_file() else b""
-        return all(mark.encode() in content for mark in marks)
-
-    if has_ledger(folder) or not holds(CHAINS, "format_version", "sample_stats"):
-        return
-    plots = [name for name in PLOTS if holds(f"plots/{name}.pdf", "Matplotlib", "STIXGeneral")]
-    pngs = [f"{name}.png" for name in plots if holds(f"plots/{name}.png", "Matplotlib")]
-    adopt(folder / "plots", [*pngs, *(f"{name}.pdf" for name in plots)])
-    marks = {
-        f"{name}.fits": (*columns, unit, "POLCCONV") for name, (columns, unit) in _MAPS.items()
-    }
-    marks |= {CHAINS: (), SUMMARY: ("format_version", "fingerprint")}
-    adopt(folder, [name for name in marks if holds(name, *marks[name])])
-
-
 def require_room(
     folder: Path,
     *,
@@ -128,7 +108,6 @@ def require_room(
     bands: bool = False,
 ) -> None:
     """Find any file of the user's that is in the way, before there is anything to write."""
-    _adopt_unlisted(folder)
     files = [*FILES, *[f"{SCATTER}.fits"] * scatter]
     names = [*(PLOTS if patched else PLOTS[:-1]), *[SCATTER] * scatter]
     if bandpowers:
@@ -154,12 +133,9 @@ def require_no_loss(folder: Path, stored: Summary | None, new: Extent) -> None:
     """A finished result may be replaced only by one that holds all its draws."""
     if stored is None:
         return
-    had, same = stored["sampler"], stored["fingerprint"] in new.fingerprints
-    revisions = UNRECORDED["revisions"] | stored.get("revisions", {})
-    steps = ["inference", *["scatter"] * ("sed_scatter" in stored)]
-    steps += ["bandpowers"] * ("cross_spectra" in stored)
-    if not same and any(revisions[step] != REVISIONS[step] for step in steps):
-        reason = "from another revision of the sampler, whose draws cannot be extended"
+    had, same = stored["sampler"], stored["fingerprint"] == new.fingerprint
+    if not same and stored.get("revisions") != REVISIONS:
+        reason = "from another revision of the code, whose draws cannot be extended"
     elif not same or stored["method"] != new.method:
         reason = "from other inputs or settings"
         if (camb := stored["versions"].get("camb")) != package_version("camb"):
@@ -170,27 +146,7 @@ def require_no_loss(folder: Path, stored: Summary | None, new: Extent) -> None:
         )
     else:
         return
-    raise _loss(folder, reason)
-
-
-def require_same_draws(folder: Path, stored: Summary | None, posterior: xr.Dataset) -> None:
-    """Draws by an earlier revision of the moves come back only from their checkpoints."""
-    if stored is None or stored["method"] == "harmonic":
-        return
-    makers = stored.get("draws_made_by", [UNRECORDED])
-    if all(made["revisions"].get("moves", 1) == REVISIONS["moves"] for made in makers):
-        return
-    try:
-        had = read_files(folder)[1]["posterior"].dataset.drop_vars("mixing", errors="ignore")
-    except MicmacError:
-        return
-    kept = posterior.isel({axis: slice(had.sizes[axis]) for axis in ("chain", "draw")})
-    if not all(kept[name].equals(had[name]) for name in had):
-        raise _loss(folder, "by earlier moves of the sampler, and lacks some of its checkpoints")
-
-
-def _loss(folder: Path, reason: str) -> InputError:
-    return InputError(
+    raise InputError(
         f"{folder} holds a finished result {reason}; "
         "choose another folder, or replace it with --overwrite (in Python, overwrite=True)"
     )

@@ -11,8 +11,10 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.data.band import Band, cmb_intensity
+from micmac.data.band_limit import planck_e_modes
 from micmac.data.bandpowers import Bandpowers
-from micmac.data.windows import FIELDS
+from micmac.data.observation import changed
+from micmac.data.windows import FIELDS, B
 from micmac.io.ledger import replacing
 from micmac.io.storage import atomic_path
 from micmac.likelihood.bandpower.forms import wishart_covariance
@@ -89,8 +91,17 @@ def _as_sacc(bandpowers: Bandpowers, values: Array) -> Any:
     return data
 
 
+def _with_leakage_as_noise(bandpowers: Bandpowers) -> Bandpowers:
+    """SACC has no window from E to B. So what Planck's EE would leak into BB counts as noise."""
+    windows, is_b = bandpowers.windows, bandpowers.field == B
+    e_modes = planck_e_modes(windows.ells[-1] + 1)[windows.ells]
+    leaked = windows.response(np.outer(e_modes, [1, 0])) * np.outer(is_b, is_b)
+    return changed(bandpowers, power=bandpowers.power - leaked, noise=bandpowers.noise + leaked)
+
+
 def write_sacc(folder: Path, bandpowers: Bandpowers) -> None:
     """For bandpowers that have a number of modes. A file there that is the user's is kept."""
+    bandpowers = _with_leakage_as_noise(bandpowers)
     assert bandpowers.noise is not None and bandpowers.modes is not None
     fiducial = significant_power(bandpowers)
     blocks = wishart_covariance(fiducial + bandpowers.noise, bandpowers.spectra)

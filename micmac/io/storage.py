@@ -15,7 +15,7 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.errors import InputError, MicmacError
 from micmac.locks import locked as locked  # the rules of released projects import it from here
-from micmac.provenance import UNRECORDED, maker
+from micmac.provenance import maker
 from micmac.records import Maker
 
 if TYPE_CHECKING:
@@ -120,10 +120,11 @@ def read_arrays_and_maker(path: Path) -> tuple[dict[str, Array], Maker]:
             file.seek(0)
             arrays = dict(np.load(file))
             version = int(arrays.pop("format_version"))
+            _check_version(path, version)
+            made_by = json.loads(str(arrays.pop("made_by")))
         except (BadZipFile, EOFError, KeyError, NotImplementedError, OSError, ValueError):
             raise DamagedFileError(path) from None
-    _check_version(path, version)
-    return arrays, json.loads(str(arrays.pop("made_by"))) if "made_by" in arrays else UNRECORDED
+    return arrays, made_by
 
 
 def _check_version(path: Path, version: int) -> None:

@@ -6,10 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple, TypedDict
 
-from pydantic import BaseModel
-
 from micmac.arrays import digest
-from micmac.config.baseline import departures, whole
 from micmac.config.case import Case, Download, FootprintSettings, ForegroundSettings
 from micmac.config.project import Overrides, ProjectConfig, Release, Series, Survey
 from micmac.config.settings import MAX_CHAINS
@@ -66,11 +63,6 @@ class SurveyAxes(TypedDict):
     paper_limit: float | None
 
 
-def as_param(settings: BaseModel) -> Json:
-    """Plain values, which Snakemake can compare from run to run and a script can validate."""
-    return settings.model_dump(mode="json", exclude_defaults=True)
-
-
 def _literal(*paths: object) -> list[str]:
     """The paths, unless Snakemake would fill in a part of one."""
     for path in map(str, paths):
@@ -82,12 +74,8 @@ def _literal(*paths: object) -> list[str]:
 
 
 def _point_key(case: Case) -> str:
-    """A hash of a case without its seed. Its layout must not change: stored points go by it."""
-    settings = departures(case)
-    settings.pop("seed", None)
-    definitions = {kind: settings.pop(kind) for kind in ("experiment", "sky", "mask")}
-    names = settings.pop("names")
-    return digest({"case": settings | names} | definitions)
+    """A hash of a case without its seed."""
+    return digest(case.every_value() | {"seed": 0})
 
 
 def _design_cases(config: ProjectConfig, name: str) -> list[Case]:
@@ -165,7 +153,7 @@ class Project:
     def ingredients(self, case: Case) -> IngredientFiles:
         """The files that a simulation starts from."""
         sky, mask = case.foreground_settings, case.footprint_settings
-        sky_key, mask_key = (digest(whole(s)) for s in (sky, mask))
+        sky_key, mask_key = (digest(s.every_value()) for s in (sky, mask))
         self.foregrounds[sky_key], self.footprints[mask_key] = sky, mask
         return {
             "spectra": f"{self.results}/shared/spectra.txt",
@@ -244,7 +232,7 @@ class Project:
         return self.runs[run]
 
     def with_files(self, case: Case) -> Json:
-        return {"case": as_param(case), "files": self.ingredients(case)}
+        return {"case": case.stated_values(), "files": self.ingredients(case)}
 
     def files_of(self, cases: Iterable[Case]) -> list[str]:
         """The ingredients of them all."""

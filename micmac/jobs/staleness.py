@@ -11,7 +11,6 @@ from typing import Any
 
 from micmac.arrays import digest
 from micmac.config.bandpowers import BandpowerAnalysis, BandpowerFiles
-from micmac.config.baseline import departures
 from micmac.config.case import Case
 from micmac.data.planck import PLANCK_2018
 from micmac.errors import InputError
@@ -48,7 +47,7 @@ def of_footprint(files: list[str], results: str) -> Stamp:
 
 
 def of_simulation(case: Case) -> Stamp:
-    settings = {"settings": digest(departures(case), departures(case.settings))}
+    settings = {"settings": digest(case.every_value(), case.settings.every_value())}
     files = map(locate, case.input_files)
     return (
         revised("simulation", *["drawn scatter"] * case.draw_scatter) | settings | _contents(files)
@@ -57,7 +56,7 @@ def of_simulation(case: Case) -> Stamp:
 
 def of_inference(method: str) -> Stamp:
     own = ["bandpowers"] * (method == "bandpowers")
-    return revised("reading", "inference", "scatter", "summary", *own) | _fitter(method)
+    return revised("reading", "inference", "moves", "scatter", "summary", *own) | _fitter(method)
 
 
 def of_point(case: Case) -> Stamp:
@@ -65,7 +64,7 @@ def of_point(case: Case) -> Stamp:
 
 
 def of_forecasts(cases: Collection[Case]) -> Stamp:
-    settings = {"settings": digest([departures(case) for case in cases])}
+    settings = {"settings": digest([case.every_value() for case in cases])}
     files = dict.fromkeys(locate(file) for case in cases for file in case.input_files)
     return revised("reading", "scatter", "forecast") | settings | _contents(files)
 
@@ -77,7 +76,7 @@ def of_peer(case: Case, peer: str) -> Stamp:
 
 def of_analysis(path: str) -> Stamp:
     analysis, files, _ = read_analysis(locate(path))
-    settings: Stamp = {"settings": digest(departures(analysis.settings))}
+    settings: Stamp = {"settings": digest(analysis.every_value())}
     if isinstance(analysis, BandpowerAnalysis):
         settings |= revised("bandpowers")
     return of_spectra() | of_inference(analysis.method) | settings | _contents(files.values())

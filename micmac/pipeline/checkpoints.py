@@ -8,48 +8,40 @@ from typing import Any
 import numpy as np
 
 from micmac.arrays import digest
-from micmac.config.baseline import departures
 from micmac.data.observation import noise_excess
 from micmac.io.storage import DamagedFileError, read_arrays_and_maker, write_arrays
 from micmac.problem.bandpowers import AnyProblem, BandpowerProblem
-from micmac.problem.maps import Problem, with_fixed_noise
+from micmac.problem.maps import Problem
+from micmac.progress import log
 from micmac.provenance import maker, revised
 from micmac.records import Maker
 
 # Settings that change how many draws there are, but not the draws.
 _LENGTH = {"chains", "draws", "until_converged", "convergence", "max_solver_steps"}
-# Its chains go on: their start and reference point hold all that defines their posterior.
-_RELEASED_SCATTER = 3
 Stored = dict[str, Any]  # arrays by name; text and numbers come back as arrays
 
 
 def fingerprint(problem: AnyProblem) -> str:
-    """A hash of the values, not the files: renaming a map or recompressing it changes nothing."""
-    return fingerprints(problem)[0]
+    """A hash of all that decides the draws: the data as values, the settings and the revisions.
 
-
-def fingerprints(problem: AnyProblem) -> list[str]:
-    """The fingerprint, and any others under which a release stored chains that can go on."""
-    settings = departures(problem.settings.settings)
-    sampler = {k: v for k, v in settings.pop("sampler", {}).items() if k not in _LENGTH}
-    settings |= revised("inference", *["scatter"] * bool(problem.settings.sed_scatter))
+    Renaming a map or recompressing it changes nothing.
+    """
+    settings, sampler = problem.settings.settings.every_value(), problem.settings.sampler
+    settings["sampler"] = {k: v for k, v in sampler.every_value().items() if k not in _LENGTH}
+    revisions = revised("inference", *["scatter"] * bool(problem.settings.sed_scatter))
     data = _of_maps(problem) if isinstance(problem, Problem) else _of_bandpowers(problem)
-    variants = [settings | {"sampler": sampler}, *[settings] * (not sampler)]
-    if problem.settings.sed_scatter and isinstance(problem, Problem):
-        variants += [variant | {"scatter": _RELEASED_SCATTER} for variant in variants]
-    return [digest(*data, variant) for variant in variants]
+    return digest(*data, settings, revisions)
 
 
-def as_stored(problem: Problem, out: Path | None) -> Problem:
-    """With the filtered maps that any chains in `out` began with."""
-
-    def is_stored(one: Problem) -> bool:
-        return not stored.isdisjoint(fingerprints(one))
-
+def report_unmatched(problem: AnyProblem, out: Path | None) -> None:
+    """Say so if the checkpoints in `out` are all of other data, settings or revisions."""
     stored = {folder.name.split("-")[-1] for folder in out.glob("checkpoints/*")} if out else set()
-    if not (problem.unfiltered and stored) or is_stored(problem):
-        return problem
-    return earlier if is_stored(earlier := with_fixed_noise(problem)) else problem
+    if out and stored and fingerprint(problem) not in stored:
+        log.warning(
+            "The checkpoints in %s do not match these data, settings and revisions of the code. "
+            "They are left alone, and new chains are drawn.",
+            out / "checkpoints",
+        )
 
 
 def _of_bandpowers(problem: BandpowerProblem) -> tuple[Any, ...]:
@@ -73,6 +65,7 @@ def _of_maps(problem: Problem) -> tuple[Any, ...]:
         observation.variance[:, observed],
         spectrum.fixed,
         spectrum.templates,
+        revised("moves") | {"warmup": problem.settings.sampler.warmup_iterations},
         *(labels[observed] for _, labels in sorted(problem.label_maps.items())),
         *(() if (excess := noise_excess(observation)) is None else (excess,)),
         *(part for band in observation.bands if band.source for part in (band.nodes, band.weights)),
@@ -86,16 +79,12 @@ class Checkpoints:
 
     @classmethod
     def of(cls, problem: AnyProblem, out: Path | None, method: str = "pixel") -> "Checkpoints":
-        if out is None:
-            return cls(None)
-        folders = [out / "checkpoints" / f"{method}-{name}" for name in fingerprints(problem)]
-        return cls(next((folder for folder in folders if folder.is_dir()), folders[0]))
+        return cls(out and out / "checkpoints" / f"{method}-{fingerprint(problem)}")
 
     def following(self, name: str, given: Mapping[str, Any]) -> "Checkpoints":
         """For chains that follow from a given start or B. Another one gets a subfolder."""
         first = Checkpoints(self.folder).cached(name, lambda: dict(given))
         numbers = {key: v for key, v in given.items() if np.asarray(v).dtype.kind in "if"}
-        numbers = {key: v for key, v in numbers.items() if key in first or v.size}
         same = (
             first[k].shape == v.shape and np.allclose(first[k], v, 1e-7, 0)
             for k, v in numbers.items()

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from micmac.arrays import Array, digest
-from micmac.config.baseline import departures
 from micmac.config.case import NOT_FORECAST, Case
 from micmac.diagnostics import forecast as checks
 from micmac.diagnostics.ensemble import runaway_warnings
@@ -54,7 +53,7 @@ def forecast(
     *,
     sky: str | Mapping[str, Any] = "d0s0",
     templates: str = "pysm",
-    mask: str | Mapping[str, Any] | ArrayLike = "full",
+    mask: str | Mapping[str, Any] | ArrayLike | None = None,
     nside: int = 64,
     r: float = 0.0,
     data: str | Path = "data",
@@ -72,7 +71,7 @@ def forecast(
         As for `simulate`, and so are the next seven.
     sky : str or dict
     templates : {"pysm", "synthetic"}
-    mask : str, dict or array_like, shape (12 nside^2,)
+    mask : str, dict or array_like, shape (12 nside^2,), optional
     nside : int
     r : float
     data : str or Path
@@ -201,7 +200,7 @@ def fingerprint_of(case: Case, ingredients: Ingredients) -> str:
     theory, foregrounds, footprint = ingredients
     files = [file_hash(locate(name)) for name in case.input_files]
     arrays = theory.scalar, theory.tensor, foregrounds, footprint
-    return digest(*arrays, departures(case), files, revised("reading", "scatter", "forecast"))
+    return digest(*arrays, case.every_value(), files, revised("reading", "scatter", "forecast"))
 
 
 def _describe(marginal: Marginal) -> dict[str, float]:

@@ -42,10 +42,8 @@ def label_chains(
         posterior = posterior.assign_coords(scatter_parameter=scatter.names)
     if calibration.names:
         posterior = posterior.assign_coords(channel=frequencies)
-    if calibration.n_angles:
-        posterior["angles"] = (*sample, "channel"), calibration.angles(draws["calibration"])
-    if calibration.n_gains:
-        posterior["gains"] = (*sample, "channel"), calibration.gains(draws["calibration"])
+        for name, values in calibration.by_channel(draws["calibration"]).items():
+            posterior[name] = (*sample, "channel"), values
     for name in {"cmb", "eta"} & draws.keys():
         posterior[name] = (*sample, "field", "mode"), draws[name]
     axes = {"amplitude_acceptance": ("amplitude",), "element_acceptance": ("move",)}

@@ -11,12 +11,12 @@ from micmac.errors import InputError
 from micmac.io.keywords import maps_of_keywords
 from micmac.io.sacc_export import write_sacc
 from micmac.io.text import locate
-from micmac.problem.measured import measure_maps
+from micmac.problem.from_maps import measure_maps, with_facts_settled
 from micmac.progress import log, reporting
 
 _KEYS = (
     *("lmin", "lmax", "nside", "drop", "mask", "mask_brightest", "apodisation", "marginalise"),
-    *("beam", "pixel_window"),
+    *("beam", "pixel_window", "model"),
 )
 
 
@@ -28,10 +28,10 @@ def measure_bandpowers(
     progress: bool = True,
     **settings: Any,
 ) -> Bandpowers:
-    """The binned cross-spectra between an observation's channels, from pure E and B modes.
+    """The binned cross-spectra between an observation's channels, in E and B.
 
-    They are what ``analyse(observation, method="bandpowers")`` fits. If the observation has splits,
-    they are the cross-spectra between different splits.
+    They are what `analyse` fits by default. If the observation has splits, they
+    are the cross-spectra between different splits.
 
     Parameters
     ----------
@@ -45,7 +45,7 @@ def measure_bandpowers(
         Whether to show notes.
     **settings
         The keys of `analyse` that choose the data: `lmin`, `lmax`, `nside`, `drop`, `mask`,
-        `mask_brightest`, `apodisation`, `marginalise`, `beam` and `pixel_window`.
+        `mask_brightest`, `apodisation`, `marginalise`, `beam`, `pixel_window` and `model`.
 
     Returns
     -------
@@ -67,9 +67,9 @@ def measure_bandpowers(
     if not isinstance(fields, str) or fields.upper() not in ("EB", "BE", "B", "E"):
         raise InputError(f'fields: expected "EB", "B" or "E", not {fields!r}')
     given = maps_of_keywords(observation, settings)
-    whole = measure_maps(
-        given.observation, given.settings.settings, given.settings.nside
-    ).bandpowers
+    chosen, nside = given.settings.settings, given.settings.nside
+    observation = with_facts_settled(given.observation, chosen, nside, given.theory_between)
+    whole = measure_maps(observation, chosen, nside).bandpowers
     bandpowers = select(whole, [letter for letter in FIELDS if letter not in fields.upper()])
     with reporting(progress):
         for note in bandpowers.notes:

@@ -12,7 +12,6 @@ from threadpoolctl import threadpool_limits
 
 from micmac.arrays import Array
 from micmac.config.base import validate
-from micmac.config.baseline import departures
 from micmac.config.case import Case
 from micmac.config.design import Budget
 from micmac.data.stated_units import in_units_of_keys
@@ -49,7 +48,7 @@ def optimise(
     sensitivity: ArrayLike | Mapping[float, float] | None = None,
     budget: float | None = None,
     bounds: Sequence[float | None] | Mapping[float | str, Sequence[float | None]] | None = None,
-    mask: str | Mapping[str, Any] | ArrayLike = "full",
+    mask: str | Mapping[str, Any] | ArrayLike | None = None,
     data: str | Path = "data",
     download: bool = True,
     progress: bool = True,
@@ -77,7 +76,7 @@ def optimise(
     bounds : pair, or dict of pairs by frequency, optional
         The least and the most that a channel may have, in that unit; None for no limit. The key
         "all" holds for the channels that are not named.
-    mask : str, dict or array_like, shape (12 nside^2,)
+    mask : str, dict or array_like, shape (12 nside^2,), optional
         As for `forecast`, and so are the rest.
     data : str or Path
     download : bool
@@ -157,7 +156,8 @@ def optimise_cases(inputs: Sequence[tuple[Case, Ingredients]], budget: Budget) -
         "warnings": _warnings(case, best, left) + warnings,
         "notes": _notes(budget),
         "labels": {"templates": results[0][0].summary["labels"]["templates"]},
-        "config": budget.model_dump(mode="json") | {"cases": [departures(c) for c, _ in inputs]},
+        "config": budget.model_dump(mode="json")
+        | {"cases": [c.stated_values() for c, _ in inputs]},
         **maker(),
     }
     return Design(summary, pd.DataFrame(table))

@@ -17,8 +17,7 @@ from micmac.locks import locked
 from micmac.pipeline.checkpoints import Stored, fingerprint
 from micmac.pipeline.run import analyse_problem
 from micmac.problem.bandpowers import AnyProblem, BandpowerProblem
-from micmac.problem.maps import build_problem, plan_problem
-from micmac.problem.measured import problem_of_maps
+from micmac.problem.from_maps import problem_of_maps
 from micmac.provenance import package_version, revised
 from micmac.records import Json
 from micmac.result import Result
@@ -32,13 +31,10 @@ def problem_of(simulation: Simulation) -> AnyProblem:
     """With the case's settings and the spectra that it was drawn from, and nothing of its truth."""
     case = simulation.case
     theory = partial(theory_between, case, given=simulation.theory)
-    if case.method == "bandpowers":
-        return problem_of_maps(simulation.observation, case.settings, case.nside, theory)
     labels = {
         name: read_labels(name, Grid(Path(), case.nside, case.frame)) for name in case.label_files
     }
-    plan = plan_problem(simulation.observation, case.settings, labels, case.nside)
-    return build_problem(plan, theory(*plan.multipoles))
+    return problem_of_maps(simulation.observation, case, labels, theory)
 
 
 def evaluate(simulations: Iterable[Simulation], folder: Path) -> dict[str, Array]:
@@ -62,15 +58,16 @@ def _name(problem: AnyProblem, method: str) -> str:
     rest: Json = revised("summary")
     if method == "parametric":
         rest["fgbuster"] = package_version("fgbuster")
-    return fingerprint(problem) + (f"-{digest(rest)}" if rest else "")
+    return f"{fingerprint(problem)}-{digest(rest)}"
 
 
 def _evaluate(simulation: Simulation, problem: AnyProblem, folder: Path) -> Stored:
     """A row of the survey's table, and the B modes of any cleaned map's residuals."""
     started, case = time.perf_counter(), simulation.case
-    record = input_record(problem, case.settings, {})
-    assert case.method != "forecast"  # which simulates nothing
-    result = analyse_problem(problem, case.method, record, folder, cores=1)
+    record = input_record(problem, case, {})
+    result = analyse_problem(
+        problem, record["config"]["method"], record, folder, cores=1, maps=False
+    )
     row = _row(simulation, result) | {"seconds": time.perf_counter() - started}
     if isinstance(problem, BandpowerProblem):
         return {"row": json.dumps(row)}

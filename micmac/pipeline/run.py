@@ -19,18 +19,17 @@ from micmac.io.result_folder import (
     Extent,
     require_no_loss,
     require_room,
-    require_same_draws,
     stored_summary,
 )
 from micmac.io.text import locate
 from micmac.locks import locked
 from micmac.pipeline.assemble import assemble
 from micmac.pipeline.calibration import corrected, with_calibration_error
-from micmac.pipeline.checkpoints import as_stored, fingerprints
+from micmac.pipeline.checkpoints import fingerprint, report_unmatched
 from micmac.pipeline.methods import METHODS
 from micmac.pipeline.starting import starting_point
 from micmac.problem.bandpowers import AnyProblem, BandpowerProblem
-from micmac.problem.maps import Problem, require_method
+from micmac.problem.maps import require_method
 from micmac.progress import log, reporting
 from micmac.records import InputRecord
 from micmac.result import Result, write_result
@@ -47,12 +46,13 @@ def analyse_problem(
     """The one path to a result. BLAS gets one thread, so the draws do not depend on the cores."""
     if cores is not None and not (isinstance(cores, int) and cores > 0):
         raise InputError(f"cores: expected a positive whole number, not {cores!r}")
+    report_unmatched(problem, checkpoints)
     if isinstance(problem, BandpowerProblem):
         from micmac.pipeline.bandpowers import analyse_bandpowers  # JAX is slow to import
 
         with threadpool_limits(1):
             return analyse_bandpowers(problem, record, checkpoints, cores)
-    require_method(problem := as_stored(problem, checkpoints), method)
+    require_method(problem, method)
     with threadpool_limits(1):
         unused = unused_keys(problem.settings, method, stacked=problem.is_stacked)
         for warning in unused:
@@ -200,14 +200,11 @@ def run(
             calibration=settings.fits_calibration,
             bands=settings.bands is not None,
         )
-        if isinstance(problem, Problem):
-            problem = as_stored(problem, out)
         kept = None if overwrite else stored_summary(out)
         sampler = record["config"]["sampler"]
-        extent = Extent(fingerprints(problem), method, sampler["chains"], sampler["draws"])
+        extent = Extent(fingerprint(problem), method, sampler["chains"], sampler["draws"])
         require_no_loss(out, kept, extent)
         result = analyse_problem(problem, method, record, out, cores)
         require_no_loss(out, kept, extent._replace(draws=result.posterior.sizes["draw"]))
-        require_same_draws(out, kept, result.posterior)
         write_result(result, out, plots=plots)
     return result

@@ -150,7 +150,7 @@ def _advance(
 
 
 def _joined(blocks: list[list[Draws]], *names: str) -> Draws:
-    """The draws of these names, or all. Stored blocks may lack what a newer move reports."""
+    """The draws of these names, or all."""
     rows = [chain for chains in zip(*blocks, strict=True) for chain in chains]
     joined = stacked([{k: v for k, v in row.items() if k in names or not names} for row in rows])
     shape = len(blocks[0]), BLOCK * len(blocks)

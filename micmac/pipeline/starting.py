@@ -11,7 +11,7 @@ from micmac.inference.parametric import SpectralFit
 from micmac.inference.start import Start, find_start, fit_whole_sky
 from micmac.io.fits import open_table, write_healpix
 from micmac.io.storage import read_json, write_json
-from micmac.pipeline.checkpoints import Checkpoints, Stored, as_stored
+from micmac.pipeline.checkpoints import Checkpoints, Stored
 from micmac.problem.maps import Problem
 from micmac.progress import log
 from micmac.provenance import maker
@@ -25,7 +25,7 @@ def starting_point(problem: Problem, out: Path | None, method: Method = "pixel")
     """
     checkpoints = Checkpoints.of(problem, out)
     if arrays := checkpoints.load("start"):
-        arrays["fitter"] = str(arrays.get("fitter", Start.fitter))
+        arrays["fitter"] = str(arrays["fitter"])
         return Start(**arrays)
     maximise = method != "parametric" or bool(problem.settings.sed_scatter)
     log.info("Starting: the parametric fit%s", ", then the harmonic maximum" * maximise)
@@ -34,18 +34,6 @@ def starting_point(problem: Problem, out: Path | None, method: Method = "pixel")
     if maximise:
         checkpoints.save("start", vars(start))
     return start
-
-
-def start_from(problem: Problem, fit: SpectralFit, out: Path) -> Start:
-    """The start that follows from a fit. Stored chains keep theirs, unless its fitter was another.
-
-    Release 0.1.0 did not record the fitter.
-    """
-    stored = Checkpoints.of(problem := as_stored(problem, out), out).load("start")
-    if stored and stored.get("fitter", fit.fitter) == fit.fitter:
-        log.info("Keeping the start of the stored chains")
-        return starting_point(problem, out)
-    return find_start(problem, fit)
 
 
 def write_fit(path: Path, fit: SpectralFit) -> None:
@@ -77,8 +65,8 @@ def read_start(path: Path, patches: Path) -> Start:
         "amplitudes": float,
         "warnings": str,
     }
+    kinds |= {"scatter_fields": str, "scatter_vectors": float, "scatter": float}
     if missing := [key for key in (*kinds, "fitter") if key not in values]:
         raise InputError(f"{path}: has no {missing[0]!r}; delete it to have it made again")
-    kinds |= {"scatter_fields": str, "scatter_vectors": float, "scatter": float}
-    arrays: Stored = {key: np.array(values.get(key, []), kind) for key, kind in kinds.items()}
+    arrays: Stored = {key: np.array(values[key], kind) for key, kind in kinds.items()}
     return Start(label_maps, **arrays, fitter=values["fitter"])

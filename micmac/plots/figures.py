@@ -107,11 +107,9 @@ def result_figures(result: ResultView, style: PlotStyle, names: Sequence[str] = 
         return Figures((name, add_footer(drawings[name](), labels)) for name in names or drawings)
 
 
-def save_result_plots(
-    result: ResultView, folder: Path, style: PlotStyle, *, adopting: bool = False
-) -> None:
+def save_result_plots(result: ResultView, folder: Path, style: PlotStyle) -> None:
     names = [name for name in _drawings(result, style) if name != "seds" or not result.maps]
-    with house_style(style), replacing(folder, adopting=adopting) as new:
+    with house_style(style), replacing(folder) as new:
         for name, figure in result_figures(result, style, names).items():
             save(figure, new / f"{name}.png")
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from micmac.arrays import Array
-from micmac.config.bandpowers import SHARED, BandpowerSettings
+from micmac.config.bandpowers import BandpowerSettings
 from micmac.config.by_frequency import any_set
-from micmac.config.settings import Settings
+from micmac.config.settings import PIXEL_KEYS, Settings
 from micmac.data.band import Bandpasses
 from micmac.data.bandpowers import (
     Bandpowers,
@@ -22,6 +22,7 @@ from micmac.data.bandpowers import (
     with_eb,
 )
 from micmac.data.measurement import Measurement
+from micmac.data.observation import changed
 from micmac.data.theory import Theory
 from micmac.data.windows import FIELDS, d_ell_factor
 from micmac.errors import InputError
@@ -30,7 +31,7 @@ from micmac.sky.amplitudes import FreeAmplitudes, binned_amplitudes
 from micmac.sky.calibration import Calibration, calibration_of
 from micmac.sky.field import field_models
 from micmac.sky.mixing import Mixing, MixingForm, mixing_form
-from micmac.sky.scatter import Moments, ScatterSpectra, scatter_spectra
+from micmac.sky.scatter import Moments, ScatterSpectra, spectra_with_priors
 
 
 @dataclass(frozen=True)
@@ -118,9 +119,7 @@ class BandpowerProblem:
         return binned_amplitudes(self.theory, self.settings, ells, self.binning)
 
     def scatter_spectra(self, moments: Moments) -> ScatterSpectra:
-        return scatter_spectra(
-            moments, self.bandpowers.windows.ells, 1.0, self.settings.sed_scatter_prior
-        )
+        return spectra_with_priors(self.settings, moments, self.bandpowers.windows.ells)
 
 
 AnyProblem = Problem | BandpowerProblem
@@ -138,18 +137,32 @@ def build_bandpower_problem(
     )
     if any_set(settings.angle_prior):
         bandpowers = with_eb(bandpowers)
-    problem = BandpowerProblem(bandpowers, theory, settings, measurement)
     try:
-        _require_enough(problem)
+        settings, notes = settings.without_unsupported(_unsupported(bandpowers, settings))
+        bandpowers = changed(bandpowers, notes=(*bandpowers.notes, *notes))
+        _require_enough(problem := BandpowerProblem(bandpowers, theory, settings, measurement))
     except InputError as error:
         raise InputError(f"{bandpowers.source}: {error}") from None
     return problem
 
 
+def _unsupported(bandpowers: Bandpowers, settings: BandpowerSettings) -> dict[str, str]:
+    """The keys of the model that these bandpowers cannot support, and what each one needs."""
+    needs = {}
+    if not has_eb(bandpowers):
+        needs["angle_prior"] = "E and B of every channel, and all their EB spectra"
+    if bandpowers.noise is None:
+        needs |= dict.fromkeys(["sed_scatter", "noise_prior"], "the bandpowers' `noise`")
+    if settings.method == "parametric":
+        needs["sed_scatter"] = "free SEDs, so not `method: parametric`"
+    return needs
+
+
 def settings_for_bandpowers(settings: Settings, **changes: Any) -> BandpowerSettings:
-    """Those settings of maps that their bandpowers take. The rest have had their effect."""
-    shared = {key: getattr(settings, key) for key in Settings.model_fields.keys() & SHARED}
-    return BandpowerSettings.model_construct(**shared | changes)
+    """The settings of maps, without the keys that need pixels, and with any `changes`."""
+    keys = Settings.model_fields.keys() - {*PIXEL_KEYS}
+    values = {key: getattr(settings, key) for key in keys} | changes
+    return BandpowerSettings.model_construct(settings.model_fields_set & keys, **values)
 
 
 def _require_enough(problem: BandpowerProblem) -> None:
@@ -169,9 +182,5 @@ def _require_enough(problem: BandpowerProblem) -> None:
     for name, template in zip(settings.amplitudes, problem.cmb.binned[1], strict=True):
         if not template.any():
             raise InputError(f"the spectrum of {name} is zero in all the maps and bins in use")
-    if problem.calibration.n_angles and not has_eb(bandpowers):
-        raise InputError("angle_prior: needs E and B of every channel, and all their EB spectra")
-    if settings.sed_scatter and bandpowers.noise is None:
-        raise InputError("sed_scatter: needs the bandpowers' `noise`")
     if bandpowers.modes is not None and bandpowers.modes.min() < n_components:
         raise InputError(f"modes: a bin has fewer than the {n_components} components; widen it")

@@ -15,7 +15,7 @@ from micmac.errors import InputError
 from micmac.sky.amplitudes import FreeAmplitudes, binned_amplitudes
 from micmac.sky.calibration import turned
 from micmac.sky.mixing import Mixing, MixingForm, mixing_form
-from micmac.sky.scatter import Moments, ScatterSpectra, scatter_spectra
+from micmac.sky.scatter import Moments, ScatterSpectra, spectra_with_priors
 
 _LEAST_MODES = 10  # beyond those that the SEDs use up; with 6, r would have no finite sd
 _DETECTED = 3.0  # sigma
@@ -146,7 +146,7 @@ class ForecastProblem:
         return self.power.bands
 
     def scatter_spectra(self, moments: Moments) -> ScatterSpectra:
-        return scatter_spectra(moments, self.ells, 1.0, self.settings.sed_scatter_prior)
+        return spectra_with_priors(self.settings, moments, self.ells)
 
     def require_enough_data(self) -> None:
         """Raise InputError unless there are modes to measure r, and foregrounds to give SEDs."""

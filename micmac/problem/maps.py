@@ -11,7 +11,6 @@ from micmac.arrays import Array
 from micmac.config.settings import Method, Settings
 from micmac.data.band import Bandpasses
 from micmac.data.filter_plan import FilterPlan, plan_filter
-from micmac.data.filtered_noise import FIXED_SEED
 from micmac.data.measurement import multipoles_seen
 from micmac.data.multipoles import TooShortError, multipole_ranges
 from micmac.data.observation import (
@@ -19,6 +18,7 @@ from micmac.data.observation import (
     analysed_nside,
     at_nside,
     bandpasses,
+    changed,
     noise_excess,
     transfer_function,
     without_brightest,
@@ -37,21 +37,21 @@ from micmac.sky.scatter import (
     ScatterSpectra,
     SedScatter,
     moments_named,
-    scatter_spectra,
+    spectra_with_priors,
 )
 from micmac.sphere.regrid import healpix_patches, resample
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Made by `build_problem` alone."""
+    """Made by `build_problem` alone, from a `Plan` and the theory."""
 
     observation: Observation
     theory: Theory
     settings: Settings
     label_maps: dict[str, Array]  # by the name in the settings
-    unfiltered: "tuple[Plan, Theory] | None" = None  # what it was built from, if it is filtered
-    uncorrected: Observation | None = None  # the maps before their angles and gains were taken out
+    source: "tuple[Plan, Theory] | None" = None  # what it was built from
+    uncorrected: Observation | None = None  # the maps before their calibration was taken out
 
     @property
     def notes(self) -> list[str]:
@@ -90,7 +90,7 @@ class Problem:
 
     def scatter_spectra(self, moments: Moments) -> ScatterSpectra:
         ells = self.spectrum.harmonics.ells
-        return scatter_spectra(moments, ells, self.transfer[ells], self.settings.sed_scatter_prior)
+        return spectra_with_priors(self.settings, moments, ells, self.transfer[ells])
 
     def scatter(self, fields: list[str], vectors: Array, fiducial: Array) -> SedScatter:
         """From what a start or a result keeps of it."""
@@ -121,6 +121,8 @@ def plan_problem(
 ) -> Plan:
     """Pixels that a label map has no value for are left out."""
     nside = analysed_nside(observation.nside, nside)
+    settings, notes = settings.without_unsupported({})
+    observation = changed(observation, notes=(*observation.notes, *notes))
     if any(observation.transfer_functions):
         raise InputError(
             "transfer_function: only `method: bandpowers` can model a map-maker's filter"
@@ -169,8 +171,7 @@ def problem_with(plan: Plan, theory_between: Callable[[int, int], Theory]) -> Pr
 
 def build_problem(plan: Plan, theory: Theory) -> Problem:
     """Bring the observation and label maps to the sky, nside and beam that are analysed."""
-    settings, nside = plan.filter.settings, plan.nside
-    unfiltered = (plan, theory) if plan.filter.roll_off else None
+    settings, nside, source = plan.filter.settings, plan.nside, (plan, theory)
     if plan.filter.cmb_ends:
         theory = theory.ending_at(multipole_ranges(nside, settings)[0][1])
     observation = prepare(plan.observation, plan.filter, nside)
@@ -184,17 +185,9 @@ def build_problem(plan: Plan, theory: Theory) -> Problem:
         name: resample(labels.astype(float), nside, labels=True).astype(int)
         for name, labels in plan.label_maps.items()
     }
-    problem = Problem(observation, theory, settings, coarse, unfiltered)
+    problem = Problem(observation, theory, settings, coarse, source)
     _ = problem.form, problem.spectrum  # each may find a fault in the input, which should show now
     return problem
-
-
-def with_fixed_noise(problem: Problem) -> Problem:
-    """As earlier releases built it: the filter added the same noise to all maps."""
-    if problem.unfiltered is None:
-        return problem
-    plan, theory = problem.unfiltered
-    return build_problem(plan._replace(filter=plan.filter._replace(seed=FIXED_SEED)), theory)
 
 
 def check_layout(frequencies: Array, nside: int, settings: Settings) -> None:

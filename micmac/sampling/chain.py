@@ -105,7 +105,7 @@ def run_block(sampler: Sampler, chain: int, block: int, kept: Draws | None) -> t
     if kept is None:
         state = warm_up(sampler, chain)
     else:
-        steps = {name: kept.get(name, first) for name, first in _first_steps(sampler).items()}
+        steps = {name: kept[name] for name in _first_steps(sampler)}
         state = State(kept["amplitudes"], kept["elements"], kept.get("scatter", np.zeros(0)), steps)
     names, rows = _PARAMETERS[: 3 if state.scatter.size else 2], []
     for latest, info in iterations(sampler, chain, block, state):

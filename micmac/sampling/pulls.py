@@ -23,7 +23,7 @@ def _root(conditional: Conditional) -> Array:
     root = np.zeros((len(fields.envelope), 2 * fields.n_sky, 2 * fields.n_sky))
     root[:, :2, :2] = conditional.approximation.covariance.function(np.sqrt).blocks
     root[:, 2:, 2:] = np.kron(fields.factor * fields.envelope[:, None], np.eye(2))
-    return root
+    return root * fields.over_b_modes[: 2 * fields.n_sky]
 
 
 class Pull(NamedTuple):

@@ -27,9 +27,11 @@ _UNNAMED = "custom"
 
 def resolve(config: ProjectConfig, *layers: Overrides, source: str) -> Case:
     """The case of the defaults and then each layer; raises InputError naming `source`."""
-    values: Overrides = {"sky": "d0s0", "mask": "full"}
+    values: Overrides = {"sky": "d0s0"}
     for layer in with_scales_by_name([config.defaults, *layers]):
         values = merged(values, undotted({k: v for k, v in layer.items() if k != "label"}))
+    if values.get("mask") is None:
+        values.pop("mask", None)
     if values.get("all_multipoles") is True and values.get("method") != "forecast":
         values.setdefault("marginalise", True)
     try:
@@ -71,7 +73,7 @@ def _look_up(config: ProjectConfig, values: Overrides) -> Case:
         "sky": config.skies,
         "mask": config.masks,
     }
-    found, names = {}, dict.fromkeys(tables, _UNNAMED)
+    found, names = {}, {kind: _UNNAMED if kind in values else "none" for kind in tables}
     for kind, table in tables.items():
         given = values.get(kind)
         edits = dict(given) if isinstance(given, Mapping) else {}
@@ -104,7 +106,8 @@ def _shrunk(config: ProjectConfig, case: Case, values: Overrides) -> Overrides:
         values["bands"] = sorted({max(values["lmin"], int(first * scale)) for first in case.bands})
     if case.is_delivered:  # no footprint is wide enough for the margin of such large pixels
         values |= {"map_nside": None, "template_nside": None, "uneven_noise": False}
-    values["mask"] = case.mask.stand_in or values["mask"]
+    if case.mask.stand_in:
+        values["mask"] = case.mask.stand_in
     return values
 
 
@@ -112,7 +115,8 @@ def _without_chains(case: Case, layers: Sequence[Overrides]) -> Case:
     """The config's `defaults` are meant for chains. Only a case's own keys are refused."""
     for key in (key for layer in layers for key in undotted(layer) if key in CHAIN_KEYS):
         raise InputError(f"{key}: a forecast has no chain and draws nothing; leave this key out")
-    return case.model_copy(update={key: Case.model_fields[key].default for key in CHAIN_KEYS})
+    unset = {key: Case.model_fields[key].default for key in CHAIN_KEYS}
+    return case.model_copy(update=unset | {"model": case.model})
 
 
 def _check(case: Case) -> None:

@@ -5,6 +5,7 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.data.band import Bandpasses, top_hat
+from micmac.data.windows import B
 from micmac.sky.moments import moment_shapes
 from micmac.sky.scatter import ScatterSpectra, scatter_spectra
 from micmac.sky.seds import synchrotron_and_dust
@@ -21,7 +22,7 @@ def _parameters(spectra: ScatterSpectra, harmonics: Harmonics, rng: np.random.Ge
     """From the part of the prior in which no field has more than that."""
     while True:
         parameters = spectra.draw_prior(rng=rng)
-        power = (spectra.root(parameters) ** 2).sum(axis=-1)
+        power = (spectra.root(parameters)[:, B] ** 2).sum(axis=-1)
         if np.all(harmonics.multiplicity @ power / (4 * np.pi) < MOST_SCATTER**2):
             return parameters
 
@@ -47,5 +48,5 @@ def drawn_scatter(
     spectra = scatter_spectra(_MOMENTS, harmonics.ells, np.ones(len(harmonics.ells)))
     root = spectra.root(_parameters(spectra, harmonics, rng)).repeat(harmonics.multiplicity, axis=0)
     standard = rng.standard_normal((len(vectors), 2, harmonics.n_modes))
-    fields = [harmonics.synthesis(u) for u in np.einsum("mij,jem->iem", root, standard)]
+    fields = [harmonics.synthesis(u) for u in np.einsum("meij,jem->iem", root, standard)]
     return np.tensordot(vectors, fields, (0, 0))

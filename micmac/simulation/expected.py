@@ -7,6 +7,7 @@ from micmac.config.by_frequency import any_set
 from micmac.config.case import Case
 from micmac.data.band import Bandpasses
 from micmac.data.beam import pixel_window
+from micmac.data.galactic_plane import off_the_plane
 from micmac.data.mask_modes import ambiguous_part, count_b_modes
 from micmac.data.multipoles import multipole_ranges
 from micmac.data.observation import faintest
@@ -86,11 +87,16 @@ def forecast_problem(
     case: Case, theory: Theory, foregrounds: Array, footprint: Array
 ) -> ForecastProblem:
     """From what `simulate_case` takes. A mask's modes and a sky's power are kept for the next."""
+    cuts_plane = case.model == "default" and not case.has_mask
     case, footprint = surveyed(case, footprint)
+    settings, notes = case.settings.without_unsupported({})
     channels, lmax = kept_channels(case), multipole_ranges(case.nside, case)[0][1]
     if foregrounds.shape[-1] != footprint.size:
         foregrounds = recall(_at_nside, foregrounds, case.nside)
     observed = footprint > case.min_hits * footprint.max()
+    if cuts_plane:
+        observed, note = recall(off_the_plane, foregrounds[channels[[0, -1]]], observed, "G")
+        notes.append(note)
     if case.mask_brightest:
         brightness = (foregrounds[channels[-1]] ** 2).sum(axis=0)
         observed = faintest(brightness, observed, case.mask_brightest)
@@ -99,7 +105,7 @@ def forecast_problem(
     power = recall(_foreground_power, foregrounds, hits, lmax) / weights.reshape(-1, 1, 1, 1, 1)
     power = power[..., channels, :][..., channels]
 
-    bands, noise, notes = _instrument(case, lmax)
+    bands, noise, of_noise = _instrument(case, lmax)
     expected = ExpectedPower(
         np.array(case.experiment.frequencies)[channels],
         bands,
@@ -108,10 +114,10 @@ def forecast_problem(
         theory.total(float(case.r), case.residual_lensing)[:, 2 : lmax + 1].T,
         noise,
         coverage,
-        notes,
+        (*notes, *of_noise),
     )
     scale = np.array(depth_scales(case))[channels] ** 2
     theory = theory_between(case, case.lmin, lmax, given=theory)
     angles, gains = (own[channels] for own in true_calibration(case))
     errors = np.array([angles, gains - 1]) if any_set(case.angle_errors, case.gain_errors) else None
-    return ForecastProblem(expected, scale, theory, case.settings, errors)
+    return ForecastProblem(expected, scale, theory, settings, errors)

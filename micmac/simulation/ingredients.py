@@ -44,7 +44,7 @@ def case_and_ingredients(
     keywords: Overrides, mask: Any, data: str | Path, *, download: bool, forecast: bool = False
 ) -> tuple[Case, Ingredients]:
     """`mask` is a name, a mask's keys or a map. A forecast's sky is kept for the next one."""
-    is_map = not isinstance(mask, str | Mapping)
+    is_map = not isinstance(mask, str | Mapping | None)
     case = case_of_keywords(keywords | {"mask": "full" if is_map else mask}, forecast=forecast)
     if is_map:
         footprint = footprint_of_array(mask, case.footprint_settings.nside)

@@ -29,15 +29,14 @@ def write_maps(
     theory: Theory,
     footprint: Array,
     folder: Path,
-    *,
-    adopting: bool,
 ) -> None:
     labels, frame = observation.labels, observation.frame
     names = [name.replace("#", "_") for name in channel_names(observation)]
     coverage = {"hits": footprint} if case.uneven_noise else {}
-    if case.min_hits or not coverage:
+    cuts_plane = case.model == "default" and not case.has_mask
+    if (case.min_hits or not coverage) and not cuts_plane:
         coverage["mask"] = observation.mask.astype(float)
-    with replacing(folder, adopting=adopting) as new:
+    with replacing(folder) as new:
         entries = []
         for i, (name, channel) in enumerate(zip(names, kept_channels(case), strict=True)):
             native = observation.delivered[i]
@@ -61,6 +60,7 @@ def write_maps(
         write_theory(new / "spectra.txt", theory)
         analysis = {
             "maps": entries,
+            **({"mask": "full"} if case.has_mask else {}),
             **{key: f"{key}.fits" for key in coverage},
             "spectra": "spectra.txt",
             "labels": labels,
@@ -99,9 +99,9 @@ def _response(case: Case, channel: int, folder: Path, noise_file: Path) -> Json:
 def _settings_from(case: Case, folder: Path) -> Json:
     """The case's settings, with its files named as from `folder`."""
     moved = {name: os.path.relpath(locate(name), folder) for name in case.setting_files}
-    settings = case.settings.model_dump(mode="json", exclude_defaults=True)
-    settings.setdefault("marginalise", False)
-    settings |= {"method": case.method} if case.method == "bandpowers" else {}
+    settings = case.settings.stated_values()
+    if case.is_stated("method"):
+        settings["method"] = case.method
     for entry in settings, *settings.get("element_patches", ()):
         if entry.get("patches") in moved:
             entry["patches"] = moved[entry["patches"]]

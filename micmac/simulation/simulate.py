@@ -66,7 +66,7 @@ class Simulation:
         folder : str or Path
             It is made if need be. A file there that micmac did not write is never replaced.
         """
-        write_simulation(self, locate(folder))
+        write_maps(self.case, self.observation, self.theory, self.footprint, locate(folder))
 
 
 def simulate(
@@ -74,7 +74,7 @@ def simulate(
     *,
     sky: str | Mapping[str, Any] = "d0s0",
     templates: str = "pysm",
-    mask: str | Mapping[str, Any] | ArrayLike = "full",
+    mask: str | Mapping[str, Any] | ArrayLike | None = None,
     nside: int = 64,
     r: float = 0.0,
     seed: int = 0,
@@ -97,9 +97,10 @@ def simulate(
         or a sky's own keys, such as ``{"presets": ["d1", "s1"], "average": "parameters"}``.
     templates : {"pysm", "synthetic"}
         PySM's own maps, which it downloads or reads from PYSM_LOCAL_DATA; or the built-in ones.
-    mask : str, dict or array_like, shape (12 nside^2,)
+    mask : str, dict or array_like, shape (12 nside^2,), optional
         "full", "galactic" or "field", which are built in; "planck" or "so_sat", which are files;
-        a mask's own keys; or a Galactic RING map that is positive where observed.
+        a mask's own keys; or a Galactic RING map that is positive where observed. With none, the
+        whole sky is simulated, and the default model cuts the Galactic plane from it.
     nside : int
         The HEALPix resolution, from 4 to 512. An experiment with its own beams delivers maps at
         `map_nside`, by default twice this; give `analyse` this `nside` too.
@@ -170,7 +171,7 @@ def simulate_case(case: Case, theory: Theory, foregrounds: Array, footprint: Arr
         pixel_window=case.pixel_window, frame=case.frame, labels=_labels(case)
     )
     observed = footprint > case.min_hits * footprint.max()
-    observation = observation_of(channels, observed, conventions, [])
+    observation = observation_of(channels, observed, conventions, [], has_mask=case.has_mask)
     truths = [through(one, _sharpest_beam(observation)) for one in (cmb, *foregrounds)]
     return Simulation(observation, r, truths[0], np.array(truths[1:]), case, theory, footprint)
 
@@ -197,8 +198,3 @@ def _labels(case: Case) -> dict[str, str]:
     if case.is_delivered:
         templates += f", to ell = {5 * case.foreground_settings.nside // 2}"
     return {"templates": templates, "sky": case.names.sky}
-
-
-def write_simulation(simulation: Simulation, folder: Path, *, adopting: bool = False) -> None:
-    parts = simulation.case, simulation.observation, simulation.theory, simulation.footprint
-    write_maps(*parts, folder, adopting=adopting)

@@ -4,7 +4,8 @@
 
 The modules of `fields/` give the columns of V, in uK_CMB, and the priors. E_ell is diagonal, with a
 curved power law for each module. Z is a Cholesky factor, which sets the strengths and correlations
-of one module's fields. The parameters of E and Z are sampled.
+of one module's fields. That is their BB, and their EE is a multiple of it, one for each module. The
+parameters of E and Z are sampled, and so are those ratios unless they are held at one.
 """
 
 from collections.abc import Mapping
@@ -14,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from micmac.arrays import Array
-from micmac.config.settings import ScatterPrior
+from micmac.config.settings import ScatterPrior, Settings
 from micmac.discovery import defined_in
 from micmac.sky.component import Component
 from micmac.sky.field import field_models
@@ -39,17 +40,30 @@ class ScatterSpectra(NamedTuple):
     amplitude whose prior is flat in its square, and tapers off above exp(`centre`).
     """
 
+    names: tuple[str, ...]
     transfer: Array  # (n_ell,) E where all the parameters are zero
     on_envelope: Array  # (n_parameters, n_ell, n_fields): ln E is linear in them
+    on_ratio: Array  # (n_parameters, n_fields): so is ln(EE / BB)
     on_diagonal: Array  # (n_parameters, n_fields): so is the logarithm of Z's diagonal
     on_triangle: Array  # (n_parameters, n_fields, n_fields): and so is the rest of Z
     centre: Array  # (n_parameters,)
     width: Array  # (n_parameters,)
 
     def envelope(self, parameters: Any) -> Any:
-        """The diagonal of E, (..., n_ell, n_fields)."""
+        """The diagonal of E for the B modes, (..., n_ell, n_fields)."""
         xp = parameters.__array_namespace__()
         return self.transfer[:, None] * xp.exp(xp.tensordot(parameters, self.on_envelope, axes=1))
+
+    def mode_factors(self, parameters: Any) -> Any:
+        """What multiplies `envelope` in the E modes and in the B modes, (..., 2, n_fields)."""
+        xp = parameters.__array_namespace__()
+        return xp.exp((parameters @ self.on_ratio)[..., None, :] * np.array([[0.5], [0.0]]))
+
+    def binned_envelope(self, parameters: Any, binning: Any) -> Any:
+        """Its rms through windows (n, n_ell, 2) on EE and BB, as (..., n, n_fields)."""
+        xp = parameters.__array_namespace__()
+        power = xp.moveaxis(binning, -1, 0) @ self.envelope(parameters)[..., None, :, :] ** 2
+        return xp.sqrt((power * self.mode_factors(parameters)[..., None, :] ** 2).sum(axis=-3))
 
     def factor(self, parameters: Any) -> Any:
         """Z, (..., n_fields, n_fields)."""
@@ -58,8 +72,11 @@ class ScatterSpectra(NamedTuple):
         return diagonal + xp.tensordot(parameters, self.on_triangle, axes=1)
 
     def root(self, parameters: Any) -> Any:
-        """Z E, (..., n_ell, n_fields, n_fields)."""
-        return self.factor(parameters)[..., None, :, :] * self.envelope(parameters)[..., None, :]
+        """Z E for the E modes and for the B modes, (..., n_ell, 2, n_fields, n_fields)."""
+        each = (
+            self.envelope(parameters)[..., None, :] * self.mode_factors(parameters)[..., None, :, :]
+        )
+        return self.factor(parameters)[..., None, None, :, :] * each[..., None, :]
 
     def prior_action(self, parameters: Any) -> Any:
         xp, offset = parameters.__array_namespace__(), parameters - self.centre
@@ -83,6 +100,7 @@ class _Parameter(NamedTuple):
     of_ell: Array | float = 0.0  # its factor in ln E, for the fields of `rows`
     rows: slice | int = slice(0)
     column: int | None = None  # in Z, if it is an element of that
+    is_ratio: bool = False  # whether it is ln(EE / BB) of the fields of `rows`
 
 
 def _amplitude_prior(centre: float, width: float, prior: ScatterPrior) -> tuple[float, float]:
@@ -90,7 +108,9 @@ def _amplitude_prior(centre: float, width: float, prior: ScatterPrior) -> tuple[
     return (centre + width, 0.0) if prior == "variance" else (centre, width)
 
 
-def _parameters(moments: Moments, ells: Array, kind: ScatterPrior = "log") -> list[_Parameter]:
+def _parameters(
+    moments: Moments, ells: Array, kind: ScatterPrior, ratio_prior: float
+) -> list[_Parameter]:
     x, first, found = np.log(ells / PIVOT_ELL)[:, None], 0, []
     for name, used in moments.items():
         prior, own = field_models([name])[name], slice(first, first + len(used))
@@ -99,6 +119,8 @@ def _parameters(moments: Moments, ells: Array, kind: ScatterPrior = "log") -> li
             _Parameter(f"{name}_slope", prior.slope, _SLOPE_SD, x / 2, own),
             _Parameter(f"{name}_curvature", 0, _CURVATURE_SD, x**2 / 2, own),
         ]
+        if ratio_prior:
+            found.append(_Parameter(f"{name}_ln_ee_over_bb", 0, ratio_prior, 0, own, is_ratio=True))
         for row, moment in enumerate(used[1:], first + 1):
             scale = prior.scales[moment]
             for column, other in enumerate(used[: row - first], first):
@@ -109,25 +131,45 @@ def _parameters(moments: Moments, ells: Array, kind: ScatterPrior = "log") -> li
 
 
 def scatter_spectra(
-    moments: Moments, ells: Array, transfer: Array | float = 1.0, prior: ScatterPrior = "log"
+    moments: Moments,
+    ells: Array,
+    transfer: Array | float = 1.0,
+    prior: ScatterPrior = "log",
+    ratio_prior: float = 0.0,
 ) -> ScatterSpectra:
-    """`transfer` is the beam at these multipoles. With no moments there is no scatter."""
-    parameters, n_fields = _parameters(moments, ells, prior), sum(map(len, moments.values()))
+    """The spectra of these moments' fields at `ells`, where the beam is `transfer`.
+
+    `ratio_prior` is the sd of ln(EE / BB); zero holds EE equal to BB. There may be no moments.
+    """
+    parameters = _parameters(moments, ells, prior, ratio_prior)
+    n_fields = sum(map(len, moments.values()))
     on_envelope = np.zeros((len(parameters), len(ells), n_fields))
+    on_ratio = np.zeros((len(parameters), n_fields))
     on_factor = np.zeros((len(parameters), n_fields, n_fields))
     for index, parameter in enumerate(parameters):
         if parameter.column is None:
             on_envelope[index, :, parameter.rows] = parameter.of_ell
+            on_ratio[index, parameter.rows] = parameter.is_ratio
         else:
             on_factor[index, parameter.rows, parameter.column] = 1
     return ScatterSpectra(
+        tuple(parameter.name for parameter in parameters),
         np.sqrt(_UNIT_POWER) * np.maximum(transfer, np.full(len(ells), _FAINTEST_BEAM)),
         on_envelope,
+        on_ratio,
         np.diagonal(on_factor, axis1=1, axis2=2),
         np.tril(on_factor, -1),
         np.array([parameter.centre for parameter in parameters], float),
         np.array([parameter.width for parameter in parameters], float),
     )
+
+
+def spectra_with_priors(
+    settings: Settings, moments: Moments, ells: Array, transfer: Array | float = 1.0
+) -> ScatterSpectra:
+    """`scatter_spectra`, with the priors that the settings choose."""
+    priors = settings.sed_scatter_prior, settings.sed_scatter_ratio_prior
+    return scatter_spectra(moments, ells, transfer, *priors)
 
 
 def field_names(moments: Moments) -> list[str]:
@@ -167,7 +209,7 @@ class ScatterFields(NamedTuple):
         if not self.names:
             return []
         root = self.spectra.root(parameters)
-        return [Component(self.vectors, (root @ root.mT)[..., None, :, :].repeat(2, axis=-3))]
+        return [Component(self.vectors, root @ root.mT)]
 
 
 @dataclass(frozen=True)
@@ -182,7 +224,7 @@ class SedScatter:
 
     @property
     def names(self) -> list[str]:
-        return [parameter.name for parameter in _parameters(self.moments, np.ones(1))]
+        return list(self.spectra.names)
 
     @property
     def fields(self) -> ScatterFields:
@@ -196,7 +238,7 @@ class SedScatter:
         return replace(self, fiducial=parameters, parameters=parameters)
 
     def columns(self, parameters: Array | None = None) -> Array:
-        """V Z E, (n_ell, n_channels, n_fields): what fields of unit power add to the channels."""
+        """V Z E, (n_ell, 2, n_channels, n_fields): what fields of unit power add, in E and in B."""
         return self.vectors @ self.spectra.root(
             self.parameters if parameters is None else parameters
         )
@@ -206,5 +248,5 @@ class SedScatter:
         standard = stack[2 : 2 + 2 * self.spectra.n_fields].reshape(-1, 2, harmonics.n_modes)
         root = self.spectra.root(self.parameters).repeat(harmonics.multiplicity, axis=0)
         return np.vstack(
-            [harmonics.synthesis(u) for u in np.einsum("mij,jem->iem", root, standard)]
+            [harmonics.synthesis(u) for u in np.einsum("meij,jem->iem", root, standard)]
         )

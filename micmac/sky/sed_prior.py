@@ -2,7 +2,9 @@
 
     -2 ln p = sum over the elements of ((B - B_parametric) / (width B_parametric))^2
 
-A narrow one gives the parametric answer, and a wide one gives MICMAC's.
+A narrow one gives the parametric answer, and a wide one gives MICMAC's. The prior called "wide" is
+centred on the Galaxy's usual laws, and not on a fit. It barely touches an SED that the data
+measure, and keeps one that they do not from imitating the CMB's.
 """
 
 from typing import Any, NamedTuple
@@ -17,6 +19,8 @@ from micmac.sky.seds import parametric_seds
 # In the pivots' basis an element is a difference, which vanishes in a channel that repeats another
 # pivot's band. So the width is never taken of less than this share of the foreground's own SED.
 _LEAST_SCALE = 0.1
+# Of the "wide" prior: its width, and its beta_d, T_d in K and beta_s, which are BICEP/Keck's.
+_WIDE, _USUAL_LAWS = 0.5, np.array([1.59, 19.6, -3.1])
 
 
 class SedPrior(NamedTuple):
@@ -38,7 +42,7 @@ class SedPrior(NamedTuple):
 
 
 def sed_prior(
-    mixing: Mixing, bands: Bandpasses, parameters: Array, width: float | None
+    mixing: Mixing, bands: Bandpasses, parameters: Array, width: float | str | None
 ) -> SedPrior:
     """About the SEDs of `parameters`, (n_regions, 3): beta_d, T_d in K and beta_s in each region.
 
@@ -46,6 +50,8 @@ def sed_prior(
     """
     if width is None:
         return SedPrior.flat(mixing.size)
+    if isinstance(width, str):
+        parameters, width = np.broadcast_to(_USUAL_LAWS, parameters.shape), _WIDE
     form, centres, scales = mixing.form, [], []
     for region in parameters:
         seds = parametric_seds(bands, region, form.pivots)

@@ -32,6 +32,7 @@ class Fields:
     vectors: Array  # (n_channels, n_sky): ones for the CMB, then V Z in uK_CMB
     factor: Array  # Z
     envelope: Array  # the diagonal of E, (n_ell, n_sky - 1)
+    mode_factors: Array  # (2, n_sky - 1): on that, for the E modes and for the B modes
     excess: Array  # (n_channels, n_ell); no rows if the noise is white
 
     @classmethod
@@ -42,7 +43,8 @@ class Fields:
         factor, envelope = scatter.spectra.factor(parameters), scatter.spectra.envelope(parameters)
         vectors = np.column_stack([np.ones(len(scatter.vectors)), scatter.vectors @ factor])
         excess = np.zeros((0, len(envelope))) if excess is None else excess
-        return cls(harmonics, vectors, factor, envelope, excess)
+        mode_factors = scatter.spectra.mode_factors(parameters)
+        return cls(harmonics, vectors, factor, envelope, mode_factors, excess)
 
     @property
     def n_sky(self) -> int:
@@ -59,7 +61,7 @@ class Fields:
 
     def tobytes(self) -> bytes:
         """What the scatter's parameters decide."""
-        return self.factor.tobytes() + self.envelope.tobytes()
+        return self.factor.tobytes() + self.envelope.tobytes() + self.mode_factors.tobytes()
 
     @cached_property
     def has_red_noise(self) -> bool:
@@ -75,12 +77,19 @@ class Fields:
 
     @cached_property
     def strength(self) -> Array:
-        """(n_fields, n_ell): the factor on each field's coefficients before Y."""
+        """(n_fields, n_ell): the factor on each field's B coefficients before Y."""
         noise = np.sqrt(self.excess / self.harmonics.pixel_density)
         return np.vstack([np.ones(len(self.harmonics.ells)), self.envelope.T, noise])
 
     @cached_property
+    def over_b_modes(self) -> Array:
+        """(2 n_fields,): the strength of each field's E and then its B, over that of its B."""
+        return np.pad(
+            self.mode_factors.T, [(1, len(self.excess)), (0, 0)], constant_values=1
+        ).ravel()
+
+    @cached_property
     def scale(self) -> Array:
-        """The same for each coefficient, (2 n_fields, n_modes), in the transforms' order."""
-        by_ell = np.repeat(self.strength.T, 2, axis=1).astype(np.float32)
+        """The strength of each coefficient, (2 n_fields, n_modes), in the transforms' order."""
+        by_ell = (np.repeat(self.strength.T, 2, axis=1) * self.over_b_modes).astype(np.float32)
         return np.repeat(by_ell, self.harmonics.multiplicity, axis=0).T

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from micmac.config.baseline import BASELINE, departures
 from pydantic import BaseModel
 from skies import chains_of, edit, problem_of, sky
 
 import micmac
 from micmac.config import case, settings
-from micmac.config.baseline import BASELINE, departures
 from micmac.inference import parametric
 from micmac.pipeline.checkpoints import fingerprint, fingerprints
 from micmac.provenance import REVISIONS

@@ -16,7 +16,7 @@ rule forecast_run:
         "<results>/logs/{run}/forecast.log",
     params:
         made_by=lambda w: staleness.of_forecasts([project.forecast(w.run)]),
-        case=lambda w: as_param(project.forecast(w.run)),
+        case=lambda w: project.forecast(w.run).stated_values(),
         style=STYLE,
     resources:
         mem_mb=lambda w: forecast_memory([project.forecast(w.run)]),
@@ -83,7 +83,7 @@ rule optimise_design:
     params:
         made_by=lambda w: staleness.of_forecasts(project.designs[w.name]),
         points=lambda w: list(map(project.with_files, project.designs[w.name])),
-        budget=lambda w: as_param(project.config.designs[w.name].limits),
+        budget=lambda w: project.config.designs[w.name].limits.stated_values(),
         style=STYLE,
     resources:
         mem_mb=lambda w: 2000 + forecast_memory(project.designs[w.name]),

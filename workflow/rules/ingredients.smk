@@ -25,7 +25,7 @@ rule simulate_foregrounds:
         "<results>/logs/foregrounds/{key}.log",
     params:
         made_by=lambda w: staleness.of_foregrounds(project.template_files(w.key)),
-        settings=lambda w: as_param(project.foregrounds[w.key]),
+        settings=lambda w: project.foregrounds[w.key].stated_values(),
     resources:
         mem_mb=lambda w: 2000 + map_memory(project.foregrounds[w.key].nside, 64),
         runtime=30,
@@ -44,7 +44,7 @@ rule download_mask:
     log:
         "<results>/logs/downloads/{name}.log",
     params:
-        source=lambda w: as_param(project.downloads[w.name]),
+        source=lambda w: project.downloads[w.name].stated_values(),
     resources:
         mem_mb=2000,
         runtime=60,
@@ -64,7 +64,7 @@ rule build_footprint:
         "<results>/logs/footprints/{key}.log",
     params:
         made_by=lambda w: staleness.of_footprint(project.mask_file(w.key), project.results),
-        settings=lambda w: as_param(project.footprints[w.key]),
+        settings=lambda w: project.footprints[w.key].stated_values(),
     resources:
         mem_mb=6000,
         runtime=15,

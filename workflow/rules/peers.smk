@@ -8,7 +8,7 @@ rule clean_with_peer:
         "<results>/points/{key}/{peer}_{first}_{last}.log",
     params:
         made_by=lambda w: staleness.of_peer(project.points[w.key], w.peer),
-        case=lambda w: as_param(project.points[w.key]),
+        case=lambda w: project.points[w.key].stated_values(),
         nsides=lambda w: project.config.peers.fgbuster_nsides * (w.peer == "fgbuster"),
     resources:
         mem_mb=4000,

@@ -5,7 +5,7 @@ rule download_release:
     log:
         "<results>/logs/releases/{name}/download.log",
     params:
-        source=lambda w: as_param(project.release(w.name).download),
+        source=lambda w: project.release(w.name).download.stated_values(),
         dataset=lambda w: project.release(w.name).file,
     resources:
         mem_mb=2000,

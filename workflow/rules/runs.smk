@@ -8,7 +8,7 @@ rule simulate_maps:
         "<results>/logs/{run}/simulate.log",
     params:
         made_by=lambda w: staleness.of_simulation(project.runs[w.run]),
-        case=lambda w: as_param(project.runs[w.run]),
+        case=lambda w: project.runs[w.run].stated_values(),
     resources:
         mem_mb=lambda w: case_needs(project.runs[w.run]).mem_mb,
         runtime=15,
@@ -95,7 +95,7 @@ rule compute_residual_spectra:
     log:
         "<results>/logs/{run}/{method}_truth.log",
     params:
-        case=lambda w: as_param(project.runs[w.run]),
+        case=lambda w: project.runs[w.run].stated_values(),
     resources:
         mem_mb=lambda w: case_needs(project.runs[w.run]).mem_mb,
         runtime=15,

@@ -8,7 +8,7 @@ rule evaluate_point:
         "<results>/points/{key}/seeds_{first}_{last}.log",
     params:
         made_by=lambda w: staleness.of_point(project.points[w.key]),
-        case=lambda w: as_param(project.points[w.key]),
+        case=lambda w: project.points[w.key].stated_values(),
     resources:
         mem_mb=lambda w: case_needs(project.points[w.key]).mem_mb,
         runtime=lambda w: case_needs(

@@ -8,5 +8,5 @@ from micmac.jobs.session import job
 from micmac.pipeline.starting import write_fit
 
 with job(snakemake):
-    problem, _ = load_problem(Path(snakemake.input.maps, "analysis.yaml"))
+    problem, _ = load_problem(Path(snakemake.input.maps, "analysis.yaml"), "pixel")
     write_fit(Path(snakemake.output.fit), fit_whole_sky(problem))

@@ -12,13 +12,11 @@ from micmac.progress import log
 
 with job(snakemake):
     maps, folder = Path(snakemake.input.maps), Path(snakemake.output.summary).parent
-    problem, record = load_problem(maps / "analysis.yaml")
+    problem, record = load_problem(maps / "analysis.yaml", snakemake.wildcards.method)
     start = read_start(Path(snakemake.input.start), Path(snakemake.input.patches))
     with locked(folder):
         result = analyse_problem(
             problem, snakemake.wildcards.method, record, maps.parent, snakemake.threads, start
         )
-        write_files(
-            folder, result.summary, result.chains, result.maps, result.cmb_bandpowers, adopting=True
-        )
+        write_files(folder, result.summary, result.chains, result.maps, result.cmb_bandpowers)
     log.info(result)

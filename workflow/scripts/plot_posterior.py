@@ -10,4 +10,4 @@ from micmac.plots.figures import save_result_plots
 with job(snakemake):
     result = load_with_truth(Path(snakemake.input.summary).parent)
     style = PlotStyle(**snakemake.params.style)
-    save_result_plots(result, Path(snakemake.output.plots), style, adopting=True)
+    save_result_plots(result, Path(snakemake.output.plots), style)

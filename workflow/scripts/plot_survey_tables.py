@@ -11,6 +11,6 @@ from micmac.plots.surveys import plot_survey
 
 with job(snakemake):
     style, plots = PlotStyle(**snakemake.params.style), Path(snakemake.output.plots)
-    with house_style(style), replacing(plots, adopting=True) as folder:
+    with house_style(style), replacing(plots) as folder:
         if Path(snakemake.input.statistics).stat().st_size > 1:
             plot_survey(*map(read_csv, snakemake.input), folder, **snakemake.params.survey)

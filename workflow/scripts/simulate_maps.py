@@ -5,8 +5,8 @@ from pathlib import Path
 from micmac.config.case import Case
 from micmac.jobs.ingredients import read_ingredients
 from micmac.jobs.session import job
-from micmac.simulation.simulate import simulate_case, write_simulation
+from micmac.simulation.simulate import simulate_case
 
 with job(snakemake):
     simulation = simulate_case(Case(**snakemake.params.case), *read_ingredients(snakemake.input))
-    write_simulation(simulation, Path(snakemake.output.maps), adopting=True)
+    simulation.save(Path(snakemake.output.maps))

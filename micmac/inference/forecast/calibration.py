@@ -109,7 +109,7 @@ def requirements(linear: Linearised) -> Json:
     )
     limit, whitening = TOLERATED * np.sqrt(unfitted.covariance[index, index]), linear.whitening
     influence, data = unfitted.influence[index, : design.residual.size], linear.data
-    signal, cmb = linear.model - data.noise, linear.cmb
+    signal, cmb = linear.model - linear.noise, linear.cmb
 
     def changed_by(kind: str, errors: Array) -> Array:
         if kind == "angles":

@@ -138,7 +138,8 @@ def form_of(bandpowers: Bandpowers) -> tuple[Form, Array]:
         return Wishart((power + noise) * used, errors, bandpowers.modes), noise * used
     errors = Errors(spectra, inverse_roots(covariance_blocks(bandpowers.covariance, len(power))))
     if bandpowers.likelihood == "gaussian":
-        return Gaussian(power, errors), np.zeros_like(power)
+        noise = np.zeros_like(power) if noise is None else noise
+        return Gaussian(power + noise, errors), noise
     assert noise is not None and bandpowers.fiducial is not None
     fiducial = bandpowers.fiducial + noise
     ratios = np.linalg.solve(bin_covariances(bandpowers), wishart_covariance(fiducial, spectra))

@@ -68,7 +68,7 @@ def _field_powers(sky: SkyModel, binning: Any, amplitudes: Any, scatter: Any) ->
     """The CMB's C, (n, n_points), and the root of Lambda, (n, n_fields, n_fields, n_points)."""
     xp, spectra = namespace(binning, amplitudes), sky.scatter.spectra
     cmb = xp.tensordot(binning, sky.cmb.spectra(amplitudes), axes=((1, 2), (1, 2)))
-    envelope = xp.sqrt(xp.tensordot(binning.sum(axis=-1), spectra.envelope(scatter).T ** 2, (1, 1)))
+    envelope = spectra.binned_envelope(scatter, binning).transpose(1, 2, 0)
     return cmb, spectra.factor(scatter).transpose(1, 2, 0) * envelope[:, None]
 
 

@@ -9,43 +9,11 @@ from collections.abc import Callable
 import numpy as np
 
 from micmac.arrays import Array
-from micmac.likelihood.bandpower.posterior import BandpowerLikelihood
-from micmac.likelihood.bandpower.projected import Projected, Terms
-from micmac.linear.separation import Separation
+from micmac.likelihood.bandpower.posterior import BandpowerLikelihood, posterior_action
+from micmac.likelihood.bandpower.projected import Projected
 from micmac.sky.free_seds import FreeSeds
 
 _STEP = 1e-5  # of a central difference, in a coordinate of order one
-
-
-def _mixing_gradient(
-    separation: Separation, data: Array, by_cmb_weights: Array, by_log_weight: Array
-) -> Array:
-    """The derivative in B of chi2(data) + f, given f's derivatives in `cmb_weights` and ln(1/N_c).
-
-    Returns the shape of B.
-    """
-    weights = separation.cmb_weights[..., :, None]
-    cmb_row = separation.covariance[..., :1, :]
-    inverse_noise = separation.inverse_noise[..., None]
-    pull = by_cmb_weights[..., None]
-    of_weights = (inverse_noise * separation.residual(pull)) * cmb_row
-    of_weights -= weights * (separation.operator @ pull).mT
-    scale = (2 * by_log_weight / separation.cmb_variance)[..., None, None]
-    return separation.chi2_gradient(data) + of_weights + scale * weights * cmb_row
-
-
-def _by_mixing(terms: Terms, modes: Array, by_total: Array) -> tuple[Array, Array]:
-    """The action's gradient in the columns of `terms.separation` and of `terms.fiducial`."""
-    ours, base = terms.separation, terms.fiducial
-    by_weights = 2 * (terms.roots @ terms.cleaned.mT)[..., 0] / terms.total[..., None]
-    of_ours = _mixing_gradient(ours, terms.roots, by_weights, -ours.cmb_variance * by_total)
-    share = (modes * base.cmb_variance / terms.fiducial_total).sum(axis=1)
-    of_base = share[:, None] * base.cmb_weights[:, 0] / base.cmb_variance
-    determinant = 4 * modes[..., None]  # for E and B
-    return (
-        of_ours.sum(axis=1) + determinant * ours.operator[:, 0].mT,
-        2 * of_base[..., None] * base.covariance[:, 0, :1] - determinant * base.operator[:, 0].mT,
-    )
 
 
 def _slopes(function: Callable[[Array], Array], point: Array) -> Array:
@@ -62,27 +30,39 @@ def value_and_gradient(
     seds, cmb, (_, vectors, spectra), calibration = sky
     assert isinstance(data, Projected) and data.binning is None and data.whitening is None
     assert isinstance(seds, FreeSeds) and not calibration.names
-    (_, free, scatter, _), (parameters, log_slope) = sky.split(point), sky.constrain(point)
+    (_, free, scatter, _), parameters = sky.split(point), sky.constrain(point)[0]
     try:
-        terms = data.terms(sky, parameters)
+        ours = data.components(sky, parameters)
+        base = data.components(
+            sky, parameters._replace(scatter=data.fiducial_scatter), data.fiducial_cmb
+        )
+        covariance, base_covariance = np.linalg.inv(ours.curvature), np.linalg.inv(base.curvature)
     except np.linalg.LinAlgError:
         return np.inf, np.zeros_like(point)
-    power = (terms.cleaned**2).sum(axis=(-2, -1))
-    by_total = (data.modes - power / terms.total) / terms.total
-    ours, base = _by_mixing(terms, data.modes, by_total)
-    by_amplitudes = np.tensordot(cmb.templates, by_total, 2)
-    n_channels, n_components = seds.constant.shape
-    by_root = vectors.T @ ours[:, :n_channels, n_components:]
+    weights, modes = data.inverse_noise[..., None], data.modes[..., None, None]
+    best = covariance @ (weights * ours.columns).mT @ data.roots
+    residual = data.roots - ours.columns @ best
+    by_columns = 2 * (weights * (modes * ours.columns @ covariance - residual @ best.mT)).sum(
+        (0, 1)
+    )
+    by_base = -2 * (weights * modes * base.columns @ base_covariance).sum(axis=(0, 1))
+    squares = (best**2).sum(axis=-1)
+    variance = np.diagonal(covariance, axis1=-2, axis2=-1)
+    by_log_power = modes[..., 0] * (1 - ours.prior * variance) - ours.prior * squares
+    count = seds.constant.shape[1]
 
     def of_free(points: Array) -> Array:
         moved, moved_slope = cmb.constrain(points)
-        return (moved - parameters.amplitudes) @ by_amplitudes - 2 * jacobian * moved_slope
+        change = (cmb.spectra(moved) - cmb.spectra(parameters.amplitudes)) * ours.prior[..., 0]
+        return np.tensordot(change, by_log_power[..., 0], 2) - 2 * jacobian * moved_slope
 
     def of_scatter(points: Array) -> Array:
-        return np.tensordot(spectra.root(points), by_root, 3) + spectra.prior_action(points)
+        rms = spectra.envelope(points)[:, :, None] * spectra.mode_factors(points)[:, None]
+        of_power = 2 * np.tensordot(np.log(rms), by_log_power[..., count:], 3)
+        of_factor = np.tensordot(vectors @ spectra.factor(points), by_columns[:, count:], 2)
+        return of_power + of_factor + spectra.prior_action(points)
 
-    by_elements = (ours + base).sum(axis=0)[seds.rows, seds.columns]
+    by_elements = (by_columns + by_base)[seds.rows, seds.columns]
     gradient = [by_elements + seds.prior.gradient(parameters.foregrounds)]
     gradient += [_slopes(f, x) for f, x in ((of_free, free), (of_scatter, scatter)) if x.size]
-    prior = sky.prior_action(parameters) - 2 * jacobian * log_slope
-    return float(terms.action(data.modes) + prior), np.concatenate(gradient)
+    return float(posterior_action(point, likelihood, jacobian)), np.concatenate(gradient)

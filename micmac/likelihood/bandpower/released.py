@@ -30,28 +30,34 @@ def released_likelihood(
     if bandpowers.modes is None or not data.is_projected:
         return BandpowerLikelihood(sky, data)
 
-    def blocks(matrices: Array) -> Array:
-        return np.stack([matrices[:, m][:, :, m] for m in maps_by_field(bandpowers)], axis=1)
-
-    noise, modes = blocks(data.noise), bandpowers.modes[:, None]
-    whitening = inverse_roots(np.concatenate(noise)).reshape(noise.shape)
-    roots = matrix_root(whitening @ blocks(data.form.measured) @ whitening.mT)
+    noise, modes = _field_blocks(bandpowers, data.noise), bandpowers.modes[:, None]
+    inverse_noise, whitening = 1 / np.diagonal(noise, axis1=2, axis2=3), None
+    if np.count_nonzero(noise) > inverse_noise.size:
+        whitening = inverse_roots(np.concatenate(noise)).reshape(noise.shape)
+        inverse_noise = np.ones(inverse_noise.shape)
+    if sky.calibration.n_angles:
+        joint = _root(data.form.measured)
+        roots = np.stack([joint[:, maps] for maps in maps_by_field(bandpowers)], axis=1)
+    else:
+        roots = _root(_field_blocks(bandpowers, data.form.measured))
     projected = Projected(
         roots * np.sqrt(modes)[..., None, None],
-        np.ones(noise.shape[:-1]),
+        inverse_noise,
         modes,
         np.tensordot(problem.binning, problem.fiducial),
         fiducial_scatter,
         problem.binning,
         whitening,
-        _joint_roots(bandpowers, data.form.measured) if sky.calibration.n_angles else None,
     )
     return BandpowerLikelihood(sky, projected)
 
 
-def _joint_roots(bandpowers: Bandpowers, measured: Array) -> Array:
-    """As `Projected` takes them. The maps are scaled alike first, so that rounding spares all."""
-    assert bandpowers.modes is not None
-    rms = np.sqrt(np.diagonal(measured, axis1=1, axis2=2))[..., None]
-    roots = rms * matrix_root(measured / (rms * rms.mT) * bandpowers.modes[:, None, None])
-    return np.array([roots[:, maps] for maps in maps_by_field(bandpowers)])
+def _field_blocks(bandpowers: Bandpowers, matrices: Array) -> Array:
+    """(n_bins, n_fields, n_channels, n_channels), from matrices between all the maps."""
+    return np.stack([matrices[:, maps][:, :, maps] for maps in maps_by_field(bandpowers)], axis=1)
+
+
+def _root(power: Array) -> Array:
+    """L with L L^T = power. The maps are scaled alike first, so that rounding spares them all."""
+    rms = np.sqrt(np.diagonal(power, axis1=-2, axis2=-1))[..., None]
+    return rms * matrix_root(power / (rms * rms.mT))

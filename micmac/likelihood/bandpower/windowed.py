@@ -15,7 +15,7 @@ class Windowed(NamedTuple):
     """Its methods take NumPy or JAX arrays, and give bandpowers (n_bins, n_maps, n_maps)."""
 
     form: Form
-    noise: Array  # as far as `form` counts it
+    noise: Array  # as it is stated; zero if it is not
     windows: Windows
     channel: Array  # of each map, as is the next
     field: Array
@@ -36,7 +36,15 @@ class Windowed(NamedTuple):
 
     def settled(self, sky: SkyModel, parameters: Parameters) -> Any:
         """The noise, and what the sky's parameters settle."""
-        return self.noise + self.seen(sky, parameters, sky.components(parameters))
+        noise = self.fitted_noise(sky, parameters)
+        return noise + self.seen(sky, parameters, sky.components(parameters))
+
+    def fitted_noise(self, sky: SkyModel, parameters: Parameters) -> Any:
+        """The noise, with each channel's at its fitted level."""
+        if not sky.calibration.n_noise_levels:
+            return self.noise
+        levels = sky.calibration.noise_levels(parameters.calibration)[self.channel]
+        return levels[:, None] * self.noise * levels
 
     def seen(self, sky: SkyModel, parameters: Parameters, components: list[Component]) -> Any:
         """Through the windows, and turned by the angles."""

@@ -8,6 +8,7 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.config.settings import SamplerSettings
 from micmac.data.observation import changed
+from micmac.data.windows import B
 from micmac.likelihood.pixel.conditional import conditional_of, fresh_conditional
 from micmac.likelihood.pixel.posterior import Posterior
 from micmac.likelihood.pixel.stack import Stack
@@ -72,13 +73,13 @@ def less_fitted_fields(
 
 
 def separation_by_multipole(posterior: Posterior, elements: Array) -> Separation:
-    """For the mean B and the mean noise, in the units of C_ell. Any scatter counts as noise."""
+    """For the mean B and the mean noise, of the B modes, as C_ell. Any scatter counts as noise."""
     cells, separation = posterior.cells, posterior.clean(elements).separation
     mixing = np.average(separation.mixing, 0, cells.n_pixels)
     white = cells.total(cells.hits) @ cells.inverse_noise / cells.n_pixels.sum()
     colour = 1 + (0 if posterior.excess is None else posterior.excess.T)
     inverse_noise = white * posterior.harmonics.pixel_density / colour
-    return separate_with_scatter(mixing, inverse_noise, posterior.scatter_columns())
+    return separate_with_scatter(mixing, inverse_noise, posterior.scatter_columns()[:, B])
 
 
 def cleaned_noise(posterior: Posterior, elements: Array) -> Array:

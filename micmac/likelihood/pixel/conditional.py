@@ -66,6 +66,7 @@ class Conditional:
     def _sky_average(self) -> Array:
         """The inverse of A's block at each multipole, were the observed sky spread over all."""
         blocks = np.kron(self.stack.mean_coupling() * np.mean(self.stack.cells.hits > 0), np.eye(2))
+        blocks *= np.outer(*2 * [self.stack.fields.over_b_modes])
         blocks[:, 2:, 2:] += np.eye(blocks.shape[1] - 2)
         blocks[:, :2, :2] += self.approximation.covariance.inverse.blocks
         scale = np.diagonal(blocks, axis1=1, axis2=2)[..., None] ** -0.5
@@ -76,12 +77,10 @@ class Conditional:
     def _inner(self) -> "Conditional | None":
         """The sky fields given the noise fields, where a few steps on those are worth their cost.
 
-        If the noise fields are weak, the slow modes are the sky's along the mask's edge. A stored
-        reference point may have them in its dense block, which then serves instead.
+        If the noise fields are weak, the slow modes are the sky's along the mask's edge.
         """
         fields, coupling = self.stack.fields, self.approximation.coupling
-        in_block = coupling.low_block and len(coupling.low_block.weight) > fields.n_sky
-        if fields.size == fields.n_sky or in_block or fields.has_red_noise or not coupling.low.size:
+        if fields.size == fields.n_sky or fields.has_red_noise or not coupling.low.size:
             return None
         stack = replace(self.stack, fields=fields.on_sky)
         return replace(self, stack=stack, approximation=self.approximation.with_others_held)

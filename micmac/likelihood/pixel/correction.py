@@ -85,18 +85,19 @@ def _log_determinant(
     area = cells.by_region(cells.n_pixels)
     weight = cells.by_region(cells.total(cells.hits)[:, None] * cells.inverse_noise) / area[:, None]
     colour = 1 + (0 if posterior.excess is None else posterior.excess.T[used])
-    mixing = posterior.mixing.matrices(elements)[:, None]
-    separation = separate_with_scatter(
-        mixing, weight[:, None] * harmonics.pixel_density / colour, scatter[used]
-    )
+    inverse_noise = weight[:, None] * harmonics.pixel_density / colour
+    mixing = posterior.mixing.matrices(elements)[:, None, None]
+    # The leading axes are the region, the multipole, and E or B. Without scatter, those are alike.
+    columns = scatter[used] if scatter.size else scatter[used, :1]
+    separation = separate_with_scatter(mixing, inverse_noise[:, :, None], columns)
+
     modes = np.outer(area / harmonics.npix, harmonics.multiplicity[used])
-    total = np.linalg.eigvalsh(cmb[used]) + separation.cmb_variance[..., None]
-    by_noise = modes * (1 / total).sum(axis=-1)
-    value = np.log(total).sum(axis=-1)
-    gradient = (
-        -2 * (by_noise[..., None] * separation.cmb_weights).mT @ separation.covariance[:, :, 0]
-    )
+    total = cmb[used] + separation.cmb_variance[..., None] * np.eye(2)
+    by_noise = modes[..., None] * np.diagonal(np.linalg.inv(total), axis1=-2, axis2=-1)
+    value = np.linalg.slogdet(total)[1]
+    weights, cmb_row = separation.cmb_weights, separation.covariance[..., 0, :]
+    gradient = -2 * np.einsum("rle,rlec,rlek->rck", by_noise, weights, cmb_row, optimize=True)
     if scatter.size:
-        value -= 2 * np.linalg.slogdet(separation.covariance)[1]
-        gradient += 4 * np.einsum("rl,rlkc->rck", modes, separation.operator)
+        value -= np.linalg.slogdet(separation.covariance)[1].sum(axis=-1)
+        gradient += 2 * np.einsum("rl,rlekc->rck", modes, separation.operator)
     return np.vecdot(modes, value), gradient

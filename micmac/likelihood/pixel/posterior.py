@@ -90,7 +90,7 @@ class Posterior:
     def scatter_columns(self, *, fiducial: bool = False) -> Array:
         """As `SedScatter.columns`; there may be none."""
         if self.scatter is None:
-            return np.zeros((len(self.harmonics.ells), len(self.cells.maps), 0))
+            return np.zeros((len(self.harmonics.ells), 2, len(self.cells.maps), 0))
         return self.scatter.columns(self.scatter.fiducial if fiducial else None)
 
     @remember_last
