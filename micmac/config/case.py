@@ -1,5 +1,6 @@
 """A simulated case: an experiment, a sky and a mask, with the settings that analyse them."""
 
+import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -7,10 +8,14 @@ from pydantic import BeforeValidator, Field, model_validator
 from micmac.config.analysis import (
     BandpassSetting,
     BeamSetting,
+    Column,
+    Convention,
     Frame,
     Knee,
+    MapFile,
     MaskFile,
     NoiseSpectrumSetting,
+    Ordering,
     Response,
 )
 from micmac.config.base import (
@@ -68,14 +73,43 @@ class Experiment(Strict):
         return self
 
 
-class Sky(Strict):
-    """PySM presets, with their spectral parameters or their scalings averaged in large pixels."""
+_OF_PRESETS = ("average", "average_nside", "band_limit", "seed")
+_OF_FILES = ("extension", "columns", "unit", "frame", "ordering", "convention")
+_FREQUENCY = re.compile(r"\{frequency(?::(\d*(?:\.\d+)?[fg]))?\}")
 
-    presets: Annotated[tuple[Name, ...], Field(min_length=1)]
-    average: Literal["parameters", "scalings"] | None = None
+
+class Sky(Strict):
+    """PySM presets, or a FITS map for each channel. A sky that is given in Python has neither."""
+
+    presets: tuple[Name, ...] = ()
+    average: Literal["parameters", "scalings"] | None = None  # in pixels of `average_nside`
     average_nside: Nside = 1  # 0 averages over the whole sky
     band_limit: bool = True  # cut the amplitude templates at lmax
     seed: Whole = 0  # for the presets that are drawn at random: d6, d11 and s6
+    files: str | None = None  # with {frequency} where each channel's name differs
+    # How those are read, as for a channel of analysis.yaml.
+    extension: Column | None = None
+    columns: tuple[Column, Column] | None = None
+    unit: str | None = None
+    frame: Frame | None = None
+    ordering: Ordering | None = None
+    convention: Convention | None = None
+
+    def map_file(self, frequency: float) -> MapFile:
+        """The channel's entry among the `files`. {frequency} may have a format, such as :03.0f."""
+        name = _FREQUENCY.sub(lambda found: format(frequency, found[1] or "g"), str(self.files))
+        return MapFile(frequency=frequency, file=name, **{k: getattr(self, k) for k in _OF_FILES})
+
+    @model_validator(mode="after")
+    def _one_origin(self) -> Self:
+        if bool(self.presets) == (self.files is not None):
+            raise ValueError("give either `presets` or `files`")
+        if self.files is not None and not _FREQUENCY.search(self.files):
+            raise ValueError('files: needs {frequency} in it, as in "mhd/{frequency}.fits"')
+        needed, keys = ("files", _OF_FILES) if self.presets else ("presets", _OF_PRESETS)
+        if misplaced := [key for key in keys if key in self.model_fields_set]:
+            raise ValueError(f"`{misplaced[0]}` applies only to a sky that has `{needed}`")
+        return self
 
 
 class Download(Strict):
@@ -218,7 +252,7 @@ class Case(Settings):
     def foreground_settings(self) -> ForegroundSettings:
         bandpasses = tuple(response.bandpass for response in self.responses)
         shifts = by_channel(self.band_shifts, self.experiment.frequencies, "band_shifts")
-        band_limited = self.sky.band_limit and not self.is_delivered
+        band_limited = self.sky.presets and self.sky.band_limit and not self.is_delivered
         return ForegroundSettings(
             sky=self.sky,
             frequencies=self.experiment.frequencies,

@@ -140,7 +140,7 @@ def _channel(
     )
     splits, notes = [], []
     for split in [given.maps] if given.splits is None else _splits(given.splits, name):
-        maps, own = _stokes(split, name)
+        maps, own = stokes_of(split, name)
         unit, unit_notes = unit_of(own, str(given.unit), 1, name)
         maps = in_ring_order(maps, nested) * band.to_uk_cmb(unit)
         maps[1] *= -1 if conventions.convention == "IAU" else 1
@@ -226,7 +226,7 @@ def _setting(key: str, value: Any, source: str) -> Any:
     return getattr(validate(ChannelSettings, {key: value}, source), key)
 
 
-def _stokes(maps: Any, name: str) -> tuple[Array, Any]:
+def stokes_of(maps: Any, name: str) -> tuple[Array, Any]:
     values, unit = plain(maps, name)
     if values.ndim != 2 or len(values) not in (2, 3):
         raise InputError(

@@ -37,7 +37,7 @@ def _forecast_lines(summary: Summary) -> list[str]:
 
 
 def _requirement_lines(record: Json | None) -> list[str]:
-    if not record:
+    if not record or "angles" not in record:
         return []
     angles, gains = record["angles"], record["gains"]
     names = [*(f"{frequency:g} GHz" for frequency in record["frequencies"]), "all"]

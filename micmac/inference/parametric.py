@@ -21,7 +21,7 @@ from micmac.problem.maps import Problem
 from micmac.sky.mixing import Mixing, MixingForm
 from micmac.sky.seds import GUIDE_WIDTH, PARAMETERS, TYPICAL, synchrotron_and_dust
 
-_BOUNDS = ([0.0, 4.0, -6.0], [4.0, 200.0, -0.5])  # far outside any Galactic beta_d, T_d and beta_s
+LAW_BOUNDS = ([0.0, 4.0, -6.0], [4.0, 200.0, -0.5])  # of beta_d, T_d and beta_s; far out
 _AT_BOUND = 1e-4  # the optimiser stays strictly inside, and stops about this near
 _FGBUSTER_NAMES = ("Dust.beta_d", "Dust.temp", "Synchrotron.beta_pl")
 
@@ -45,7 +45,7 @@ def fit_spectral_parameters(
         guide = guided * (parameters - TYPICAL) / GUIDE_WIDTH
         return np.concatenate([whitened_residuals(sample, bands, known_seds, parameters), guide])
 
-    fit = least_squares(residuals, TYPICAL, bounds=_BOUNDS, x_scale=GUIDE_WIDTH, ftol=1e-12)
+    fit = least_squares(residuals, TYPICAL, bounds=LAW_BOUNDS, x_scale=GUIDE_WIDTH, ftol=1e-12)
     failure = fit.message if not fit.success else None if guided else _past_limit(fit.x)
     return SpectralFit(fit.x, np.linalg.pinv(fit.jac.T @ fit.jac), failure, "built-in")
 
@@ -59,7 +59,7 @@ def guided_fit(
 
 
 def _past_limit(parameters: Array) -> str | None:
-    inside = (parameters - _BOUNDS[0] > _AT_BOUND) & (_BOUNDS[1] - parameters > _AT_BOUND)
+    inside = (parameters - LAW_BOUNDS[0] > _AT_BOUND) & (LAW_BOUNDS[1] - parameters > _AT_BOUND)
     worst = inside.argmin()
     return (
         None if inside.all() else f"{PARAMETERS[worst]} ran to its limit, {parameters[worst]:.3g}"

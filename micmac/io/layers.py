@@ -23,7 +23,7 @@ _NAMED = (
     *_SURVEYS,
 )
 CHANGED = "like"  # the key that names the mask, sky or experiment which the others change
-_DEFINING = {"mask": "builtin", "sky": "presets", "experiment": "frequencies"}
+_DEFINING = {"mask": {"builtin"}, "sky": {"presets", "files"}, "experiment": {"frequencies"}}
 _NULL = ("null", "Null", "NULL", "None")
 
 
@@ -32,7 +32,7 @@ def _is_partial(kind: str, value: Any) -> bool:
         return False
     source = value.get("source")
     has_file = isinstance(source, str) or (isinstance(source, Mapping) and "file" in source)
-    return not (kind == "mask" and has_file) and not {CHANGED, _DEFINING[kind]} & value.keys()
+    return not (kind == "mask" and has_file) and not {CHANGED, *_DEFINING[kind]} & value.keys()
 
 
 def merged(base: Overrides, changes: Overrides) -> Overrides:

@@ -21,6 +21,7 @@ _STEP = 1e-5 / 10  # of a finite difference of an exact gradient, in a coordinat
 _RELATIVE_STEP = 1e-7  # the same for a mixing element, which may be known to one part in 1e5
 _LONGEST = 2.0  # Newton step in a coordinate of order one, which is often a logarithm
 _MOST_STEPS, _MOST_HALVINGS = 60, 30  # far more than a search that is going anywhere takes
+_REUSE = 20  # a Hessian costs a gradient for each coordinate, so it serves a step for each so many
 _FLATTEST = 1e-12  # eigenvalue of a matrix with a unit diagonal that rounding leaves meaningful
 
 
@@ -90,14 +91,32 @@ def curvature(action: Action, point: Array, n_elements: int, step: float = _STEP
     return (np.array(shifted) - action(point)[1]) / steps[:, None]
 
 
+def _bfgs_update(inverse: Array, step: Array, change: Array) -> Array:
+    """An inverse Hessian that takes the gradient's `change` to the `step`, if that curves up."""
+    if (overlap := step @ change) <= 0:
+        return inverse
+    turn = np.eye(len(step)) - np.outer(step, change) / overlap
+    return turn @ inverse @ turn.T + np.outer(step, step) / overlap
+
+
 def find_mode(
     action: Action, start: Array, n_elements: int, tolerance: float = 1e-5, step: float = _STEP
 ) -> Descent:
-    """`descend`, with the `curvature` at each point, until a step gains under `tolerance`."""
+    """`descend` by the `curvature`, until a step gains under `tolerance`.
+
+    With many coordinates, the curvature is measured only every few steps, and updated in between.
+    """
+    history: list[tuple[Array, Array, Array]] = []  # of points, gradients and inverse Hessians
 
     def newton_step(point: Array, gradient: Array) -> Array:
-        root = inverse_root(np.nan_to_num(curvature(action, point, n_elements, step)))
-        change = root @ (root.T @ gradient)
+        if len(history) % max(len(start) // _REUSE, 1):
+            before, old_gradient, inverse = history[-1]
+            inverse = _bfgs_update(inverse, point - before, gradient - old_gradient)
+        else:
+            root = inverse_root(np.nan_to_num(curvature(action, point, n_elements, step)))
+            inverse = root @ root.T
+        history.append((point, gradient, inverse))
+        change = inverse @ gradient
         return change / max(1.0, np.abs(change[n_elements:]).max(initial=0) / _LONGEST)
 
     with np.errstate(all="ignore"):

@@ -37,6 +37,7 @@ from micmac.provenance import maker
 from micmac.records import Draws, InputRecord, Json, Summary
 from micmac.result import Result
 from micmac.sampling.nuts import Target
+from micmac.sampling.scatter_strength import scatter_strength
 from micmac.sky.power_laws import PowerLaws
 from micmac.sky.seds import PARAMETERS
 
@@ -55,7 +56,7 @@ def analyse_bandpowers(
             f"{problem.bandpowers.source}: the model is not positive definite near the usual SEDs. "
             "Check the windows and the noise, or try `likelihood: gaussian`"
         )
-    target = target_at(found.likelihood, found.maximum.point, value_and_gradient)
+    target = target_of(problem, data, found)
     sampler = problem.settings.nuts
     for warning in _sed_warnings(problem, target):
         log.warning(warning)
@@ -64,6 +65,14 @@ def analyse_bandpowers(
     draws = run_nuts(target, sampler, checkpoints, cores, LEAST_DRAWS)
     made = {"draws_made_by": checkpoints.makers or [maker()], **maker(), **record}
     return _assemble(problem, data, found, target, draws, made)
+
+
+def target_of(problem: BandpowerProblem, data: Windowed, found: Found) -> Target:
+    """What NUTS samples, from the maximum that was `found`."""
+    sky, mode, scatter, _ = found.maximum
+    padded, modes = np.pad(mode, (0, found.likelihood.data.size)), getattr(data.form, "modes", None)
+    strength = scatter_strength(problem, sky, scatter, padded, modes) if scatter else None
+    return target_at(found.likelihood, mode, value_and_gradient, strength)
 
 
 def _sed_warnings(
@@ -97,7 +106,7 @@ def _assemble(
     )
     r, elements = described.amplitudes.get("r"), np.concatenate(draws["elements"])
 
-    best = best_fit(*target)
+    best = best_fit(*target[:3])
     parameters = sky.constrain(best.point)[0]
     free = best.point[sky.size :] if found.likelihood.data.size else np.zeros(data.size)
     model = data.model(sky, parameters, free)[0]

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from micmac.arrays import Array, digest
 from micmac.config.case import NOT_FORECAST, Case
+from micmac.config.settings import DEFAULT_MODEL
 from micmac.diagnostics import forecast as checks
 from micmac.diagnostics.ensemble import runaway_warnings
 from micmac.diagnostics.fitted_calibration import fitted_records
@@ -38,6 +39,7 @@ from micmac.sky.scatter import field_names
 
 DRAWS = 1000  # as many as a chain has by default, so that plots and exports look alike
 _PLOTTED = 201  # points of the posterior that the summary keeps
+_ASK_FOR_REQUIREMENTS = ("angle_prior", "gain_prior", "angle_errors", "gain_errors")
 _CURVED = (
     "The scatter's posterior is too curved to sum over, so r is taken along its peak. That can put "
     "it a fifth of sigma too low."
@@ -51,7 +53,7 @@ _UNSETTLED = (
 def forecast(
     experiment: str | Mapping[str, Any],
     *,
-    sky: str | Mapping[str, Any] = "d0s0",
+    sky: Any = "d0s0",
     templates: str = "pysm",
     mask: str | Mapping[str, Any] | ArrayLike | None = None,
     nside: int = 64,
@@ -69,7 +71,7 @@ def forecast(
     ----------
     experiment : str or dict
         As for `simulate`, and so are the next seven.
-    sky : str or dict
+    sky : str, dict, function, pysm3.Sky or array_like
     templates : {"pysm", "synthetic"}
     mask : str, dict or array_like, shape (12 nside^2,), optional
     nside : int
@@ -80,9 +82,9 @@ def forecast(
         Whether to show progress.
     **settings
         The other keys of `simulate`, such as ``depth_scale={280: 0.5}`` or ``drop=[402]``; and
-        those of the model, such as ``sed_scatter=True`` or ``amplitudes=["r", "A_lens"]``. With
-        any of `angle_prior`, `gain_prior`, `angle_errors` and `gain_errors`, it also says how well
-        each channel has to be calibrated.
+        those of the model, such as ``model="paper"`` or ``amplitudes=["r", "A_lens"]``. If any of
+        `angle_prior`, `gain_prior`, `angle_errors` and `gain_errors` is given, it also says how
+        well each channel has to be calibrated.
         docs/forecasts.md lists the few that are refused.
 
     Returns
@@ -148,14 +150,16 @@ def forecast_result(case: Case, ingredients: Ingredients, solved: Solved) -> Res
         warnings += scatter_warnings(cast(Any, record["sed_scatter"]), r)
     elements, sd = fitted.centre.foregrounds, np.sqrt(np.diag(fitted.covariance))
     frequencies, mixing = problem.power.frequencies, problem.mixing
-    if not case.sed_prior:
+    if not problem.settings.sed_prior:
         loose = looseness(mixing, elements, sd, problem.noise.min(axis=(0, 1)))
         warnings += sed_warnings(loose, frequencies[problem.form.pivots], sampled=False)
     of_fit: Json = {}
     if calibration:
-        record["calibration"], of_fit = _calibration_records(calibration, frequencies)
+        asked = any(map(case.is_stated, _ASK_FOR_REQUIREMENTS))
+        record["calibration"], of_fit = _calibration_records(calibration, frequencies, asked=asked)
     noise_at_peak = np.interp(80, budget["ell"], budget["noise"])
     resolved = {"lmax": int(problem.ells[-1]), "pivots": frequencies[problem.form.pivots].tolist()}
+    resolved |= problem.settings.model_dump(mode="json", include={*DEFAULT_MODEL})
     summary = {
         "r": r,
         "converged": fitted.converged,
@@ -186,10 +190,13 @@ def forecast_result(case: Case, ingredients: Ingredients, solved: Solved) -> Res
     return Result(cast(Summary, summary), _labelled(sky.cmb.names, amplitudes), {})
 
 
-def _calibration_records(found: Calibrated, frequencies: Array) -> tuple[Json, Json]:
+def _calibration_records(
+    found: Calibrated, frequencies: Array, *, asked: bool
+) -> tuple[Json, Json]:
     """The forecast's own, and the `angles` and `gains` that an analysis would give."""
     own: Json = {"frequencies": frequencies.tolist(), "added_sd": found.added_variance**0.5}
-    own |= requirements(found.linear)
+    if asked:
+        own |= requirements(found.linear)
     if found.fit is None:
         return own, {}
     sd = np.sqrt(np.diag(found.fit.covariance))

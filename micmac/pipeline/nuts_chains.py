@@ -17,18 +17,26 @@ from micmac.pipeline.checkpoints import Checkpoints
 from micmac.pipeline.sampling import MIN_DRAWS, Schedule, Task, run_blocks
 from micmac.records import Draws
 from micmac.sampling import nuts
+from micmac.sampling.scatter_strength import ScatterStrength
 
 _WIDEST = 2.0  # of a coordinate that is not a mixing element: its prior alone holds it to that
 
 
-def target_at(likelihood: BandpowerLikelihood, mode: Array, gradient: Gradient) -> nuts.Target:
+def target_at(
+    likelihood: BandpowerLikelihood,
+    mode: Array,
+    gradient: Gradient,
+    strength: ScatterStrength | None = None,
+) -> nuts.Target:
     """From the mode in the sky's coordinates. Any others are unit Gaussians by design."""
     n_elements = likelihood.sky.n_elements
     hessian = curvature(sky_action(likelihood, gradient), mode, n_elements)
     own = np.arange(n_elements, len(mode))
     hessian[own, own] = np.maximum(hessian[own, own], 2 / _WIDEST**2)
     whitening = block_diag(np.sqrt(2) * inverse_root(hessian), np.eye(likelihood.data.size))
-    return nuts.Target(on_device(likelihood), np.pad(mode, (0, likelihood.data.size)), whitening)
+    mode = np.pad(mode, (0, likelihood.data.size))
+    coordinates = nuts.coordinates_about(mode, whitening, likelihood.sky.exponents, strength)
+    return nuts.Target(on_device(likelihood), mode, whitening, on_device(coordinates))
 
 
 def run_nuts(

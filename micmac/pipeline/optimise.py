@@ -42,7 +42,7 @@ _UNUSED = 10 * LEAST_SHARE  # of the budget: the search does not end exactly on 
 def optimise(
     experiment: str | Mapping[str, Any],
     *,
-    sky: str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] = "d0s0",
+    sky: Any = "d0s0",
     objective: str = "sigma",
     allocation: ArrayLike | Mapping[float, float] | None = None,
     sensitivity: ArrayLike | Mapping[float, float] | None = None,
@@ -62,7 +62,7 @@ def optimise(
     ----------
     experiment : str or dict
         As for `forecast`. Its own depths are where the search starts, and what it is measured by.
-    sky : str, dict or a list of them
+    sky : str, dict, function, pysm3.Sky or array_like; or a list of skies
         Over several skies, the error is the root mean square of theirs.
     objective : {"sigma", "total"}
         The error: sigma(r), or the root of bias^2 + sigma^2.
@@ -82,7 +82,7 @@ def optimise(
     download : bool
     progress : bool
     **settings
-        Such as ``templates="synthetic"``, ``r=0.002`` or ``sed_scatter=True``.
+        Such as ``templates="synthetic"``, ``r=0.002`` or ``model="paper"``.
 
     Returns
     -------
@@ -96,7 +96,7 @@ def optimise(
     given: Json = {"objective": objective, "allocation": allocation, "sensitivity": sensitivity}
     given |= {"budget": budget, "bounds": {} if bounds is None else bounds}
     limits = validate(Budget, in_units_of_keys(given, "optimise"), "optimise")
-    skies = [sky] if isinstance(sky, str | Mapping) else list(sky)
+    skies = list(sky) if _is_several(sky) else [sky]
     if not skies:
         raise InputError("optimise: `sky` is an empty list")
     with reporting(progress), threadpool_limits(1):
@@ -106,6 +106,11 @@ def optimise(
             for one in keywords
         ]
         return optimise_cases(inputs, limits)
+
+
+def _is_several(sky: Any) -> bool:
+    """Whether it is a list of skies, and not one sky's list of maps (2 or 3, npix)."""
+    return isinstance(sky, list | tuple) and not (sky and np.ndim(sky[0]) == 2)
 
 
 def optimise_cases(inputs: Sequence[tuple[Case, Ingredients]], budget: Budget) -> Design:

@@ -94,7 +94,7 @@ def problem_of_maps(
     label_maps: dict[str, Array],
     theory_between: TheoryBetween,
 ) -> AnyProblem:
-    """For the settings' method. If they leave it open, a sky too small for bandpowers gets pixels."""
+    """For the settings' method. If it is not set, a sky too small for bandpowers gets pixels."""
     method, nside, model = settings.method, settings.nside, settings.settings
     assert method != "forecast"
     observation = with_facts_settled(observation, model, nside, theory_between)

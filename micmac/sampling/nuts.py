@@ -1,7 +1,8 @@
 """Chains of the bandpower posterior, by BlackJAX's No-U-Turn sampler (Hoffman and Gelman 2014).
 
-They move in coordinates that the curvature at the mode makes roughly independent. As in the Gibbs
-sampler, each iteration has its own random stream, and a chain advances a block at a time.
+They move in coordinates that the curvature at the mode makes roughly independent, after the
+transforms of `scatter_strength.py` and `softplus.py`. As in the Gibbs sampler, each iteration has
+its own random stream, and a chain advances a block at a time.
 """
 
 from itertools import pairwise
@@ -12,13 +13,16 @@ import jax
 import numpy as np
 from blackjax.adaptation.step_size import dual_averaging_adaptation
 
-from micmac.arrays import Array, stacked
+from micmac.arrays import Array, namespace, stacked
 from micmac.likelihood.bandpower.compiled import compiled
 from micmac.likelihood.bandpower.posterior import BandpowerLikelihood, posterior_action
+from micmac.linear.newton import central_differences
 from micmac.records import Draws
 from micmac.sampling.chain import BLOCK, DISPERSION
+from micmac.sampling.scatter_strength import ScatterStrength
+from micmac.sampling.softplus import Softplus
 
-WARMUP = 300  # iterations
+WARMUP = 150  # iterations
 _ACCEPTANCE = 0.86  # above the usual 0.8, since r's coordinate is far steeper on one side
 _FIRST_STEP = 0.3  # in standard deviations
 _MOST_DOUBLINGS = 7  # so a draw costs at most 127 gradients, however flat the posterior is
@@ -29,34 +33,66 @@ _PRIOR_DRAWS = 10  # the weight of the former variances, in draws
 _start_tuning, _tune, _tuned = map(jax.jit, dual_averaging_adaptation(_ACCEPTANCE))
 
 
+class Coordinates(NamedTuple):
+    """From the positions that NUTS moves in to the points of the likelihood."""
+
+    softplus: Softplus
+    strength: ScatterStrength | None
+
+    def point(self, position: Any) -> tuple[Any, Any]:
+        """The point, and the logarithm of the Jacobian. It takes NumPy or JAX arrays."""
+        point, stretch, _ = self.softplus.point(position)
+        shift = self.strength.shift(point) if self.strength else 0.0
+        return point - shift, namespace(stretch).log(stretch).sum()
+
+
 class Target(NamedTuple):
     likelihood: BandpowerLikelihood
     mode: Array
     whitening: Array  # S, with S S^T the posterior's covariance if it were Gaussian
+    coordinates: Coordinates
+
+
+def coordinates_about(
+    mode: Array, whitening: Array, exponents: Array, strength: ScatterStrength | None
+) -> Coordinates:
+    """For a `Target`, whose sky has these `exponents`."""
+    origin, metric = mode, whitening
+    if strength:
+        origin = mode + strength.shift(mode)
+        metric = whitening + central_differences(strength.shift, mode)[0].T @ whitening
+    exponents = np.pad(exponents, (0, len(mode) - len(exponents)))
+    return Coordinates(Softplus(origin, metric, exponents, np.inf), strength)
 
 
 class NutsState(NamedTuple):
-    point: Array
+    position: Array  # as `Softplus` has it
     step_size: Array
     variances: Array  # of the whitened coordinates
 
 
 @compiled
-def _step(
-    likelihood: BandpowerLikelihood, whitening: Any, state: NutsState, key: Any
-) -> tuple[Any, dict[str, Any]]:
-    """One draw: the new point, and its row of the chain."""
+def _step(target: Target, state: NutsState, key: Any) -> tuple[Any, dict[str, Any]]:
+    """One draw: the new position, and its row of the chain."""
+    likelihood, coordinates, metric = (
+        target.likelihood,
+        target.coordinates,
+        target.coordinates.softplus.metric,
+    )
 
     def log_density(offset: Any) -> Any:
-        return -posterior_action(state.point + whitening @ offset, likelihood) / 2
+        point, log_slope = coordinates.point(state.position + metric @ offset)
+        return log_slope - posterior_action(point, likelihood) / 2
 
-    start = blackjax.nuts.init(jax.numpy.zeros_like(state.point), log_density)
+    start = blackjax.nuts.init(jax.numpy.zeros_like(state.position), log_density)
     moved, info = blackjax.nuts.build_kernel()(
         key, start, log_density, state.step_size, state.variances, _MOST_DOUBLINGS
     )
-    point = state.point + whitening @ moved.position
-    elements, amplitudes, scatter, calibration = likelihood.sky.constrain(point)[0]
-    return point, {
+    position = state.position + metric @ moved.position
+    elements, amplitudes, scatter, calibration = likelihood.sky.constrain(
+        coordinates.point(position)[0]
+    )[0]
+    return position, {
         "elements": elements,
         "amplitudes": amplitudes,
         **({"scatter": scatter} if scatter.size else {}),
@@ -73,19 +109,19 @@ def _key(seed: int, *stream: int) -> Array:
 
 def _dispersed_start(target: Target, rng: np.random.Generator) -> Array:
     """Drawn wide, then brought in until the action is no higher than such a draw should have."""
-    likelihood, mode, whitening = target
-    likelihood, own = jax.device_get(likelihood), likelihood.sky.size
+    likelihood, mode, _, coordinates = jax.device_get(target)
+    (origin, metric, *_), own = coordinates.softplus, likelihood.sky.size
     offset = rng.standard_normal(len(mode)) * np.where(np.arange(len(mode)) < own, DISPERSION, 1)
     highest = posterior_action(mode, likelihood) + 2 * offset @ offset + 10
     for share in 0.5 ** np.arange(20):
-        point = mode + share * whitening @ offset
+        position = origin + share * metric @ offset
         try:
             with np.errstate(all="ignore"):
-                if posterior_action(point, likelihood) < highest:
-                    return point
+                if posterior_action(coordinates.point(position)[0], likelihood) < highest:
+                    return position
         except np.linalg.LinAlgError:
             continue
-    return mode
+    return origin
 
 
 def _tuning_stage(
@@ -94,18 +130,20 @@ def _tuning_stage(
     """A draw for each key, while dual averaging tunes the step size; and the points visited."""
     tuning, points = _start_tuning(state.step_size), []
     for key in keys:
-        point, row = jax.device_get(_step(target.likelihood, target.whitening, state, key))
+        position, row = jax.device_get(_step(target, state, key))
         tuning = _tune(tuning, row["element_acceptance"][0])
-        state = state._replace(point=point, step_size=np.exp(np.asarray(tuning.log_step_size)))
-        points.append(point)
+        state = state._replace(
+            position=position, step_size=np.exp(np.asarray(tuning.log_step_size))
+        )
+        points.append(position)
     return state._replace(step_size=np.asarray(_tuned(tuning))), points
 
 
 def _draws(target: Target, state: NutsState, keys: list[Array]) -> tuple[NutsState, Draws]:
     rows = []
     for key in keys:
-        point, row = jax.device_get(_step(target.likelihood, target.whitening, state, key))
-        state = state._replace(point=point)
+        position, row = jax.device_get(_step(target, state, key))
+        state = state._replace(position=position)
         rows.append(row)
     return state, stacked(rows)
 
@@ -115,8 +153,8 @@ def warm_up(target: Target, seed: int, chain: int, iterations: int) -> NutsState
 
     This is Stan's windowed scheme. BlackJAX's own would compile NUTS a second time.
     """
-    point = _dispersed_start(target, np.random.default_rng(_key(seed, 0, chain)))
-    state = NutsState(point, np.array(_FIRST_STEP), np.ones(len(point)))
+    position = _dispersed_start(target, np.random.default_rng(_key(seed, 0, chain)))
+    state = NutsState(position, np.array(_FIRST_STEP), np.ones(len(position)))
     if iterations < _FEWEST_TO_TUNE:
         keys = [_key(seed, 1, chain, iteration) for iteration in range(iterations)]
         return _draws(target, state, keys)[0]
@@ -125,7 +163,9 @@ def warm_up(target: Target, seed: int, chain: int, iterations: int) -> NutsState
         keys = [_key(seed, 1, chain, iteration) for iteration in range(first, stop)]
         state, points = _tuning_stage(target, state, keys)
         if stop < iterations:
-            later = np.linalg.solve(target.whitening, np.transpose(points[len(points) // 4 :]))
+            later = np.linalg.solve(
+                target.coordinates.softplus.metric, np.transpose(points[len(points) // 4 :])
+            )
             weights = [_PRIOR_DRAWS, later.shape[1] - 1]
             state = state._replace(
                 variances=np.average([state.variances, later.var(1)], 0, weights)

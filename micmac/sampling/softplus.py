@@ -6,79 +6,82 @@ Below the reference point, a position y therefore follows the power, until that 
 standard deviation of zero. From there on it follows x again:
 
     exp(k x) ~ softplus(level + slope y),        softplus(t) = ln(1 + e^t)
+
+NUTS bends it above the reference point too. There the action grows as exp(2 k x), which is so steep
+that a trajectory in x would diverge. `point` takes NumPy or JAX arrays.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit, softplus
 
-from micmac.arrays import Array
+from micmac.arrays import Array, namespace
 from micmac.linear.newton import Action
 
 
-def _softplus_inverse(values: Array) -> Array:
-    return values + np.log(-np.expm1(-values))
+def _softplus_inverse(values: Any) -> Any:
+    xp = namespace(values)
+    return values + xp.log(-xp.expm1(-values))
 
 
-@dataclass(frozen=True)
-class Softplus:
-    """A position is the point itself, but for the logarithms that are below their origin."""
+def _softplus(values: Any) -> Any:
+    return namespace(values).logaddexp(0.0, values)
+
+
+def _sigmoid(values: Any) -> Any:
+    return namespace(values).exp(-_softplus(-values))
+
+
+class Softplus(NamedTuple):
+    """A position is the point itself, but for the logarithms that are below their `ceiling`."""
 
     origin: Array  # (n,) the reference point
     metric: Array  # (n, n): a root of the posterior's covariance there
     exponent: Array  # (n,) the power is exp(exponent x); zero for a coordinate that is left alone
+    ceiling: float = 0.0  # above the origin: zero or infinite
 
-    @cached_property
-    def _sd(self) -> Array:
-        return np.linalg.norm(self.metric, axis=1)
+    def _line(self) -> tuple[Any, Any, Any, Any]:
+        """k; the power at the origin, in its sd; and the level and slope of the line in y."""
+        xp = namespace(self.metric)
+        exponent, sd = (
+            xp.where(self.exponent > 0, self.exponent, 1),
+            xp.linalg.norm(self.metric, axis=1),
+        )
+        level = _softplus_inverse(height := 1 / (exponent * sd))
+        return exponent, height, level, 1 / (sd * _sigmoid(level))
 
-    @cached_property
-    def _exponent(self) -> Array:
-        return np.where(self.exponent > 0, self.exponent, 1)
+    def _is_bent(self, values: Any) -> Any:
+        return (self.exponent > 0) & (values < self.origin + self.ceiling)
 
-    @cached_property
-    def _height(self) -> Array:
-        """The power at the origin, in its standard deviations."""
-        return 1 / (self._exponent * self._sd)
-
-    @cached_property
-    def _line(self) -> tuple[Array, Array]:
-        """The power is the softplus of a line in the position: its level there, and its slope."""
-        level = _softplus_inverse(self._height)
-        return level, 1 / (self._sd * expit(level))
-
-    def _is_bent(self, values: Array) -> Array:
-        return (self.exponent > 0) & (values < self.origin)
-
-    def _position(self, point: Array) -> Array:
-        (level, slope), bent = self._line, self._is_bent(point)
-        power = self._height * np.exp(self._exponent * bent * (point - self.origin))
+    def position(self, point: Array) -> Array:
+        """The inverse of `point`."""
+        (exponent, height, level, slope), bent = self._line(), self._is_bent(point)
+        power = height * np.exp(exponent * bent * (point - self.origin))
         return np.where(bent, self.origin + (_softplus_inverse(power) - level) / slope, point)
 
-    def _point(self, position: Array) -> tuple[Array, Array, Array]:
+    def point(self, position: Any) -> tuple[Any, Any, Any]:
         """The point, its derivative in the position, and that of the derivative's logarithm."""
-        (level, slope), bent = self._line, self._is_bent(position)
+        xp, (exponent, height, level, slope) = namespace(position), self._line()
+        bent = self._is_bent(position)
         level = level + slope * bent * (position - self.origin)
-        power, rise = softplus(level), expit(level)
+        power, rise = _softplus(level), _sigmoid(level)
         return (
-            np.where(bent, self.origin + np.log(power / self._height) / self._exponent, position),
-            np.where(bent, slope * rise / power / self._exponent, 1),
-            np.where(bent, slope * (1 - rise - rise / power), 0),
+            xp.where(bent, self.origin + xp.log(power / height) / exponent, position),
+            xp.where(bent, slope * rise / power / exponent, 1),
+            xp.where(bent, slope * (1 - rise - rise / power), 0),
         )
 
     def shifted(self, start: Array, shift: Array) -> Array:
         """The point that is `shift` from `start`, in whitened positions."""
-        return self._point(self._position(start) + self.metric @ shift)[0]
+        return self.point(self.position(start) + self.metric @ shift)[0]
 
     def action(self, of_point: Action, start: Array) -> Action:
         """That of such a shift, for the same posterior."""
-        position = self._position(start)
+        position = self.position(start)
 
         def of_shift(shift: Array) -> tuple[float, Array]:
             with np.errstate(all="ignore"):
-                point, stretch, bend = self._point(position + self.metric @ shift)
+                point, stretch, bend = self.point(position + self.metric @ shift)
                 value, gradient = of_point(point)
                 value -= 2 * float(np.log(stretch).sum())
                 return value, (gradient * stretch - 2 * bend) @ self.metric

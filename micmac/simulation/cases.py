@@ -20,6 +20,7 @@ from micmac.simulation import harder, synthetic
 from micmac.simulation.designs import changed_experiment, depth_scales
 from micmac.simulation.foregrounds import TOY_CO, pysm_presets
 from micmac.simulation.instrument import true_calibration
+from micmac.simulation.own_sky import sky_files
 from micmac.sky.mixing import channels_at
 
 _UNNAMED = "custom"
@@ -132,8 +133,8 @@ def _check(case: Case) -> None:
         np.array(case.experiment.frequencies)[kept_channels(case)], case.nside, case.settings
     )
     _ = depth_scales(case), true_calibration(case)  # each frequency has to be a channel's
-    for file in case.input_files:
-        require_file(locate(file))
+    for path in *map(locate, case.input_files), *sky_files(case.foreground_settings):
+        require_file(path)
 
 
 def kept_channels(case: Case) -> Array:

@@ -29,6 +29,7 @@ from micmac.io.text import locate
 from micmac.progress import Progress
 from micmac.records import Json
 from micmac.simulation import harder, synthetic
+from micmac.simulation.own_sky import read_sky, sky_files
 from micmac.sphere.regrid import healpix_patches
 from micmac.sphere.transforms import Harmonics
 
@@ -66,7 +67,11 @@ def foreground_files(settings: ForegroundSettings) -> list[Path]:
     """The user's files that the maps are made from."""
     presets = settings.sky.presets if settings.templates == "pysm" else ()
     bands = [locate(band.file) for band in settings.bandpasses if isinstance(band, BandpassFile)]
-    return [*(path for preset in presets for path in local_templates(preset)), *bands]
+    return [
+        *(path for preset in presets for path in local_templates(preset)),
+        *sky_files(settings),
+        *bands,
+    ]
 
 
 def _seeds(count: int, *key: object) -> list[int]:
@@ -122,6 +127,8 @@ def pysm_model(preset: str, nside: int, seed: int, *, download: bool) -> Any:
 
 def describe_templates(sky: Sky, templates: Templates) -> str:
     """The label that every output carries."""
+    if not sky.presets:
+        return "own"
     notes = [harder.LABELS[preset] for preset in sky.presets if preset in harder.LABELS]
     if templates == "synthetic" and "d7" in sky.presets:
         notes.append(synthetic.D7_STAND_IN)
@@ -130,14 +137,23 @@ def describe_templates(sky: Sky, templates: Templates) -> str:
     return templates + (f" ({'; '.join(notes)})" if notes else "")
 
 
+def true_bands(settings: ForegroundSettings) -> list[Band]:
+    """Each channel's band, with any shift that the analysis is not told of."""
+    frequencies = settings.frequencies
+    bandpasses = settings.bandpasses or (None,) * len(frequencies)
+    bands = [band_for(b, Path(), nu)[0] for b, nu in zip(bandpasses, frequencies, strict=True)]
+    if not settings.band_shifts:
+        return bands
+    return [band.shifted(s) for band, s in zip(bands, settings.band_shifts, strict=True)]
+
+
 @_uncompiled()
 def foreground_maps(settings: ForegroundSettings, *, download: bool = False) -> Array:
     """Q and U (n_channels, 2, npix) in uK_CMB and Galactic coordinates, averaged over any bands."""
     sky, nside, frequencies = settings.sky, settings.nside, settings.frequencies
-    bandpasses = settings.bandpasses or (None,) * len(frequencies)
-    bands = [band_for(b, Path(), nu)[0] for b, nu in zip(bandpasses, frequencies, strict=True)]
-    if settings.band_shifts:
-        bands = [band.shifted(s) for band, s in zip(bands, settings.band_shifts, strict=True)]
+    bands = true_bands(settings)
+    if sky.files:
+        return read_sky(settings, bands)
     total = np.zeros((len(bands), 2, 12 * nside**2))
     for preset in sky.presets:
         if preset == TOY_CO:

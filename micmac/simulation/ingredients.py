@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from micmac.arrays import Array
 from micmac.config.base import MAX_NSIDE
-from micmac.config.case import Case, ForegroundSettings
+from micmac.config.case import Case, ForegroundSettings, Sky
 from micmac.config.project import Overrides
 from micmac.data.planck import planck_theory
 from micmac.data.theory import Theory
@@ -16,7 +16,8 @@ from micmac.io.text import locate
 from micmac.io.theory_files import as_written
 from micmac.simulation.cases import case_of_keywords
 from micmac.simulation.footprints import footprint_of_array, footprint_on_disk
-from micmac.simulation.foregrounds import foreground_files, foreground_maps
+from micmac.simulation.foregrounds import foreground_files, foreground_maps, true_bands
+from micmac.simulation.own_sky import given_sky
 
 THEORY_LMAX = 3 * MAX_NSIDE - 1
 
@@ -43,15 +44,24 @@ def _kept_foregrounds(settings: ForegroundSettings, stamps: object, download: bo
 def case_and_ingredients(
     keywords: Overrides, mask: Any, data: str | Path, *, download: bool, forecast: bool = False
 ) -> tuple[Case, Ingredients]:
-    """`mask` is a name, a mask's keys or a map. A forecast's sky is kept for the next one."""
+    """The mask and the sky may each be a name, its own keys, or a Python object.
+
+    A forecast's named sky is kept for the next one.
+    """
     is_map = not isinstance(mask, str | Mapping | None)
-    case = case_of_keywords(keywords | {"mask": "full" if is_map else mask}, forecast=forecast)
+    is_given = not isinstance(sky := keywords["sky"], str | Mapping)
+    named = {"mask": "full" if is_map else mask, "sky": "d0s0" if is_given else sky}
+    case = case_of_keywords(keywords | named, forecast=forecast)
     if is_map:
         footprint = footprint_of_array(mask, case.footprint_settings.nside)
     else:
         footprint = footprint_on_disk(case.footprint_settings, locate(data), download=download)
     settings = case.foreground_settings
-    if forecast:
+    if is_given:
+        names = case.names.model_copy(update={"sky": "own"})
+        case = case.model_copy(update={"sky": Sky.model_construct(), "names": names})
+        foregrounds = given_sky(sky, settings, true_bands(settings))
+    elif forecast:
         stamps = tuple(map(content_stamp, foreground_files(settings)))
         foregrounds = _kept_foregrounds(settings, stamps, download)
     else:

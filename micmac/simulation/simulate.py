@@ -72,7 +72,7 @@ class Simulation:
 def simulate(
     experiment: str | Mapping[str, Any],
     *,
-    sky: str | Mapping[str, Any] = "d0s0",
+    sky: Any = "d0s0",
     templates: str = "pysm",
     mask: str | Mapping[str, Any] | ArrayLike | None = None,
     nside: int = 64,
@@ -92,9 +92,12 @@ def simulate(
         docs/instruments.md lists, such as "litebird_beams"; or ``{"frequencies": [...], "depths":
         [...]}``, in GHz and uK_CMB arcmin, with any of `beam`, `knee`, `noise_spectrum` and
         `bandpass`.
-    sky : str or dict
+    sky : str, dict, function, pysm3.Sky or array_like, shape (n_channels, 2 or 3, npix)
         The foregrounds: a sky of the stock config, or PySM presets run together, such as "d1s1";
-        or a sky's own keys, such as ``{"presets": ["d1", "s1"], "average": "parameters"}``.
+        a sky's own keys, such as ``{"presets": ["d1", "s1"], "average": "parameters"}`` or
+        ``{"files": "mhd/{frequency}.fits"}``; a function from GHz to maps; a `pysm3.Sky`; or the
+        maps of the experiment's channels, in its order. Maps are Galactic RING maps of Q and U, or
+        of I, Q and U, at any nside. They are in uK_CMB, unless they are quantities.
     templates : {"pysm", "synthetic"}
         PySM's own maps, which it downloads or reads from PYSM_LOCAL_DATA; or the built-in ones.
     mask : str, dict or array_like, shape (12 nside^2,), optional

@@ -61,9 +61,12 @@ class ScatterSpectra(NamedTuple):
 
     def binned_envelope(self, parameters: Any, binning: Any) -> Any:
         """Its rms through windows (n, n_ell, 2) on EE and BB, as (..., n, n_fields)."""
-        xp = parameters.__array_namespace__()
-        power = xp.moveaxis(binning, -1, 0) @ self.envelope(parameters)[..., None, :, :] ** 2
-        return xp.sqrt((power * self.mode_factors(parameters)[..., None, :] ** 2).sum(axis=-3))
+        xp, ratios = (
+            parameters.__array_namespace__(),
+            self.mode_factors(parameters)[..., :1, :] ** 2,
+        )
+        ee, bb = xp.tensordot(binning, self.envelope(parameters) ** 2, (1, -2)).swapaxes(0, 1)
+        return xp.sqrt(xp.moveaxis(ee, 0, -2) * ratios + xp.moveaxis(bb, 0, -2))
 
     def factor(self, parameters: Any) -> Any:
         """Z, (..., n_fields, n_fields)."""

@@ -4,6 +4,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import least_squares
 
 from micmac.arrays import Array
 from micmac.inference.forecast.action import (
@@ -11,8 +12,9 @@ from micmac.inference.forecast.action import (
     parameters_at,
     point_of,
 )
+from micmac.inference.maximum import elements_of
 from micmac.inference.moments import choose_scatter, guide_for_forecast
-from micmac.inference.parametric import guided_fit, strongest_seds
+from micmac.inference.parametric import LAW_BOUNDS, guided_fit, strongest_seds
 from micmac.inference.quadrature import (
     Spread,
     about_mode,
@@ -21,11 +23,13 @@ from micmac.likelihood.bandpower.expected import expected_likelihood
 from micmac.likelihood.bandpower.integrated import Expansion, expand, integrate_elements, lowest_r
 from micmac.likelihood.bandpower.projected import Projected
 from micmac.likelihood.parametric import Sample
+from micmac.linear.newton import inverse_root
 from micmac.problem.forecast import ForecastProblem
 from micmac.sky.free_seds import free_seds
 from micmac.sky.model import Parameters, SkyModel, sky_model
 from micmac.sky.scatter import SedScatter
 from micmac.sky.sed_prior import sed_prior
+from micmac.sky.seds import GUIDE_WIDTH, TYPICAL
 
 _MOST_PASSES = 40  # a few will do, unless the model does not fit
 _SETTLED = 1e-3  # chi-square: what a further step of the elements would gain
@@ -37,7 +41,7 @@ class Fitted(NamedTuple):
     centre: Parameters
     covariance: Array  # of the elements there
     scatter: SedScatter | None
-    spectral_parameters: Array  # beta_d, T_d and beta_s, of the parametric fit that it began from
+    spectral_parameters: Array  # beta_d, T_d and beta_s, of the parametric fit
     r_low: float  # as in `marginal.py`
     spread: Spread  # by the curvature there
     converged: bool
@@ -61,6 +65,20 @@ def _first_elements(problem: ForecastProblem, laws: Array) -> Array:
     return problem.form.slots_of(seds)
 
 
+def _nearest_laws(problem: ForecastProblem, elements: Array, covariance: Array) -> Array:
+    """beta_d, T_d and beta_s whose SEDs come nearest to fitted elements, under the guiding prior.
+
+    Strong scatter pulls a fit that lacks it, and the scatter's own vectors follow from these.
+    """
+    whitening = inverse_root(covariance).T
+
+    def residuals(laws: Array) -> Array:
+        misfit = whitening @ (elements_of(problem, laws) - elements)
+        return np.concatenate([misfit, (laws - TYPICAL) / GUIDE_WIDTH])
+
+    return least_squares(residuals, TYPICAL, bounds=LAW_BOUNDS, x_scale=GUIDE_WIDTH, ftol=1e-12).x
+
+
 def _with_positive_power(problem: ForecastProblem, sky: SkyModel, centre: Parameters) -> Parameters:
     """A step of the elements changes the cleaned noise, which may then not hold up a negative r."""
     data = expected_likelihood(problem, sky, centre).data
@@ -80,7 +98,7 @@ def fit_expected(problem: ForecastProblem) -> Fitted:
     elements = _first_elements(problem, laws)
     cmb, scatter, spread = problem.amplitudes, None, None
     amplitudes = cmb.constrain(cmb.start)[0]
-    for _ in range(_MOST_PASSES):
+    for done in range(_MOST_PASSES):
         if guide:
             scatter = choose_scatter(guide, seds.matrix(elements), scatter)
         sky = sky_model(seds, cmb, scatter)
@@ -97,7 +115,9 @@ def fit_expected(problem: ForecastProblem) -> Fitted:
         gain = step @ np.linalg.solve(covariance, step) + moved @ moved
         elements, amplitudes = elements + step, mode[0][0]
         scatter = scatter and scatter.centred_at(mode[1][0])
-        if gain < _SETTLED:
+        if guide and done == 0:
+            guide = guide._replace(laws=(laws := _nearest_laws(problem, elements, covariance)))
+        elif gain < _SETTLED:
             break
     assert spread is not None
     return Fitted(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -12,14 +12,16 @@ from micmac.likelihood.bandpower.posterior import BandpowerLikelihood, posterior
 
 jax.config.update("jax_enable_x64", True)
 
+Tree = TypeVar("Tree")  # a likelihood, or another nest of tuples that holds arrays and names
 
-def on_device(likelihood: BandpowerLikelihood) -> BandpowerLikelihood:
+
+def on_device(likelihood: Tree) -> Tree:
     """With its arrays as JAX's, so that a compiled function need not copy them at every call."""
     return jax.tree.map(lambda x: x if isinstance(x, str) else jax.device_put(x), likelihood)
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit` for a function whose first argument is a likelihood, which holds names too."""
+    """`jax.jit` for a function whose first argument holds names too, as a likelihood does."""
 
     @partial(jax.jit, static_argnums=(0, 1))
     def traced(structure: Any, names: tuple[str | None, ...], arrays: Any, *arguments: Any) -> Any:
@@ -28,7 +30,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         ]
         return function(jax.tree.unflatten(structure, leaves), *arguments)
 
-    def call(likelihood: BandpowerLikelihood, *arguments: Any) -> Any:
+    def call(likelihood: Any, *arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(likelihood)
         names = tuple(leaf if isinstance(leaf, str) else None for leaf in leaves)
         arrays = [None if isinstance(leaf, str) else leaf for leaf in leaves]

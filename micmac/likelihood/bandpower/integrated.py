@@ -46,7 +46,7 @@ class Expansion(NamedTuple):
     random: Array  # (n, k, k): S_0
     power: Array  # (n, p): nu R, so that its product with a packed M is nu tr(M R)
     slopes: Array  # (n p, n_elements): g is a packed M times this
-    curvatures: Array  # (n p, n_elements^2): and so is H
+    curvatures: Array  # (n p, n_elements (n_elements + 1) / 2): and so is H, packed
     # What the directions outside the basis and the prior add to g, to H and to V.
     other_slope: Array
     other_curvature: Array
@@ -55,6 +55,13 @@ class Expansion(NamedTuple):
 
 def _upper(size: int) -> tuple[Array, ...]:
     return np.triu_indices(size)
+
+
+def _symmetric_index(size: int) -> Array:
+    """Where each entry of a symmetric matrix lies among its upper ones, (size, size)."""
+    index = np.zeros((size, size), int)
+    index[_upper(size)] = index.T[_upper(size)] = np.arange(size * (size + 1) // 2)
+    return index
 
 
 def _folded(matrices: Any) -> Any:
@@ -124,7 +131,8 @@ def expand(likelihood: BandpowerLikelihood, centre: Parameters, cmb: Array) -> E
     foregrounds = foregrounds[:, own][:, :, own]
     projected, by_element = basis.mT @ roots, (whitening * basis)[:, seds.rows].mT
     slopes = by_element[:, :, None] * (projected @ templates.mT)[:, None, :, own]
-    curvatures = by_element[:, :, None, :, None] * by_element[:, None, :, None, :]
+    first_of, second_of = _upper(len(own))
+    curvatures = by_element[:, :, None, first_of] * by_element[:, None, :, second_of]
     other = (whitening * outside * whitening.mT)[:, seds.rows][:, :, seds.rows]
     other = (other * foregrounds).sum(axis=0)
     pull = (whitening * (outside @ roots) @ templates.mT).sum(axis=0)[seds.rows, own]
@@ -137,7 +145,9 @@ def expand(likelihood: BandpowerLikelihood, centre: Parameters, cmb: Array) -> E
         xp.eye(size) + cmb * fields[..., :1] * fields[..., :1].mT,
         _folded(projected @ projected.mT),
         _folded(slopes).reshape(count, len(own)),
-        (_folded(curvatures) * foregrounds[:, None]).reshape(count, len(own) ** 2),
+        (_folded(curvatures) * foregrounds[:, None, first_of, second_of]).reshape(
+            count, len(first_of)
+        ),
         pull - seds.prior.gradient(centre.foregrounds) / 2,
         other + xp.diag(seds.prior.precision + MAX_ELEMENT**-2),
         other,
@@ -167,8 +177,9 @@ def integrate_elements(expansion: Expansion, amplitudes: Any, scatter: Any) -> I
     packed, variance = (m[:, rows, columns].reshape(-1, shape[0]).T for m in (inverse, squared))
 
     slope = expansion.other_slope + packed @ expansion.slopes
-    curvature = expansion.other_curvature + (packed @ expansion.curvatures).reshape(shape)
-    variance = expansion.other_variance + (variance @ expansion.curvatures).reshape(shape)
+    unpacked = _symmetric_index(shape[1])
+    curvature = expansion.other_curvature + (packed @ expansion.curvatures)[:, unpacked]
+    variance = expansion.other_variance + (variance @ expansion.curvatures)[:, unpacked]
     # Far out in the tails a vast scatter leaves nothing to fit the SEDs with, and H is rounding.
     sign, log_curvature = each_matrix(xp.linalg.slogdet, curvature)
     possible &= sign > 0

@@ -1,0 +1,109 @@
+"""Foregrounds that a user brings: as files, as arrays, as a function, or as a `pysm3.Sky`.
+
+Each gives Q and U of every channel, (n_channels, 2, npix), in uK_CMB, RING, COSMO and Galactic
+coordinates. They are the sky itself, with no beam, CMB or noise.
+"""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from micmac.arrays import Array
+from micmac.config.analysis import Analysis
+from micmac.config.case import ForegroundSettings
+from micmac.data.band import Band
+from micmac.data.channels import nside_of
+from micmac.data.given_arrays import stokes_of
+from micmac.data.quantities import unit_of
+from micmac.data.units import Unit
+from micmac.errors import InputError
+from micmac.io.fits import open_table
+from micmac.io.maps import read_stokes
+from micmac.io.text import locate
+from micmac.progress import Progress
+from micmac.simulation.signals import foreground_modes
+from micmac.sphere.regrid import average_stokes, rotate_modes
+from micmac.sphere.transforms import Harmonics
+
+
+def sky_files(settings: ForegroundSettings) -> list[Path]:
+    """One for each channel, if the sky has `files`."""
+    frequencies = settings.frequencies if settings.sky.files else ()
+    return [locate(settings.sky.map_file(frequency).name) for frequency in frequencies]
+
+
+def _on_grid(maps: Array, nside: int, source: object, frame: str = "G") -> Array:
+    """Q and U at `nside`, in Galactic coordinates. A finer map is averaged, as PySM's are."""
+    if missing := np.count_nonzero(~np.isfinite(maps).all(axis=0)):
+        raise InputError(f"{source}: {missing} pixels have no value, and a sky needs them all")
+    if nside_of(maps, source) >= nside:
+        maps = average_stokes(maps, nside)
+    if maps.shape[-1] == 12 * nside**2 and frame == "G":
+        return maps
+    harmonics = Harmonics(nside, 2, 3 * nside - 1)
+    return harmonics.synthesis(
+        rotate_modes(harmonics, foreground_modes(maps, harmonics, "G"), frame, "G")
+    )
+
+
+def _require_unshifted(settings: ForegroundSettings) -> None:
+    if settings.band_shifts:
+        raise InputError("band_shifts: a sky that is one map for each channel has no other bands")
+
+
+def read_sky(settings: ForegroundSettings, bands: Sequence[Band]) -> Array:
+    """From the sky's `files`, each of which is already averaged over its channel's band."""
+    _require_unshifted(settings)
+    channels = []
+    for path, band in zip(sky_files(settings), bands, strict=True):
+        entry = settings.sky.map_file(band.frequency)
+        stokes = read_stokes(path, entry, Analysis.model_construct(), band)
+        frame = entry.frame or open_table(path, entry.extension).frame or "G"
+        channels.append(_on_grid(stokes.maps, settings.nside, path, frame))
+    return np.array(channels)
+
+
+def _in_uk_cmb(values: Any, factor: Callable[[Unit], float], source: str) -> Array:
+    """Q and U, from those or I, Q and U. `factor` converts the unit that a quantity has."""
+    maps, unit = stokes_of(values, source)
+    return maps * factor(unit_of(unit, "uK_CMB", 1, source)[0])
+
+
+def _of_function(emission: Callable[[float], Any], band: Band, nside: int) -> Array:
+    """Averaged over the band."""
+
+    def at(frequency: float) -> Array:
+        source = f"sky at {frequency:g} GHz"
+        maps = _in_uk_cmb(emission(frequency), lambda unit: unit.to_uk_cmb(frequency), source)
+        return _on_grid(maps, nside, source)
+
+    return np.tensordot(band.weights, [at(frequency) for frequency in band.nodes.tolist()], 1)
+
+
+def given_sky(sky: Any, settings: ForegroundSettings, bands: Sequence[Band]) -> Array:
+    """From a function of GHz, a `pysm3.Sky`, or the maps of the experiment's channels in order."""
+    if hasattr(sky, "get_emission"):
+        from astropy.units import GHz
+
+        return given_sky(lambda frequency: sky.get_emission(frequency * GHz), settings, bands)
+    channels = []
+    if callable(sky):
+        with Progress("foregrounds", len(bands)) as progress:
+            for band in bands:
+                channels.append(_of_function(sky, band, settings.nside))
+                progress.advance()
+        return np.array(channels)
+    _require_unshifted(settings)
+    if not np.iterable(sky) or len(sky) != len(bands):
+        raise InputError(
+            "sky: expected a name, a function from GHz to maps, a pysm3.Sky, or maps of each of "
+            f"the experiment's {len(bands)} channels, with any that `drop` leaves out"
+        )
+    for index, (values, band) in enumerate(zip(sky, bands, strict=True)):
+        source = f"sky[{index}]"
+        channels.append(
+            _on_grid(_in_uk_cmb(values, band.to_uk_cmb, source), settings.nside, source)
+        )
+    return np.array(channels)
