@@ -29,7 +29,7 @@ wildcard_constraints:
     run="[^/]+",
     name="[^/]+",
     key="[0-9a-f]{16}",
-    method="pixel|harmonic|parametric",
+    method="bandpowers|pixel|harmonic|parametric",
     peer="fgbuster|nilc",
     kind="sweeps|ensembles|studies",
 

@@ -65,13 +65,27 @@ def _parser() -> argparse.ArgumentParser:
         "settings",
         nargs="*",
         metavar="KEY=VALUE",
-        help="any other key, such as sed_scatter=true or depth_scale.280=0.5",
+        help="any other key, such as model=paper or depth_scale.280=0.5",
     )
     for key, example in _FORECAST_FLAGS.items():
         forecast.add_argument(f"--{key}", help=f"as in {key}={example}")
     forecast.add_argument("--out", type=Path, metavar="DIR", help="write the result and its plots")
     forecast.add_argument("--overwrite", action="store_true", help="replace a different result")
     forecast.set_defaults(command=_forecast)
+
+    apply = commands.add_parser("apply", help="put other maps through a result's cleaning")
+    apply.add_argument("folder", type=Path, help="the result's")
+    apply.add_argument(
+        "maps",
+        type=Path,
+        nargs="+",
+        help="a FITS file for each channel, by rising frequency; or an analysis.yaml",
+    )
+    apply.add_argument(
+        "--out", type=Path, required=True, metavar="FITS", help="the cleaned Q and U"
+    )
+    apply.add_argument("--overwrite", action="store_true", help="replace that file")
+    apply.set_defaults(command=_apply)
 
     show = commands.add_parser("show", help="print a finished result")
     show.add_argument("folder", type=Path)
@@ -100,16 +114,14 @@ def _run(arguments: argparse.Namespace) -> int:
 
 def _check(arguments: argparse.Namespace) -> int:
     from micmac.io.analysis_file import load_problem
-    from micmac.pipeline.check import describe_input
-    from micmac.problem.maps import Problem
+    from micmac.pipeline.check import describe_input, input_of
 
     problem, _ = load_problem(locate(arguments.analysis))
     print(describe_input(problem))
     if arguments.plot:
         from micmac.plots.figures import plot_input  # matplotlib is slow to import
 
-        data = problem.observation if isinstance(problem, Problem) else problem.bandpowers
-        plot_input(data, locate(arguments.plot))
+        plot_input(input_of(problem), locate(arguments.plot))
         print(f"plot: {arguments.plot}")
     return 0
 
@@ -134,6 +146,15 @@ def _forecast(arguments: argparse.Namespace) -> int:
     if arguments.out:
         result.save(arguments.out, overwrite=arguments.overwrite)
         print(f"results: {arguments.out}\nplots: {arguments.out / 'plots'}")
+    return 0
+
+
+def _apply(arguments: argparse.Namespace) -> int:
+    from micmac.pipeline.apply import apply
+
+    folder, out, *maps = map(locate, [arguments.folder, arguments.out, *arguments.maps])
+    apply(folder, maps, out, overwrite=arguments.overwrite)
+    print(f"cleaned map: {arguments.out}")
     return 0
 
 

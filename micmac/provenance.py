@@ -19,10 +19,10 @@ REVISIONS = {
     "inference": 1,  # the start and the posterior
     "moves": 4,  # how the pixel method explores it
     "scatter": 4,  # the start, the posterior and the summary, for SED scatter alone
-    "bandpowers": 1,  # the reading, the posterior and the summary, for bandpowers alone
-    "forecast": 1,  # all of one, from the expected power on
+    "bandpowers": 2,  # the reading, the posterior and the summary, for bandpowers alone
+    "forecast": 2,  # all of one, from the expected power on
     "peers": 2,  # what FGBuster and NILC are given, and what is kept of their maps
-    "summary": 2,  # the fit checks, residuals and all else that follows from the draws
+    "summary": 3,  # the fit checks, residuals and all else that follows from the draws
 }
 _PACKAGES = "numpy scipy ducc0 numba healpy jax blackjax camb pysm3 fgbuster arviz-stats sacc"
 

@@ -150,7 +150,8 @@ class Summary(InputRecord):
     sed_scatter: NotRequired[ScatterRecord]
     angles: NotRequired[dict[str, list[float]]]  # degrees
     gains: NotRequired[dict[str, list[float]]]
-    calibration_test: NotRequired[Json]
+    noise_levels: NotRequired[dict[str, list[float]]]
+    foreground_spectra: NotRequired[Json]  # whenever the result has a cleaning
     sampler: dict[str, float]
     converged: bool
     warnings: list[str]

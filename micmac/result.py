@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from micmac.arrays import Array
 from micmac.config.project import PlotStyle
@@ -18,8 +19,10 @@ from micmac.errors import InputError, MicmacError
 from micmac.io import result_folder
 from micmac.io.cmb_sacc import read_cmb_bandpowers, to_sacc
 from micmac.io.ledger import clear
+from micmac.io.maps_to_clean import maps_to_clean
 from micmac.io.storage import WriteError
 from micmac.io.text import locate
+from micmac.linear.cleaning import Cleaning, clean, cmb_weights
 from micmac.locks import locked
 from micmac.records import Json, Summary
 from micmac.simulation.simulate import Simulation
@@ -47,8 +50,9 @@ class Result:
     maps : dict of ndarray, shape (n_columns, npix)
         RING maps, NaN where unobserved: `cmb` and `cmb_wiener` (Q and U, uK_CMB), `cmb_variance`
         (uK_CMB^2), `chi2` (per degree of freedom) and `regions` (which mixing matrix holds).
-        With SED scatter, `sed_scatter` has Q and U of each of its fields. It is empty for a
-        result on bandpowers, and for a forecast.
+        `foregrounds` has Q and U of the foregrounds at each pivot channel in turn (uK_CMB). With
+        SED scatter, `sed_scatter` has Q and U of each of its fields. It is empty for a result on
+        released bandpowers, and for a forecast.
     """
 
     summary: Summary
@@ -56,6 +60,7 @@ class Result:
     maps: dict[str, Array]
     truth: Truth | None = field(default=None, kw_only=True)  # of a simulation, for its plots
     cmb_bandpowers: CmbBandpowers | None = field(default=None, kw_only=True)  # for `to_sacc`
+    cleaning: Cleaning | None = field(default=None, kw_only=True)  # for `clean` and `weights`
 
     def __repr__(self) -> str:
         return report(self.summary)
@@ -74,12 +79,12 @@ class Result:
         Parameters
         ----------
         name : str
-            An amplitude, such as "r" or "A_lens"; "mixing"; "sed_scatter"; "angles"; "gains"; or a
-            parameter of the parametric model of bandpowers, such as "beta_d".
+            An amplitude, such as "r" or "A_lens"; "mixing"; "sed_scatter"; "angles"; "gains";
+            "noise_levels"; or a parameter of the parametric model of bandpowers, such as "beta_d".
 
         Returns
         -------
-        ndarray, shape (n_draws,), or (n_draws, n_parameters) for the four that have several
+        ndarray, shape (n_draws,), or (n_draws, n_parameters) for the five that have several
         """
         if name not in self.posterior.data_vars:
             raise InputError(
@@ -109,6 +114,73 @@ class Result:
         table = pd.DataFrame(columns | {"parametric": parametric}, index).reset_index()
         return table.sort_values(["region", "pivot"], kind="stable", ignore_index=True)
 
+    @property
+    def weights(self) -> pd.DataFrame:
+        """pandas.DataFrame: Each channel's weight in the cleaned CMB, with a row for each `ell`.
+
+        The columns are the frequencies in GHz, and a row sums to one. The weights act on maps that
+        are calibrated and have one beam. With patches, the rows are indexed by `region` too.
+        """
+        cleaning = cleaning_of(self)
+        weights = cmb_weights(cleaning)[:, 2:]
+        rows = pd.MultiIndex.from_product(
+            [range(len(weights)), cleaning.harmonics.ells], names=["region", "ell"]
+        )
+        table = pd.DataFrame(
+            np.concatenate(weights), rows, pd.Index(cleaning.frequencies, name="frequency")
+        )
+        return table if len(weights) > 1 else table.droplevel("region")
+
+    @property
+    def noise_spectrum(self) -> pd.DataFrame:
+        """pandas.DataFrame: The cleaned CMB map's `noise` and `transfer` function, by `ell`.
+
+        `noise` is N_ell in uK^2, of E as of B, as the map has it and averaged over its mask. The
+        map holds the sky's C_ell times the square of `transfer`.
+        """
+        cleaning = cleaning_of(self)
+        columns = {"noise": cleaning.noise[2:, 0], "transfer": cleaning.transfer[2:]}
+        return pd.DataFrame(columns, pd.Index(cleaning.harmonics.ells, name="ell"))
+
+    @property
+    def foreground_spectra(self) -> pd.DataFrame:
+        """pandas.DataFrame: The `EE` and `BB` of the foregrounds at each `pivot` (GHz), by `ell`.
+
+        They are C_ell in uK_CMB^2 on the tapered mask, without the noise and the beam. The mask's
+        mixing of multipoles, and of E with B, is left in.
+        """
+        cleaning_of(self)
+        record = self.summary["foreground_spectra"]
+        rows = pd.MultiIndex.from_product(
+            [self.summary["mixing"]["pivots"], record["ell"]], names=["pivot", "ell"]
+        )
+        return pd.DataFrame({name: np.ravel(record[name]) for name in ("EE", "BB")}, rows)
+
+    def clean(self, maps: ArrayLike) -> Array:
+        """Put other maps through the linear cleaning that gave ``maps["cmb"]``.
+
+        Nothing is fitted, and nothing outside the result's mask is read.
+
+        Parameters
+        ----------
+        maps : array_like, shape (n_channels, 2 or 3, npix)
+            As `Observation.maps`: Q and U in uK_CMB, RING and COSMO, of the channels that were
+            analysed, by rising frequency. They have those channels' beams, and the result's nside
+            or a finer one. A list may hold several nsides.
+
+        Returns
+        -------
+        ndarray, shape (2, npix)
+            Q and U in uK_CMB at the result's nside, NaN where unobserved.
+
+        Raises
+        ------
+        InputError
+            If the maps are not of those channels, or lack a value inside the mask.
+        """
+        cleaning = cleaning_of(self)
+        return clean(cleaning, maps_to_clean(maps, cleaning)).components[0]
+
     def residuals(self, truth: Simulation) -> pd.DataFrame:
         """The B-mode spectra of what cleaning left in the CMB map.
 
@@ -128,7 +200,7 @@ class Result:
 
     def _compare(self, truth: Simulation) -> Truth:
         if not self.maps:
-            kind = "a forecast" if "forecast" in self.summary else "a result on bandpowers"
+            kind = "a forecast" if "forecast" in self.summary else "a result on released bandpowers"
             raise InputError(f"{kind} has no maps to compare with a simulation's")
         return compare(self.summary, self.maps, truth)
 
@@ -149,10 +221,10 @@ class Result:
         ----------
         name : str, optional
             One of "posterior", "traces", "maps", "seds" and "fit"; with patches, "elements";
-            with SED scatter, "sed_scatter"; with fitted angles or gains, "calibration"; with
-            `truth`, "residuals". Bandpowers have
-            "cross_spectra" and "cmb_bandpowers" in place of "maps" and "fit". A forecast has
-            "posterior" and "budget". By default, all.
+            with SED scatter, "sed_scatter"; with a fitted calibration, "calibration"; with
+            `truth`, "residuals". A fit to bandpowers has "cross_spectra" and "cmb_bandpowers" too,
+            and needs maps for "maps", "fit" and "sed_scatter". A forecast has "posterior" and
+            "budget". By default, all.
         truth : Simulation, optional
             The simulation whose maps were analysed, to mark the input values.
 
@@ -187,20 +259,7 @@ class Result:
             If the folder holds something that would be lost.
         """
         with locked(folder := locate(folder)):
-            patched, scatter = (
-                len(self.summary["mixing"]["mean"]) > 1,
-                "sed_scatter" in self.summary,
-            )
-            result_folder.require_room(
-                folder,
-                plots=plots,
-                patched=patched,
-                scatter=scatter,
-                bandpowers="cross_spectra" in self.summary,
-                forecast="forecast" in self.summary,
-                calibration="angles" in self.summary or "gains" in self.summary,
-                bands="band_covariance" in self.summary,
-            )
+            result_folder.require_room(folder, result_folder.Contents.of(self.summary), plots=plots)
             if not overwrite:
                 sizes, summary = self.posterior.sizes, self.summary
                 extent = result_folder.Extent(
@@ -259,6 +318,18 @@ class Result:
         return getdist_samples(self)
 
 
+def cleaning_of(result: Result) -> Cleaning:
+    """Raises InputError if it has none."""
+    if result.cleaning is None:
+        reason = (
+            "was stored without one; analyse its maps again"
+            if "channels" in result.summary or result.maps
+            else "is not of maps"
+        )
+        raise InputError(f"this result has no cleaning, since it {reason}")
+    return result.cleaning
+
+
 def write_result(result: Result, folder: Path, *, plots: bool) -> None:
     """Into a folder that is locked and has been checked.
 
@@ -274,7 +345,7 @@ def write_result(result: Result, folder: Path, *, plots: bool) -> None:
         if changed - {"sampler"} or (changed and not plots):
             clear(folder / "plots")
 
-    files = result.summary, result.chains, result.maps, result.cmb_bandpowers
+    files = result.summary, result.chains, result.maps, result.cmb_bandpowers, result.cleaning
     result_folder.write_files(folder, *files, once_staged=clear_outdated)
     if not plots:
         return
@@ -312,4 +383,5 @@ def load_result(folder: str | Path) -> Result:
     has_bands = "band_covariance" in summary and (folder / result_folder.CMB_BANDPOWERS).exists()
     if "cross_spectra" in summary or has_bands:
         cmb = read_cmb_bandpowers(folder / result_folder.CMB_BANDPOWERS)
-    return Result(summary, chains, maps, cmb_bandpowers=cmb)
+    cleaning = result_folder.read_cleaning(folder) if "foreground_spectra" in summary else None
+    return Result(summary, chains, maps, cmb_bandpowers=cmb, cleaning=cleaning)

@@ -10,7 +10,8 @@ from micmac.config.base import Frequency, Number, Positive, Strict, as_list
 from micmac.config.by_frequency import CALIBRATION_PRIORS
 from micmac.config.settings import SamplerSettings, Settings
 
-LEAST_DRAWS, MOST_DRAWS = 1000, 3000  # of a chain, by default; a 95% limit is then good to 3%
+# Of a chain, by default. A 95% limit is then good to 5%, or for the paper's cheaper model to 3%.
+LEAST_DRAWS, MOST_DRAWS = {"default": 400, "paper": 1000}, 3000
 
 # What each parameter of the parametric model can be.
 LIMITS = {

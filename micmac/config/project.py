@@ -8,7 +8,7 @@ from micmac.config.bandpowers import BandpowerSettings
 from micmac.config.base import Count, Name, Nside, Number, Positive, Strict, validate
 from micmac.config.case import Download, Experiment, Mask, Sky
 from micmac.config.design import Budget
-from micmac.config.settings import MapMethod
+from micmac.config.settings import MapMethod, Method
 
 Overrides = dict[str, Any]  # keys of a Case; `sampler.draws` reaches inside
 
@@ -52,7 +52,7 @@ class PixelResult(Strict):
 
 class Series(Strict):
     run: Name
-    method: MapMethod = "pixel"
+    method: Method = "pixel"
     label: str = ""
 
 

@@ -31,7 +31,9 @@ MAX_CHAINS = 64
 MAX_DRAWS = 1_000_000
 MAX_ETA_DRAWS = 10_000  # each is a solve; the correction's error is then a 25th of the default's
 
-MapMethod = Literal["pixel", "harmonic", "parametric"]  # those that give cleaned maps
+MapMethod = Literal[
+    "pixel", "harmonic", "parametric"
+]  # those that sample on pixels or on every mode
 Method = Literal["pixel", "harmonic", "parametric", "bandpowers"]
 
 ScatterPrior = Literal["log", "variance"]  # of the scatter's amplitude: what it is nearly flat in

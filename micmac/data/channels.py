@@ -44,6 +44,7 @@ class SkyModes(NamedTuple):
     coefficients: Array  # (2, n_modes) from ell = 2, of the map with its edge tapered
     interior: Array  # at the analysis's nside: the sky that the edge does not disturb
     variance: Array  # likewise: of the tapered map's white noise
+    maps: Array  # (2, npix) at `cleaning_nside`, NaN where unobserved
     differences: Array | None = None  # (n_splits - 1, 2, n_modes)
 
 
@@ -81,6 +82,11 @@ class Channel(NamedTuple):
         return NativeMap(maps, self.variance, self.differences)
 
 
+def cleaning_nside(own: int, nside: int) -> int:
+    """The grid from which a map is cleaned to `nside`. Averaging to it aliases next to nothing."""
+    return min(own, max(2 * nside, 256))
+
+
 def sky_modes(delivered: Delivered, nside: int, *, splits: bool = False) -> SkyModes:
     """They reach past the analysis's last multipole, to show what averaging would alias."""
     if isinstance(delivered, SkyModes):
@@ -96,6 +102,7 @@ def sky_modes(delivered: Delivered, nside: int, *, splits: bool = False) -> SkyM
         harmonics.analysis(maps[:2], iterations),
         interior,
         resample(maps[2] ** 2, nside) * (nside / own) ** 2,
+        average_stokes(delivered.maps, cleaning_nside(own, nside)),
         np.array(of_splits) if of_splits else None,
     )
 

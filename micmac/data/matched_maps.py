@@ -28,6 +28,33 @@ class MatchedMaps(NamedTuple):
     noise: Array  # (n_channels, 2, n_ell): N_ell over that, after the filter
     transfer: Array  # (2, n_ell): of power
     leakage: Array  # (n_channels, n_ell): the power that the map-maker put in B, over that in E
+    filtered: bool  # if not, these are the maps as they were delivered
+
+
+class Matching(NamedTuple):
+    """What would bring every channel to one transfer function, from ell = 0 to 3 nside - 1."""
+
+    beam: Array  # (n_ell,): the narrowest, with any pixel window
+    beams: Array  # (n_channels, n_ell): each channel's
+    passed: Array  # (n_channels, 3, n_ell): the map-maker's EE, BB and EE_to_BB
+    lowest: Array  # (2, n_ell): the lowest of those EE and BB
+
+    def gains(self, observation: Observation, lmax: int) -> tuple[Array, list[str]]:
+        """The factors on each channel's E and B modes, (n_channels, 2, n_ell); and notes."""
+        gains, notes = beam_gains(observation, self.beams, self.beam, lmax)
+        return gains[:, None] * np.sqrt(_share(self.lowest, self.passed[:, :2])), notes
+
+
+def matching(observation: Observation, multipoles: tuple[int, int]) -> Matching:
+    """For an analysis from lmin to lmax, at the observation's nside."""
+    last = 3 * observation.nside - 1
+    beams, passed = (
+        own_transfers(observation, multipoles, last),
+        _transfer_functions(observation, multipoles, last),
+    )
+    return Matching(
+        beams[beams[:, multipoles[1]].argmax()], beams, passed, passed[:, :2].min(axis=0)
+    )
 
 
 def _transfer_functions(observation: Observation, multipoles: tuple[int, int], last: int) -> Array:
@@ -52,12 +79,7 @@ def matched_maps(observation: Observation, multipoles: tuple[int, int]) -> Match
     """
     nside, lmax = observation.nside, multipoles[1]
     harmonics = Harmonics(nside, 2, last := 3 * nside - 1)
-    beams, passed = (
-        own_transfers(observation, multipoles, last),
-        _transfer_functions(observation, multipoles, last),
-    )
-    beam, lowest = beams[beams[:, lmax].argmax()], passed[:, :2].min(axis=0)
-    filters = np.sqrt(_share(lowest, passed[:, :2]))
+    beam, beams, passed, lowest = match = matching(observation, multipoles)
     native = [
         own for own in observation.delivered if isinstance(own, NativeMap) and own.nside == nside
     ]
@@ -65,16 +87,17 @@ def matched_maps(observation: Observation, multipoles: tuple[int, int]) -> Match
         same_transfer(observation.beams, *multipoles) and not np.ptp(passed[:, :2], 0).any()
     )
     notes = [note for noise in observation.noises for note in noise.notes(multipoles, lmax)]
-    if is_matched and len(native) == len(beams):
+    filtered = not (is_matched and len(native) == len(beams))
+    if not filtered:
         maps = [np.nan_to_num(_with_differences(own.maps, own.differences)) for own in native]
-        variance, filters = np.array([own.variance for own in native]), np.ones_like(filters)
+        variance, filters = np.array([own.variance for own in native]), np.ones_like(passed[:, :2])
     else:
         modes = [sky_modes(own, nside, splits=True) for own in observation.delivered]
         observation = inside_margin(observation, modes)
-        gains, capped = beam_gains(observation, beams, beam, lmax)
+        gains, capped = match.gains(observation, lmax)
         end = min(last, lmax + ROLL_OFF - 1)
         taper = np.pad(roll_off(min(lmax, end + 1 - min(ROLL_OFF, nside)), end), (0, last - end))
-        filters, beam, notes = filters * (gains * taper)[:, None], beam * taper, notes + capped
+        filters, beam, notes = gains * taper, beam * taper, notes + capped
         maps = [_filtered(own, one, harmonics) for own, one in zip(modes, filters, strict=True)]
         variance = np.array([blurred(own.variance) for own in modes])
     colours = np.array([noise.relative(last) for noise in observation.noises])
@@ -86,6 +109,7 @@ def matched_maps(observation: Observation, multipoles: tuple[int, int]) -> Match
         colours[:, None] * filters**2,
         beam**2 * lowest,
         _share(passed[:, 2] * lowest[1], passed[:, 1] * lowest[0]),
+        filtered,
     )
 
 

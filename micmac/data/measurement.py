@@ -247,7 +247,7 @@ def _of_pure_modes(
     leak = ee * (scaled @ leaked / (ee @ e_modes))[:, None]
     return _Bins(
         *_power_and_noise(maps, by_multipole(maps, spectra), scaled),
-        np.moveaxis([[ee, 0 * bb], [leak, bb]], 2, 0),
+        np.moveaxis(np.array([[ee, 0 * bb], [leak, bb]]), 2, 0),
         bins.modes,
         recall(_bin_coupling, local, bins.shares, weights),
     )

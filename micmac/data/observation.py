@@ -19,7 +19,7 @@ from micmac.data.given_arrays import GivenArrays, channels_of
 from micmac.data.noise import NoiseSpectrum
 from micmac.data.transfer_function import TransferFunction
 from micmac.errors import InputError
-from micmac.records import ChannelRecord
+from micmac.records import ChannelRecord, Json
 from micmac.sphere.regrid import average_stokes, resample
 
 MIN_PIXELS = 8  # on the observed sky, and in a patch
@@ -37,6 +37,10 @@ class Preparation(NamedTuple):
     white: Array  # (n_channels,): the white level, over that of the maps as delivered
     depths: Array  # (n_channels,) as delivered
     filtered: bool
+
+    def record(self) -> Json:
+        """As a summary has it."""
+        return {key: np.asarray(value).tolist() for key, value in self._asdict().items()}
 
 
 class Observation:

@@ -34,10 +34,10 @@ class Windows(NamedTuple):
         `vectors` (n_maps, k) are what each map sees of them, and `power` is (n_ell, 2, k, k).
         """
         xp = namespace(vectors, power, self.weights)
-        binned = xp.tensordot(self.weights, power, axes=1)
-        seen = binned[self.rows[E], :, E] + binned[self.rows[B], :, B]
-        pairs = vectors[:, None, None, :, None] * vectors[None, :, None, None, :]
-        return xp.moveaxis((seen * pairs).sum(axis=(-2, -1)), -1, 0)
+        binned = xp.tensordot(self.weights, power.reshape(len(power), 2, -1), axes=1)
+        seen = binned[:, :, E][self.rows[E]] + binned[:, :, B][self.rows[B]]
+        pairs = vectors[:, None, :, None] * vectors[None, :, None, :]
+        return xp.moveaxis((seen @ pairs.reshape(*pairs.shape[:2], -1, 1))[..., 0], -1, 0)
 
     def response(self, spectra: Array) -> Array:
         """The bandpowers of EE and BB (n_ell, 2) that are the same in every channel."""

@@ -51,21 +51,16 @@ def fit_record(
     }
 
 
-def fit_warnings(
-    fit: BandpowerFitRecord, spectra: CrossSpectraRecord, cause: str = ""
-) -> list[str]:
+def misfit_of(fit: BandpowerFitRecord, spectra: CrossSpectraRecord) -> str:
+    """What does not fit, in words; empty if the fit is good."""
     if fit["good"]:
-        return []
+        return ""
     misfit = (np.subtract(spectra["measured"], spectra["model"]) / spectra["sd"]) ** 2
     worst = " x ".join(spectra["maps"][i] for i in spectra["pairs"][misfit.sum(axis=1).argmax()])
-    cure = (
-        "Check the noise and the bandpasses; or try `drop`, a wider `sed_prior`, or `sed_scatter`."
+    return (
+        f"chi2 is {fit['chi2']:.0f} for {fit['dof']:.0f} degrees of freedom, and the worst "
+        f"spectrum is {worst}"
     )
-    return [
-        f"POOR FIT: chi2 is {fit['chi2']:.0f} for {fit['dof']:.0f} degrees of freedom, so r "
-        f"may be biased. The worst spectrum is {worst}. "
-        + (f"Likely cause: {cause}." if cause else cure)
-    ]
 
 
 def cmb_record(

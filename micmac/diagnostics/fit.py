@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from micmac.arrays import Array
+from micmac.diagnostics.causes import SIGNIFICANT, e_mode_misfit, is_flipped
 from micmac.diagnostics.scales import Scales, measure_scales, sigma_of
-from micmac.likelihood.pixel.posterior import Cleaned, Posterior
+from micmac.likelihood.pixel.posterior import Posterior
 from micmac.sky.cmb import SpectrumModel
 
 
@@ -33,21 +34,19 @@ class Fit:
     overall: Chi2  # of d^T P d: what no component explains
     regions: list[Chi2]
     channels: list[Chi2]
-    faint: Chi2  # the half of the sky with the faintest foregrounds
-    bright: Chi2  # the tenth with the brightest
     cmb: Chi2  # the cleaned map against a constrained realisation
     e_amplitude: float  # the E-mode power over the theory's
     e_sigma: float
-    flipped_contrast: float  # EE / BB with U negated, over EE / BB as given
+    flipped: bool  # whether U seems to have the wrong sign
     scales: Scales
 
 
 def measure_fit(
-    posterior: Posterior, least: Posterior, elements: Array, cmb: Array, informing: tuple[int, int]
+    posterior: Posterior, elements: Array, cmb: Array, informing: tuple[int, int]
 ) -> Fit:
     """`cmb` is a constrained realisation (2, n_modes), so its residual is a plain chi-square.
 
-    Any noise fields are off the data: that realisation's in `posterior`, and their fit in `least`.
+    That realisation's other fields have been taken off the data of `posterior`.
     """
     cleaned = posterior.clean(elements)
     cells, mixing, separation = posterior.cells, posterior.mixing, cleaned.separation
@@ -69,24 +68,16 @@ def measure_fit(
     # Of each foreground's elements in a region, one is fitted by the CMB prior and not by these.
     fitted = mixing.size * (1 - 1 / max(len(mixing.form.free_channels), 1))
     n_regions = len(mixing.labels)
-    brightness = sum(
-        (cells.combine(separation.operator[:, j]) ** 2).sum(axis=0)
-        / separation.covariance[cells.cell, j, j]
-        for j in range(1, n_components)
-    )
-    middle, top = np.quantile(np.asarray(brightness)[observed], [0.5, 0.9])
     difference = cleaned.cmb - posterior.harmonics.synthesis(cmb)
     return Fit(
         np.where(observed, chi2_map / per_pixel, np.nan),
         within(observed, fitted),
         [within(mixing.region == i, fitted / n_regions) for i in range(n_regions)],
         channels,
-        within(observed & (brightness <= middle)),
-        within(observed & (brightness >= top)),
         Chi2(float(np.vdot(difference, cleaned.weight * difference)), 2.0 * observed.sum()),
         *_e_modes(posterior.spectrum, cleaned.weight, cmb, informing),
-        _flipped_contrast(posterior, cleaned),
-        measure_scales(posterior, least, elements),
+        is_flipped(posterior.harmonics, cleaned.weight * cleaned.cmb),
+        measure_scales(posterior, elements),
     )
 
 
@@ -103,12 +94,19 @@ def _e_modes(
     return float(1 + excess / measured), float(excess * np.sqrt(modes.sum() / 2))
 
 
-def _flipped_contrast(posterior: Posterior, cleaned: Cleaned) -> float:
-    """E modes dwarf B modes on a real sky. Negating U makes the two alike."""
-
-    def contrast(sign: int) -> float:
-        weighted = cleaned.weight * cleaned.cmb * [[1], [sign]]
-        e_power, b_power = (posterior.harmonics.adjoint(weighted) ** 2).sum(axis=1)
-        return float(e_power / b_power)
-
-    return contrast(-1) / contrast(1)
+def misfit_of(fit: Fit, *, free_e_modes: bool) -> str:
+    """What does not fit, in words; empty if the fit is good."""
+    worst = max(fit.regions, key=lambda chi2: chi2.sigma)
+    deviations = [abs(fit.overall.sigma), worst.sigma, *(abs(c.sigma) for c in fit.channels)]
+    if max(*deviations, fit.scales.worst_sigma) > SIGNIFICANT:
+        return (
+            f"chi2/dof is {fit.overall.reduced:.3g} ({fit.overall.sigma:+.0f} sigma), "
+            f"{worst.reduced:.3g} in the worst patch, and {fit.scales.worst_sigma:.0f} sigma off "
+            "in the worst channel and multipoles"
+        )
+    if fit.cmb.sigma > SIGNIFICANT or fit.flipped:
+        return (
+            "the cleaned map holds more than the CMB model and noise "
+            f"(chi2/dof {fit.cmb.reduced:.3g}), as with power outside lmin to lmax that `marginalise` leaves out"
+        )
+    return "" if free_e_modes else e_mode_misfit(fit.e_amplitude, fit.e_sigma)

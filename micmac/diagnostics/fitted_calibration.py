@@ -1,5 +1,8 @@
 """The angles, gains and noise levels that were fitted, as a summary has them."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from micmac.arrays import Array
@@ -8,7 +11,7 @@ from micmac.sky.calibration import Calibration
 
 _FAR_OUT = 3.5  # widths of its prior: a fitted value that the prior is holding back
 # For each kind: what one is called, its key, and its offset from the centre of its prior.
-_KINDS = {
+_KINDS: dict[str, tuple[str, str, Callable[[Any], Array]]] = {
     "angles": ("angle", "angle_prior", np.array),
     "gains": ("gain", "gain_prior", lambda gains: np.subtract(gains, 1)),
     "noise_levels": ("noise level", "noise_prior", np.log),

@@ -80,16 +80,19 @@ def _chain_lines(summary: Summary) -> list[str]:
 
 
 def _calibration_lines(summary: Summary) -> list[str]:
+    """The lowest and the highest of each kind that was fitted."""
     lines = []
     for title, own, digits in (
         ("angles in degrees", summary.get("angles"), 2),
         ("gains", summary.get("gains"), 4),
+        ("noise levels", summary.get("noise_levels"), 3),
     ):
         rows = zip(own["frequencies"], own["mean"], own["sd"], strict=True) if own else ()
-        each = [f"{f:g} GHz {mean:z.{digits}f} +/- {sd:.{digits}f}" for f, mean, sd in rows if sd]
-        lines += [f"{title}: {', '.join(each)}"] * bool(each)
-    if reason := summary.get("calibration_test", {}).get("skipped"):
-        lines.append(f"the angles and gains were not tested: {reason}")
+        fitted = [(mean, sd, f) for f, mean, sd in rows if sd]
+        if fitted:
+            ends = dict.fromkeys([min(fitted), max(fitted)])
+            each = (f"{m:z.{digits}f} +/- {sd:.{digits}f} at {f:g} GHz" for m, sd, f in ends)
+            lines.append(f"{title}: {'from ' if len(ends) > 1 else ''}{' to '.join(each)}")
     return lines
 
 

@@ -14,7 +14,6 @@ from micmac.config.settings import ScatterPrior, Settings
 from micmac.records import Draws, Json
 from micmac.sky.scatter import Moments, scatter_spectra
 
-NOTICEABLE = 0.25  # sd of r
 _OTHER: dict[ScatterPrior, ScatterPrior] = {"log": "variance", "variance": "log"}
 
 
@@ -43,13 +42,3 @@ def with_other_prior(record: Any, moments: Moments, settings: Settings, draws: D
     r, scatter = draws["amplitudes"][..., settings.amplitudes.index("r")].ravel(), draws["scatter"]
     found = under_other_prior(moments, settings, scatter.reshape(len(r), -1), r)
     return record | {"other_prior": found}
-
-
-def prior_warnings(other: Json | None, r: dict[str, float] | None) -> list[str]:
-    if not (other and r and abs(other["r_shift"]) > NOTICEABLE * r["sd"] > 0):
-        return []
-    return [
-        f"r DEPENDS ON THE SCATTER'S PRIOR: the data barely constrain the scatter, and with "
-        f"`sed_scatter_prior: {other['prior']}` r would move by about {other['r_shift']:+.2g}, or "
-        f"{other['r_shift'] / r['sd']:+.1f} sd. Quote r under both."
-    ]

@@ -9,7 +9,7 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.data.multipoles import multipole_ranges
 from micmac.data.windows import B, d_ell_factor
-from micmac.diagnostics.scatter_prior import prior_warnings, with_other_prior
+from micmac.diagnostics.scatter_prior import with_other_prior
 from micmac.diagnostics.summary import describe, describe_each, diagnose
 from micmac.likelihood.pixel.cleaning import separation_by_multipole
 from micmac.likelihood.pixel.posterior import Posterior
@@ -19,7 +19,6 @@ from micmac.problem.maps import Problem
 from micmac.records import Draws, ScatterRecord
 from micmac.sky.scatter import SedScatter, field_names, spectra_with_priors
 
-LEANING = 3.0  # sd of r: above this, an error of a sixth in the subtraction moves r by half an sd
 IMPLAUSIBLE_RMS = 0.2  # of a spectral index: four times that of d1s1
 _MOST_DRAWS = 200  # that the derived quantities are worked out for
 
@@ -137,20 +136,12 @@ def _record(
     }
 
 
-def scatter_warnings(record: ScatterRecord, r: dict[str, float] | None) -> list[str]:
-    warnings = [
+def scatter_warnings(record: ScatterRecord) -> list[str]:
+    """One for each foreground whose index varies too much for the model, which is linear in it."""
+    return [
         f"IMPLAUSIBLE SCATTER: the {name} index has an rms of {rms['q50']:.2g}, at which r can be "
         "biased. It may be absorbing something else: check the units, beams and bandpasses, or add "
         "a foreground."
         for name, rms in record["beta_rms"].items()
         if rms["q16"] > IMPLAUSIBLE_RMS
     ]
-    removed = record["residual_as_r"]["mean"]
-    if r and removed > LEANING * r["sd"] > 0:  # a chain that never moved has its own warning
-        warnings.append(
-            f"r LEANS ON THE SCATTER: foregrounds worth r = {removed:.2g}, or "
-            f"{removed / r['sd']:.0f} sd, were modelled away, so an error of "
-            f"{r['sd'] / removed:.0%} in them moves r by one sd. See whether r holds with "
-            "`mask_brightest` or `patches`."
-        )
-    return warnings + prior_warnings(record.get("other_prior"), r)

@@ -136,11 +136,20 @@ def linearise(
     model, power, _ = data.model(sky, parameters, np.zeros(data.size))
     own = np.delete(np.arange(sky.size), sky.split(np.arange(sky.size)).amplitudes)
 
+    settled = data.settled(sky, parameters)
+
     def at(others: Array, amplitudes: Array = parameters.amplitudes) -> Array:
         moved = point.copy()
         moved[own] = others
         here = sky.constrain(moved)[0]._replace(amplitudes=amplitudes)
-        rest = data.settled(sky, here)
+        only_elements = data.free and np.array_equal(
+            moved[sky.n_elements :], point[sky.n_elements :]
+        )
+        rest = (
+            settled
+            if only_elements and amplitudes is parameters.amplitudes
+            else data.settled(sky, here)
+        )
         return rest + data.free.bandpowers(data.seds(sky, here), power) if data.free else rest
 
     local = np.zeros((len(model), 0, *model.shape[1:]))

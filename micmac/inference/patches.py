@@ -188,26 +188,6 @@ def split_patches(problem: Problem) -> Array:
     return np.where(observation.mask, labels[leaf], -1)
 
 
-def splitting_helps(problem: Problem, region: Array) -> bool:
-    """Whether cutting the regions (npix,) about fourfold finer lowers chi-square significantly.
-
-    The fall is measured against the noise that is left, so wrong depths do not pass for one.
-    """
-    observation, n_free = problem.observation, len(problem.form.pivots)
-    n_regions, seen = region.max() + 1, observation.mask
-    nside = min(2 ** int(np.log2(n_regions) // 2), observation.nside)
-    pairs = np.stack([region, healpix_patches(nside, observation.nside)]) * seen
-    (parent, _), leaf = np.unique(pairs, axis=1, return_inverse=True)
-    parts = _powers(problem, leaf)
-    wholes = np.array([parts[parent == index].sum(axis=0) for index in range(n_regions)])
-    n_left = parts.shape[-1] - n_free
-    added = (parts.any(axis=(1, 2)).sum() - n_regions) * n_free * n_left
-    left = _least_chi2(parts, n_free)
-    expected = added * left / max(2 * seen.sum() * n_left - added, 1)
-    gain = _least_chi2(wholes, n_free) - left - expected
-    return bool(added and gain > _SIGNIFICANT * expected * np.sqrt(2 / added))
-
-
 def _least_chi2(powers: Array, n_free: int) -> float:
     """The least d^T P d with one B for each power: what is outside its strongest directions."""
     return float(np.linalg.eigvalsh(powers)[..., :-n_free].sum())

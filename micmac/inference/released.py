@@ -49,14 +49,14 @@ def find_maximum(problem: BandpowerProblem, data: Windowed) -> Found:
     laws = fit_laws(problem, on_device(calibrated), value_and_gradient)
     prior = sed_prior(problem.mixing, problem.bands, laws[None], settings.sed_prior)
     maximum = maximum_over_seds(
-        lambda scatter: on_device(likelihood_with(scatter, prior)),
+        lambda scatter: likelihood_with(scatter, prior),
         value_and_gradient,
         elements_of(problem, laws),
         guide_for_bandpowers(problem, laws) if settings.sed_scatter else None,
         problem.calibration,
     )
     likelihood = with_calibration(likelihood_with(maximum.scatter, prior), maximum.sky.calibration)
-    return Found(likelihood, maximum, laws)
+    return Found(likelihood, maximum._replace(sky=likelihood.sky), laws)
 
 
 def _with_power_laws(problem: BandpowerProblem, data: Windowed) -> Found:

@@ -35,7 +35,7 @@ class AnalysisFile(NamedTuple):
 
 
 def read_analysis(path: Path, method: Method | None = None) -> AnalysisFile:
-    """A `method` replaces the file's own, if that is of maps."""
+    """For maps, a `method` replaces the file's. "bandpowers" leaves out the keys of pixels."""
     values, names = read_yaml(path), []
     notes: list[str] = []
     if "bandpowers" in values:
@@ -45,7 +45,12 @@ def read_analysis(path: Path, method: Method | None = None) -> AnalysisFile:
         values["maps"], notes = read_channels(
             locate(table, path.parent), ("frequency",), MapFile.model_fields
         )
-    analysis = validate(Analysis, values | ({"method": method} if method else {}), path)
+    analysis = validate(Analysis, values, path)
+    if method == "bandpowers" != analysis.method:
+        analysis, changes = _on_bandpowers(analysis)
+        notes = [*notes, *changes]
+    elif method not in (None, analysis.method):
+        analysis = validate(Analysis, values | {"method": method}, path)
     files = {name: locate(name, path.parent) for name in (*names, *analysis.files)}
     return AnalysisFile(analysis, {path.name: path} | files, notes)
 
@@ -60,18 +65,9 @@ def named_from(folder: Path, files: Iterable[Path]) -> dict[str, Path]:
     return {str(f.relative_to(folder) if f.is_relative_to(folder) else f): f for f in files}
 
 
-def load_problem(
-    path: Path, method: Method | None = None, *, as_bandpowers: bool = False
-) -> tuple[AnyProblem, InputRecord]:
-    """With every check that needs no sampling.
-
-    For maps, `method` replaces the file's. `as_bandpowers` takes the nearest analysis on
-    bandpowers, with the model that the file's own method implies.
-    """
+def load_problem(path: Path, method: Method | None = None) -> tuple[AnyProblem, InputRecord]:
+    """With every check that needs no sampling. `method` is as for `read_analysis`."""
     (analysis, files, notes), folder = read_analysis(path, method), path.parent
-    if as_bandpowers and isinstance(analysis, Analysis):
-        analysis, changes = _on_bandpowers(analysis)
-        notes = [*notes, *changes]
     if isinstance(analysis, BandpowerAnalysis):
         bandpowers = within_precision(read_selection(analysis.bandpowers, folder, analysis))
         with reach_of_windows(bandpowers) as multipoles:

@@ -14,13 +14,21 @@ from micmac.errors import InputError
 from micmac.io.cmb_sacc import write_cmb_bandpowers
 from micmac.io.fits import STOKES, open_table, write_healpix
 from micmac.io.ledger import replacing, require_free
-from micmac.io.storage import FORMAT_VERSION, DamagedFileError, read_json, write_bytes, write_json
+from micmac.io.storage import (
+    FORMAT_VERSION,
+    DamagedFileError,
+    read_arrays,
+    read_json,
+    write_arrays,
+    write_bytes,
+    write_json,
+)
 from micmac.io.text import require_file
+from micmac.linear.cleaning import Cleaning
 from micmac.provenance import REVISIONS, package_version
 from micmac.records import Summary
 
 SUMMARY, CHAINS = "summary.json", "chains.nc"
-PLOTS = ("posterior", "traces", "maps", "fit", "elements")  # the last only with patches
 # Each map's column names and unit.
 _MAPS: dict[str, tuple[tuple[str, ...], str]] = {
     "cmb": (STOKES, "uK_CMB"),
@@ -30,11 +38,51 @@ _MAPS: dict[str, tuple[tuple[str, ...], str]] = {
     "regions": (("REGION",), ""),
 }
 SCATTER = "sed_scatter"  # a map and a plot, if it was modelled
-FILES = (SUMMARY, CHAINS, *(f"{name}.fits" for name in _MAPS))
-# A result on bandpowers has these in place of the maps and their plots.
-CMB_BANDPOWERS = "cmb_bandpowers.fits"
-BANDPOWER_PLOTS = ("posterior", "traces", "cross_spectra", "seds", "cmb_bandpowers")
-FORECAST_PLOTS = ("posterior", "budget")  # a forecast has no files but the summary and the chains
+CLEANING, CMB_BANDPOWERS = "cleaning.npz", "cmb_bandpowers.fits"
+
+
+class Contents(NamedTuple):
+    """What a result has, as far as that decides its files."""
+
+    maps: bool = False
+    bandpowers: bool = False
+    forecast: bool = False
+    patches: bool = False
+    scatter: bool = False
+    calibration: bool = False
+    bands: bool = False
+
+    @classmethod
+    def of(cls, summary: Summary) -> "Contents":
+        return cls(
+            maps=bool(_maps_of(summary)),
+            bandpowers="cross_spectra" in summary,
+            forecast="forecast" in summary,
+            patches=len(summary["mixing"]["mean"]) > 1,
+            scatter="sed_scatter" in summary,
+            calibration=not summary.keys().isdisjoint(["angles", "gains", "noise_levels"]),
+            bands="band_covariance" in summary,
+        )
+
+    @property
+    def files(self) -> list[str]:
+        maps = [*_MAPS, "foregrounds", *([SCATTER] if self.scatter else [])]
+        names = [SUMMARY, CHAINS, *([CMB_BANDPOWERS] if self.bandpowers or self.bands else [])]
+        return [*names, CLEANING, *(f"{name}.fits" for name in maps)] if self.maps else names
+
+    @property
+    def plots(self) -> list[str]:
+        groups = {
+            ("posterior",): True,
+            ("budget",): self.forecast,
+            ("traces",): not self.forecast,
+            ("maps", "fit"): self.maps,
+            ("cross_spectra", "seds", "cmb_bandpowers"): self.bandpowers,
+            ("elements",): self.patches,
+            (SCATTER,): self.scatter and self.maps,
+            ("calibration",): self.calibration,
+        }
+        return [name for names, has in groups.items() if has for name in names]
 
 
 class Extent(NamedTuple):
@@ -47,12 +95,17 @@ class Extent(NamedTuple):
 
 
 def _maps_of(summary: Summary) -> dict[str, tuple[tuple[str, ...], str]]:
-    if "cross_spectra" in summary or "forecast" in summary:
+    """The column names and the unit of each map that a result has."""
+    maps = dict(_MAPS)
+    if "foreground_spectra" in summary:
+        columns = (f"{s}_{pivot:g}GHZ" for pivot in summary["mixing"]["pivots"] for s in "QU")
+        maps["foregrounds"] = tuple(name.replace(".", "_") for name in columns), "uK_CMB"
+    elif "cross_spectra" in summary or "forecast" in summary:
         return {}
-    if "sed_scatter" not in summary:
-        return _MAPS
-    fields = summary["sed_scatter"]["fields"]
-    return _MAPS | {SCATTER: (tuple(f"{f.upper()}_{s}" for f in fields for s in "QU"), "")}
+    if "sed_scatter" in summary:
+        fields = summary["sed_scatter"]["fields"]
+        maps[SCATTER] = tuple(f"{field.upper()}_{s}" for field in fields for s in "QU"), ""
+    return maps
 
 
 def write_files(
@@ -60,7 +113,8 @@ def write_files(
     summary: Summary,
     chains: xr.DataTree,
     maps: dict[str, Array],
-    cmb: CmbBandpowers | None = None,
+    cmb: CmbBandpowers | None,
+    cleaning: Cleaning | None,
     *,
     once_staged: Callable[[], None] = lambda: None,
 ) -> None:
@@ -77,6 +131,8 @@ def write_files(
             write_healpix(new / f"{name}.fits", maps[name], columns, unit, labels, frame)
         if cmb:
             write_cmb_bandpowers(new / CMB_BANDPOWERS, cmb)
+        if cleaning:
+            write_arrays(new / CLEANING, cleaning._asdict())
         write_bytes(new / CHAINS, bytes(chains.to_netcdf(engine="h5netcdf")))
         write_json(new / SUMMARY, summary)
         once_staged()
@@ -96,30 +152,17 @@ def read_files(folder: Path) -> tuple[Summary, xr.DataTree, dict[str, Array]]:
     return summary, chains, maps
 
 
-def require_room(
-    folder: Path,
-    *,
-    plots: bool,
-    patched: bool,
-    scatter: bool,
-    bandpowers: bool = False,
-    forecast: bool = False,
-    calibration: bool = False,
-    bands: bool = False,
-) -> None:
+def read_cleaning(folder: Path) -> Cleaning:
+    require_file(folder / CLEANING)
+    return Cleaning(**read_arrays(folder / CLEANING))
+
+
+def require_room(folder: Path, contents: Contents, *, plots: bool) -> None:
     """Find any file of the user's that is in the way, before there is anything to write."""
-    files = [*FILES, *[f"{SCATTER}.fits"] * scatter]
-    names = [*(PLOTS if patched else PLOTS[:-1]), *[SCATTER] * scatter]
-    if bandpowers:
-        files, names = [SUMMARY, CHAINS, CMB_BANDPOWERS], [*BANDPOWER_PLOTS]
-    if forecast:
-        files, names = [SUMMARY, CHAINS], [*FORECAST_PLOTS]
-    require_free(folder, files + [CMB_BANDPOWERS] * bands)
-    names += ["calibration"] * calibration
+    require_free(folder, contents.files)
     if plots:
-        require_free(
-            folder / "plots", [f"{name}.{form}" for name in names for form in ("png", "pdf")]
-        )
+        names = [f"{name}.{form}" for name in contents.plots for form in ("png", "pdf")]
+        require_free(folder / "plots", names)
 
 
 def stored_summary(folder: Path) -> Summary | None:

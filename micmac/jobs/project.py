@@ -8,7 +8,7 @@ from typing import NamedTuple, TypedDict
 
 from micmac.arrays import digest
 from micmac.config.case import Case, Download, FootprintSettings, ForegroundSettings
-from micmac.config.project import Overrides, ProjectConfig, Release, Series, Survey
+from micmac.config.project import Figure, Overrides, ProjectConfig, Release, Series, Survey
 from micmac.config.settings import MAX_CHAINS
 from micmac.errors import InputError
 from micmac.io.analysis_file import read_analysis
@@ -78,6 +78,15 @@ def _point_key(case: Case) -> str:
     return digest(case.every_value() | {"seed": 0})
 
 
+def _with_methods_named(config: ProjectConfig, runs: dict[str, Case]) -> ProjectConfig:
+    """A figure's series that names no method shows the one that is its run's own."""
+    figures = {name: figure.stated_values() for name, figure in config.figures.items()}
+    for series in (s for f in figures.values() for panel in f["panels"] for s in panel["series"]):
+        if series["run"] in runs and runs[series["run"]].method != "forecast":
+            series.setdefault("method", runs[series["run"]].method)
+    return config.model_copy(update={"figures": {k: Figure(**v) for k, v in figures.items()}})
+
+
 def _design_cases(config: ProjectConfig, name: str) -> list[Case]:
     search, source = config.designs[name], f"designs: {name}"
     skies = [{"sky": sky} for sky in search.skies] or [{}]
@@ -115,6 +124,7 @@ class Project:
             for kind in SURVEY_KINDS
             for name, survey in getattr(config, kind).items()
         }
+        config = _with_methods_named(config, runs)
         designs = {name: _design_cases(config, name) for name in config.designs}
         project = cls(config, runs, surveys, designs)
         cases = [point.case for planned in surveys.values() for point in planned.points]
@@ -321,6 +331,11 @@ class Project:
         folders = dict.fromkeys(f"{self.results}/runs/{s.run}/{s.method}" for s in series)
         names = ("summary.json", "chains.nc", "truth.json", "residuals.csv")
         return [f"{folder}/{name}" for folder in folders for name in names]
+
+    def start_files(self, run: str, method: str) -> list[str]:
+        """Where a run's chains start, and their patches. A fit to bandpowers finds its own."""
+        names = () if method == "bandpowers" else ("start.json", "patches.fits")
+        return [f"{self.results}/runs/{run}/{name}" for name in names]
 
     def run_targets(self, run: str) -> list[str]:
         if run not in self.runs:

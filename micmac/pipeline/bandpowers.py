@@ -1,5 +1,6 @@
 """From a problem on bandpowers to its result."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import cast
 
@@ -8,17 +9,29 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.config.bandpowers import LEAST_DRAWS
 from micmac.config.unused import unused_keys
-from micmac.data.observation import describe_channels
+from micmac.data.band_limit import cleaning_weights
+from micmac.data.filter_plan import is_white
+from micmac.data.measurement import Measurement
+from micmac.data.observation import Preparation, describe_channels
 from micmac.data.wild_pixels import wild_warnings
+from micmac.data.windows import B
 from micmac.diagnostics import bandpowers as checks
-from micmac.diagnostics.calibration import calibration_test
+from micmac.diagnostics.causes import (
+    e_mode_misfit,
+    gross_fault,
+    is_flipped,
+    naming_fault,
+    poor_fit_warning,
+)
 from micmac.diagnostics.cross_spectra import cross_spectra_record
 from micmac.diagnostics.ensemble import runaway_warnings
 from micmac.diagnostics.fitted_calibration import drawn_records, fitted_warnings
+from micmac.diagnostics.map_fit import fit_of_maps
 from micmac.diagnostics.sed_scatter import scatter_of_bandpowers, scatter_warnings
 from micmac.diagnostics.seds import looseness, sed_warnings
 from micmac.diagnostics.summary import describe_each, diagnose, summarise, unconverged_warnings
 from micmac.errors import SolverError
+from micmac.inference.cleaning import fitted_cleaning
 from micmac.inference.cmb_bandpowers import cmb_bandpowers
 from micmac.inference.linearised import linearise, prior_terms
 from micmac.inference.maximum import elements_of, sky_action
@@ -29,6 +42,7 @@ from micmac.likelihood.bandpower.compiled import value_and_gradient
 from micmac.likelihood.bandpower.released import windowed
 from micmac.likelihood.bandpower.windowed import Windowed
 from micmac.pipeline.checkpoints import Checkpoints, fingerprint
+from micmac.pipeline.cleaned_maps import cleaned_maps, cmb_depth, wiener_filter
 from micmac.pipeline.labelling import label_chains, start_record
 from micmac.pipeline.nuts_chains import divergence_warnings, run_nuts, target_at
 from micmac.problem.bandpowers import BandpowerProblem
@@ -43,9 +57,25 @@ from micmac.sky.seds import PARAMETERS
 
 
 def analyse_bandpowers(
-    problem: BandpowerProblem, record: InputRecord, out: Path | None, cores: int | None
+    problem: BandpowerProblem,
+    record: InputRecord,
+    out: Path | None,
+    cores: int | None,
+    *,
+    maps: bool,
 ) -> Result:
-    """`out` is where the checkpoints go."""
+    """`out` is where the checkpoints go. With `maps`, those that were measured are cleaned too."""
+    observation = problem.measurement.maps.observation if problem.measurement else None
+    if fault := gross_fault(observation, problem.form) if observation else "":
+        log.warning("It looks as if %s. Sampling anyway.", fault)
+    with naming_fault(fault):
+        result = _sampled(problem, record, out, cores, fault)
+    return _with_cleaning(result, problem, maps=maps) if observation else result
+
+
+def _sampled(
+    problem: BandpowerProblem, record: InputRecord, out: Path | None, cores: int | None, fault: str
+) -> Result:
     for warning in unused_keys(problem.settings, problem.settings.method):
         log.warning(warning)
     log.info("Finding the maximum of the %s likelihood", problem.bandpowers.likelihood)
@@ -62,9 +92,9 @@ def analyse_bandpowers(
         log.warning(warning)
         sampler = problem.settings.sampler  # more draws would not help, unless they are asked for
     checkpoints = Checkpoints.of(problem, out, problem.settings.method)
-    draws = run_nuts(target, sampler, checkpoints, cores, LEAST_DRAWS)
+    draws = run_nuts(target, sampler, checkpoints, cores, LEAST_DRAWS[problem.settings.model])
     made = {"draws_made_by": checkpoints.makers or [maker()], **maker(), **record}
-    return _assemble(problem, data, found, target, draws, made)
+    return _assemble(problem, data, found, target, draws, made, fault)
 
 
 def target_of(problem: BandpowerProblem, data: Windowed, found: Found) -> Target:
@@ -95,6 +125,7 @@ def _assemble(
     target: Target,
     draws: Draws,
     made: Json,
+    fault: str,
 ) -> Result:
     sky, scatter, method = found.likelihood.sky, found.maximum.scatter, problem.settings.method
     details: Json = {"divergences": int(draws["diverging"].sum())}
@@ -117,17 +148,26 @@ def _assemble(
     spectra = cross_spectra_record(problem.bandpowers, model - data.noise)
     cmb = cmb_bandpowers(problem, linear := linearise(data, sky, found.maximum.point))
     cleaned = checks.cmb_record(problem, cmb, np.concatenate(draws["amplitudes"]))
-    test = calibration_test(problem, linear)
+    misfit, observation = checks.misfit_of(fit, spectra), None
+    of_fit: Json = dict(fit)
+    if problem.measurement:
+        observation, multipoles = problem.measurement.maps[:2]
+        of_fit |= fit_of_maps(fit, problem.bandpowers, multipoles, linear, cmb)
+        misfit = misfit or e_mode_misfit(**of_fit["e_modes"])
+    flipped = bool(misfit and problem.measurement and _is_flipped(problem.measurement))
     fitted = drawn_records(sky.calibration, problem.frequencies, draws)
 
     warnings = [
         *unconverged_warnings(described),
-        *(wild_warnings(problem.measurement.maps.observation) if problem.measurement else []),
-        *checks.fit_warnings(fit, spectra, test.advice),
-        *test.warnings,
+        *(wild_warnings(observation) if observation else []),
+        *(
+            [poor_fit_warning(misfit, problem.settings, observation, fault, flipped=flipped)]
+            if misfit
+            else []
+        ),
         *fitted_warnings(fitted),
         *_sed_warnings(problem, target, elements),
-        *runaway_warnings(r["q50"] if r else 0, good_fit=fit["good"]),
+        *runaway_warnings(r["q50"] if r else 0, good_fit=not misfit),
         *divergence_warnings(draws),
         *checks.export_warnings(cleaned, None if described.shortfalls else r),
         *unused_keys(problem.settings, method),
@@ -137,7 +177,7 @@ def _assemble(
     of_scatter = {}
     if scatter:
         of_scatter["sed_scatter"] = scatter_of_bandpowers(problem, scatter, draws)
-        warnings += scatter_warnings(of_scatter["sed_scatter"], r)
+        warnings += scatter_warnings(of_scatter["sed_scatter"])
     summary = {
         "r": r,
         "converged": not described.shortfalls,
@@ -145,11 +185,10 @@ def _assemble(
         "mixing": described.mixing,
         **of_scatter,
         **fitted,
-        "calibration_test": test.record,
         "sampler": described.sampler,
         "warnings": warnings,
         "notes": problem.notes,
-        "fit": fit,
+        "fit": of_fit | {"good": not misfit},
         "method": method,
         method: details,
         "start": start_record(problem.form, problem.bands, found.spectral_parameters),
@@ -168,15 +207,44 @@ def _assemble(
     return Result(cast(Summary, summary), chains, {}, cmb_bandpowers=cmb)
 
 
+def _is_flipped(measurement: Measurement) -> bool:
+    maps, spectra = measurement.maps, measurement.spectra
+    cleaned = np.tensordot(cleaning_weights(maps, spectra), [splits[0] for splits in maps.maps], 1)
+    return is_flipped(spectra.harmonics, spectra.windows[0].real * cleaned)
+
+
 def _of_maps(problem: BandpowerProblem) -> Json:
     if problem.measurement is None:
         return {"frame": None}
-    observation = problem.measurement.maps.observation
-    return {
+    maps, observation = problem.measurement.maps, problem.measurement.maps.observation
+    record: Json = {
         "frame": observation.frame,
         "sky_fraction": float(observation.mask.mean()),
         "channels": describe_channels(observation),
     }
+    if maps.filtered or not is_white(observation):
+        parts = np.sqrt(maps.transfer[B]), maps.noise[:, B] - 1, np.ones(len(maps.maps))
+        record["preparation"] = Preparation(*parts, observation.depths, maps.filtered).record()
+    return record
+
+
+def _with_cleaning(result: Result, problem: BandpowerProblem, *, maps: bool) -> Result:
+    """With the cleaning of the maps that were measured; and with what it gives, if `maps`."""
+    assert problem.measurement is not None
+    (observation, multipoles, *_), summary = problem.measurement.maps, result.summary.copy()
+    fitted = fitted_cleaning(observation, summary, np.where(observation.mask, 0, -1))
+    summary["cmb_noise_uk_arcmin"] = cmb_depth(fitted.cleaning, multipoles)
+    if not maps:
+        return replace(result, summary=summary)
+    log.info("Cleaning the maps")
+    cleaned, summary["foreground_spectra"] = cleaned_maps(fitted, observation, multipoles)
+    spectra, amplitudes = (
+        np.zeros((2, 3 * observation.nside)),
+        [a["mean"] for a in summary["amplitudes"].values()],
+    )
+    spectra[:, problem.bandpowers.windows.ells] = problem.cmb.spectra(np.array(amplitudes)).T
+    cleaned["cmb_wiener"] = wiener_filter(fitted, cleaned["cmb"], spectra, multipoles[1])
+    return replace(result, summary=summary, maps=cleaned, cleaning=fitted.cleaning)
 
 
 def _with_elements(problem: BandpowerProblem, laws: PowerLaws, draws: Draws) -> tuple[Draws, Json]:

@@ -1,7 +1,7 @@
-"""Angles and gains for the methods that work on maps. The maps' bandpowers measure them.
+"""Angles, gains and noise levels for the methods that work on maps.
 
-Those that have priors are fitted first, and taken out of the maps. The error that this leaves is
-added to the draws. The others are tested once the chains have found the SEDs.
+They are fitted first, to the maps' bandpowers, and taken out of the maps. The error that this
+leaves is added to the draws.
 """
 
 from dataclasses import replace
@@ -13,27 +13,23 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from micmac.arrays import Array, stream
-from micmac.data.measurement import measure
+from micmac.config.by_frequency import CALIBRATION_PRIORS
+from micmac.data.measurement import TooLittleSkyError, measure
 from micmac.data.observation import changed
 from micmac.data.planck import planck_yardstick
-from micmac.diagnostics.calibration import CalibrationTest, calibration_test
-from micmac.errors import InputError
 from micmac.inference.calibration import CalibrationFit, calibration_fit
-from micmac.inference.linearised import Linearised, linearise, refitted
+from micmac.inference.linearised import linearise
 from micmac.likelihood.bandpower.released import windowed
-from micmac.likelihood.pixel.posterior import Posterior
 from micmac.pipeline.checkpoints import Checkpoints, Stored
 from micmac.problem.bandpowers import (
     BandpowerProblem,
     build_bandpower_problem,
     settings_for_bandpowers,
 )
-from micmac.problem.maps import Problem
+from micmac.problem.maps import Problem, build_problem
 from micmac.progress import log
 from micmac.records import Draws
 from micmac.sky.calibration import calibration_of, turned
-from micmac.sky.free_seds import free_seds
-from micmac.sky.model import sky_model
 
 _STREAM = 5  # of the sampler's seed
 
@@ -41,9 +37,8 @@ _STREAM = 5  # of the sampler's seed
 def _bandpower_problem(problem: Problem, **changes: Any) -> BandpowerProblem:
     """The windows reach past the maps' own spectra, where Planck's go on."""
     with threadpool_limits(1):
-        measurement = measure(
-            problem.observation, problem.settings.model_copy(update={"marginalise": False})
-        )
+        settings = problem.settings.model_copy(update={"marginalise": False})
+        measurement = measure(problem.delivered, settings)
     pivots = tuple(problem.observation.frequencies[problem.form.pivots].tolist())
     settings = settings_for_bandpowers(problem.settings, pivots=pivots, **changes)
     last = measurement.maps.multipoles[1]
@@ -55,7 +50,7 @@ def _fit(problem: Problem) -> Stored:
     """The bandpowers have one patch, so SED scatter stands in for any others."""
     from micmac.inference.released import find_maximum  # JAX is slow to import
 
-    log.info("Fitting the angles and gains to the maps' bandpowers")
+    log.info("Fitting the calibration to the maps' bandpowers")
     settings = problem.settings
     patched = bool(settings.patches or settings.element_patches)
     own = _bandpower_problem(problem, sed_scatter=settings.sed_scatter or patched)
@@ -63,24 +58,50 @@ def _fit(problem: Problem) -> Stored:
     return calibration_fit(linearise(data, found.likelihood.sky, found.maximum.point))._asdict()
 
 
+def _with_noise_levels(problem: Problem, levels: Array) -> Problem:
+    """Built again, with each channel's noise rms times its level, (n_channels,)."""
+    assert problem.source is not None
+    (plan, theory), factors = problem.source, levels**2
+    given = plan.observation
+    delivered = tuple(
+        one._replace(variance=f * one.variance)
+        for one, f in zip(given.delivered, factors, strict=True)
+    )
+    noisier = changed(
+        given,
+        variance=np.where(given.mask, factors[:, None] * given.variance, 1.0),
+        delivered=delivered,
+    )
+    return build_problem(plan._replace(observation=noisier), theory)
+
+
 def corrected(problem: Problem, out: Path | None) -> tuple[Problem, CalibrationFit | None]:
-    """With any fitted angles and gains taken out of the maps."""
+    """With any fitted calibration taken out of the maps. It is left out if they are too small."""
     if not problem.settings.fits_calibration:
         return problem, None
-    observation = problem.observation
-    fit = CalibrationFit(
-        **Checkpoints.of(problem, out).cached("calibration", partial(_fit, problem))
-    )
-    calibration = calibration_of(observation.frequencies, problem.settings)
+    try:
+        fit = CalibrationFit(
+            **Checkpoints.of(problem, out).cached("calibration", partial(_fit, problem))
+        )
+    except TooLittleSkyError as error:
+        needs = dict.fromkeys(CALIBRATION_PRIORS, f"the maps' bandpowers, and {error}")
+        settings, notes = problem.settings.without_unsupported(needs)
+        noted = changed(problem.observation, notes=(*problem.observation.notes, *notes))
+        return replace(problem, observation=noted, settings=settings, uncorrected=problem), None
+
+    calibration = calibration_of(problem.observation.frequencies, problem.settings)
     angles, gains = calibration.angles(fit.mean)[:, None], calibration.gains(fit.mean)[:, None]
+    levels = calibration.noise_levels(fit.mean)
+    rebuilt = _with_noise_levels(problem, levels) if calibration.n_noise_levels else problem
+    observation = rebuilt.observation
     maps = (turned(observation.maps.swapaxes(0, 1), -angles) / gains).swapaxes(0, 1).copy()
     variance = np.where(observation.mask, observation.variance / gains**2, 1.0)
     fixed = changed(observation, maps=maps, variance=variance)
-    return replace(problem, observation=fixed, uncorrected=observation), fit
+    return replace(rebuilt, observation=fixed, uncorrected=problem), fit
 
 
 def with_calibration_error(problem: Problem, draws: Draws, fit: CalibrationFit) -> Draws:
-    """Each draw gets angles and gains of its own, and its amplitudes follow them.
+    """Each draw gets a calibration of its own, and its amplitudes follow them.
 
     A draw that this would take outside the prior keeps its amplitudes. So do free bands.
     """
@@ -95,34 +116,3 @@ def with_calibration_error(problem: Problem, draws: Draws, fit: CalibrationFit) 
         allowed = np.apply_along_axis(problem.spectrum.allows, -1, moved)
         amplitudes = np.where(allowed[..., None], moved, amplitudes)
     return draws | {"amplitudes": amplitudes, "calibration": fit.mean + errors}
-
-
-def calibration_test_of_maps(
-    problem: Problem, posterior: Posterior, draws: Draws, elements: Array
-) -> CalibrationTest:
-    """About the chains' own fit. Maps with too few modes for bandpowers go untested, and say so."""
-    delivered = replace(problem, observation=problem.uncorrected or problem.observation)
-    try:
-        own = _bandpower_problem(
-            delivered, amplitudes=("r",), extra_spectra={}, r_max=None, sed_prior=None
-        )
-        return calibration_test(own, _near_best_fit(own, problem, posterior, draws, elements))
-    except (InputError, np.linalg.LinAlgError) as error:
-        reason = error if isinstance(error, InputError) else "no model comes near their bandpowers"
-        return CalibrationTest({"skipped": str(reason)}, [])
-
-
-def _near_best_fit(
-    own: BandpowerProblem, problem: Problem, posterior: Posterior, draws: Draws, elements: Array
-) -> Linearised:
-    def mean(name: str) -> Array:
-        return draws[name].mean(axis=(0, 1)) if name in draws else np.zeros(0)
-
-    r = dict(zip(problem.spectrum.names, mean("amplitudes"), strict=True)).get("r", 0.0)
-    scatter = posterior.scatter
-    scatter = scatter and replace(scatter, spectra=own.scatter_spectra(scatter.moments))
-    sky = sky_model(free_seds(own.form), own.cmb, scatter, own.calibration)
-    slots = posterior.mixing.matrices(elements).mean(axis=0)[own.form.rows, own.form.columns]
-    others = mean("scatter"), mean("calibration") / own.calibration.widths
-    point = np.concatenate([slots, own.cmb.start, *others])
-    return refitted(windowed(own), sky, point, np.array([max(r, 0.0)]))

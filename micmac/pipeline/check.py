@@ -5,12 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from micmac.arrays import Array
 from micmac.config.analysis import FRAME_NAMES
-from micmac.data.bandpowers import flat_response
+from micmac.data.band import Bandpasses
+from micmac.data.bandpowers import Bandpowers, flat_response
 from micmac.data.multipoles import multipole_ranges
-from micmac.data.observation import channel_names, describe_channels
+from micmac.data.observation import Observation, channel_names, describe_channels
 from micmac.data.planck import planck_yardstick
-from micmac.data.windows import d_ell_factor
+from micmac.data.theory import Theory
+from micmac.data.windows import B, d_ell_factor
 from micmac.pipeline.checkpoints import fingerprint
 from micmac.problem.bandpowers import AnyProblem, BandpowerProblem
 from micmac.problem.maps import Problem
@@ -18,18 +21,23 @@ from micmac.problem.maps import Problem
 _SHOWN_MULTIPOLES = 5
 
 
+def input_of(problem: AnyProblem) -> Observation | Bandpowers:
+    """The maps as they are analysed, if there are any; or else the bandpowers."""
+    if isinstance(problem, Problem):
+        return problem.observation
+    return problem.measurement.maps.observation if problem.measurement else problem.bandpowers
+
+
 def describe_input(problem: AnyProblem) -> str:
-    lines = _of_maps(problem) if isinstance(problem, Problem) else _of_bandpowers(problem)
+    data = input_of(problem)
+    lines = _of_observation(data) if isinstance(data, Observation) else _of_release(data)
+    lines += _of_pixels(problem) if isinstance(problem, Problem) else _of_bins(problem)
     return "\n".join([*problem.notes, *lines, f"fingerprint: {fingerprint(problem)}"])
 
 
-def _of_bandpowers(problem: BandpowerProblem) -> list[str]:
-    bandpowers, ells, ell = (
-        problem.bandpowers,
-        problem.bandpowers.windows.ells,
-        problem.bandpowers.ell,
-    )
-    centres = problem.bands.weights @ problem.bands.nodes
+def _of_release(bandpowers: Bandpowers) -> list[str]:
+    bands, ell = Bandpasses.of(bandpowers.bands), bandpowers.ell
+    centres = bands.weights @ bands.nodes
     columns = {
         "map": bandpowers.names,
         "field": list(bandpowers.fields),
@@ -40,9 +48,24 @@ def _of_bandpowers(problem: BandpowerProblem) -> list[str]:
         noise = np.diagonal(bandpowers.noise / flat_response(bandpowers), axis1=1, axis2=2)
         depths = np.degrees(np.sqrt(noise.clip(0) / d_ell_factor(ell)[:, None])) * 60
         columns["uK arcmin"] = depths.min(axis=0)
+    return [pd.DataFrame(columns).to_string(index=False, float_format="{:.4g}".format)]
+
+
+def _of_bins(problem: BandpowerProblem) -> list[str]:
+    bandpowers, ells, ell = (
+        problem.bandpowers,
+        problem.bandpowers.windows.ells,
+        problem.bandpowers.ell,
+    )
     pivots = ", ".join(f"{pivot:g}" for pivot in problem.frequencies[problem.form.pivots])
+    lines = []
+    if measurement := problem.measurement:
+        maps = measurement.maps
+        lines = _of_multipoles(
+            problem.theory, maps.multipoles, (ells[0], ells[-1]), np.sqrt(maps.transfer[B])
+        )
     return [
-        pd.DataFrame(columns).to_string(index=False, float_format="{:.4g}".format),
+        *lines,
         f"{len(ell)} bins, centred at ell = {', '.join(f'{centre:.0f}' for centre in ell)}",
         f"their windows reach from ell = {ells[0]} to {ells[-1]}",
         f"likelihood: {bandpowers.likelihood}, on {len(bandpowers.spectra)} spectra",
@@ -50,9 +73,7 @@ def _of_bandpowers(problem: BandpowerProblem) -> list[str]:
     ]
 
 
-def _of_maps(problem: Problem) -> list[str]:
-    observation, harmonics = problem.observation, problem.spectrum.harmonics
-    lmin, lmax = multipole_ranges(observation.nside, problem.settings)[0]
+def _of_observation(observation: Observation) -> list[str]:
     table = pd.DataFrame(describe_channels(observation)).rename(
         columns={"frequency": "GHz", "depth": "uK arcmin"}
     )
@@ -62,18 +83,30 @@ def _of_maps(problem: Problem) -> list[str]:
         table.to_string(index=False, float_format="{:.4g}".format),
         f"nside {observation.nside}, sky fraction {observation.mask.mean():.3f}",
         f"frame: {frame}",
-        f"multipoles modelled: {harmonics.lmin} to {harmonics.lmax}",
-        f"multipoles that inform the amplitudes: {lmin} to {lmax}",
-        "C_ell in uK^2 (and over Planck 2018's), and the beam times any pixel window:",
-        _spectra(problem).to_string(index=False),
     ]
 
 
-def _spectra(problem: Problem) -> pd.DataFrame:
-    harmonics, theory, planck = problem.spectrum.harmonics, problem.theory, planck_yardstick()
-    ell = np.unique(
-        np.geomspace(harmonics.lmin, harmonics.lmax, _SHOWN_MULTIPOLES).round().astype(int)
+def _of_pixels(problem: Problem) -> list[str]:
+    informing, harmonics = multipole_ranges(problem.observation.nside, problem.settings)
+    return _of_multipoles(
+        problem.theory, informing, (harmonics.lmin, harmonics.lmax), problem.transfer
     )
+
+
+def _of_multipoles(
+    theory: Theory, informing: tuple[int, int], modelled: tuple[int, int], transfer: Array
+) -> list[str]:
+    return [
+        f"multipoles modelled: {modelled[0]} to {modelled[1]}",
+        f"multipoles that inform the amplitudes: {informing[0]} to {informing[1]}",
+        "C_ell in uK^2 (and over Planck 2018's), and the beam times any pixel window:",
+        _spectra(theory, modelled, transfer).to_string(index=False),
+    ]
+
+
+def _spectra(theory: Theory, modelled: tuple[int, int], transfer: Array) -> pd.DataFrame:
+    planck = planck_yardstick()
+    ell = np.unique(np.geomspace(*modelled, _SHOWN_MULTIPOLES).round().astype(int))
     columns: dict[str, Any] = {"ell": ell}
     for part in "scalar", "tensor":
         for name, ours, theirs in zip(
@@ -82,5 +115,5 @@ def _spectra(problem: Problem) -> pd.DataFrame:
             columns[f"{part} {name}"] = [f"{ours[i]:.3e} ({ours[i] / theirs[i]:.2f})" for i in ell]
     for name, template in theory.extra.items():
         columns[f"{name} EE, BB"] = [f"{ee:.3e}, {bb:.3e}" for ee, bb in template.T[ell]]
-    columns["beam"] = [f"{value:.4f}" for value in problem.transfer[ell]]
+    columns["beam"] = [f"{value:.4f}" for value in transfer[ell]]
     return pd.DataFrame(columns)

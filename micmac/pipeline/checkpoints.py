@@ -26,6 +26,8 @@ def fingerprint(problem: AnyProblem) -> str:
 
     Renaming a map or recompressing it changes nothing.
     """
+    if isinstance(problem, Problem) and problem.uncorrected:
+        return fingerprint(problem.uncorrected)
     settings, sampler = problem.settings.settings.every_value(), problem.settings.sampler
     settings["sampler"] = {k: v for k, v in sampler.every_value().items() if k not in _LENGTH}
     revisions = revised("inference", *["scatter"] * bool(problem.settings.sed_scatter))
@@ -56,7 +58,7 @@ def _of_bandpowers(problem: BandpowerProblem) -> tuple[Any, ...]:
 
 
 def _of_maps(problem: Problem) -> tuple[Any, ...]:
-    observation, spectrum = problem.uncorrected or problem.observation, problem.spectrum
+    observation, spectrum = problem.observation, problem.spectrum
     observed = observation.mask
     return (
         observation.frequencies,
@@ -66,6 +68,7 @@ def _of_maps(problem: Problem) -> tuple[Any, ...]:
         spectrum.fixed,
         spectrum.templates,
         revised("moves") | {"warmup": problem.settings.sampler.warmup_iterations},
+        revised("bandpowers") if problem.settings.fits_calibration else {},
         *(labels[observed] for _, labels in sorted(problem.label_maps.items())),
         *(() if (excess := noise_excess(observation)) is None else (excess,)),
         *(part for band in observation.bands if band.source for part in (band.nodes, band.weights)),

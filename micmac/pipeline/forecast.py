@@ -147,7 +147,7 @@ def forecast_result(case: Case, ingredients: Ingredients, solved: Solved) -> Res
         draws = {"amplitudes": amplitudes, "scatter": scatter}
         own = checks.scatter_record(problem, fitted, scatter)
         record["sed_scatter"] = with_other_prior(own, fitted.scatter.moments, case, draws)
-        warnings += scatter_warnings(cast(Any, record["sed_scatter"]), r)
+        warnings += scatter_warnings(cast(Any, record["sed_scatter"]))
     elements, sd = fitted.centre.foregrounds, np.sqrt(np.diag(fitted.covariance))
     frequencies, mixing = problem.power.frequencies, problem.mixing
     if not problem.settings.sed_prior:

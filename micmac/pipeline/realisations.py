@@ -16,7 +16,7 @@ from micmac.io.storage import DamagedFileError, read_arrays, write_arrays
 from micmac.locks import locked
 from micmac.pipeline.checkpoints import Stored, fingerprint
 from micmac.pipeline.run import analyse_problem
-from micmac.problem.bandpowers import AnyProblem, BandpowerProblem
+from micmac.problem.bandpowers import AnyProblem
 from micmac.problem.from_maps import problem_of_maps
 from micmac.provenance import package_version, revised
 from micmac.records import Json
@@ -69,10 +69,10 @@ def _evaluate(simulation: Simulation, problem: AnyProblem, folder: Path) -> Stor
         problem, record["config"]["method"], record, folder, cores=1, maps=False
     )
     row = _row(simulation, result) | {"seconds": time.perf_counter() - started}
-    if isinstance(problem, BandpowerProblem):
+    if not result.maps:
         return {"row": json.dumps(row)}
     residuals = residual_maps(result.summary, result.maps, simulation)
-    observed, lmax = problem.observation.mask, record["config"]["lmax"]
+    observed, lmax = np.isfinite(result.maps["cmb"][0]), record["config"]["lmax"]
     return {
         "row": json.dumps(row),
         "foreground": b_modes(residuals.foreground, observed, lmax).astype(np.float32),

@@ -100,9 +100,12 @@ def robustness(
         if isinstance(observation, str | Path):
             if settings:
                 raise InputError(f"robustness: put `{next(iter(settings))}` in {observation}")
-            problem, record = load_problem(locate(observation), as_bandpowers=True)
+            problem, record = load_problem(locate(observation), "bandpowers")
         else:
             problem, record = problem_of_keywords(observation, {"method": "bandpowers"} | settings)
         if not isinstance(problem, BandpowerProblem):
-            raise InputError("robustness: the report works on bandpowers; leave `method` out")
+            cause = (
+                "leave `method` out" if "method" in settings else "the sky is too small for them"
+            )
+            raise InputError(f"robustness: the report works on bandpowers; {cause}")
         return report_on(problem, record)

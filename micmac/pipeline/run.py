@@ -10,12 +10,13 @@ from micmac.config.settings import Method
 from micmac.config.unused import unused_keys
 from micmac.data.bandpowers import Bandpowers
 from micmac.data.observation import Observation
-from micmac.diagnostics.causes import best_repair
-from micmac.errors import InputError, SolverError
+from micmac.diagnostics.causes import gross_fault, naming_fault
+from micmac.errors import InputError
 from micmac.inference.start import Start
 from micmac.io.analysis_file import load_problem
 from micmac.io.keywords import problem_of_keywords
 from micmac.io.result_folder import (
+    Contents,
     Extent,
     require_no_loss,
     require_room,
@@ -29,7 +30,7 @@ from micmac.pipeline.checkpoints import fingerprint, report_unmatched
 from micmac.pipeline.methods import METHODS
 from micmac.pipeline.starting import starting_point
 from micmac.problem.bandpowers import AnyProblem, BandpowerProblem
-from micmac.problem.maps import require_method
+from micmac.problem.maps import Problem, require_method
 from micmac.progress import log, reporting
 from micmac.records import InputRecord
 from micmac.result import Result, write_result
@@ -42,8 +43,13 @@ def analyse_problem(
     checkpoints: Path | None = None,
     cores: int | None = None,
     start: Start | None = None,
+    *,
+    maps: bool = True,
 ) -> Result:
-    """The one path to a result. BLAS gets one thread, so the draws do not depend on the cores."""
+    """The one path to a result. BLAS gets one thread, so the draws do not depend on the cores.
+
+    Without `maps`, the method on bandpowers spares itself the cleaned maps.
+    """
     if cores is not None and not (isinstance(cores, int) and cores > 0):
         raise InputError(f"cores: expected a positive whole number, not {cores!r}")
     report_unmatched(problem, checkpoints)
@@ -51,33 +57,33 @@ def analyse_problem(
         from micmac.pipeline.bandpowers import analyse_bandpowers  # JAX is slow to import
 
         with threadpool_limits(1):
-            return analyse_bandpowers(problem, record, checkpoints, cores)
+            return analyse_bandpowers(problem, record, checkpoints, cores, maps=maps)
     require_method(problem, method)
     with threadpool_limits(1):
         unused = unused_keys(problem.settings, method, stacked=problem.is_stacked)
         for warning in unused:
             log.warning(warning)
         problem, calibration = corrected(problem, checkpoints)
-        if calibration or start is None:  # a start that is given is that of the maps as they came
+        # A start that is given is that of the maps as they came, and of the pixel method's model.
+        if (
+            calibration
+            or start is None
+            or bool(start.scatter.size) != bool(problem.settings.sed_scatter)
+        ):
             start = starting_point(problem, checkpoints, method)
         for warning in start.warnings:
             log.warning(warning)
         posterior = start.posterior(problem)
-        repair = best_repair(problem.observation, posterior)
-        if repair and repair.kind != "depth":
-            log.warning("It looks as if %s. Sampling anyway.", repair.advice)
-        try:
+        if fault := gross_fault(problem.delivered, problem.form):
+            log.warning("It looks as if %s. Sampling anyway.", fault)
+        with naming_fault(fault):
             chains = METHODS[method](problem, posterior, start, checkpoints, cores)
-        except SolverError as error:  # a fault in the maps can send r so high that solves fail
-            raise (
-                SolverError(f"{error}. It looks as if {repair.advice}") if repair else error
-            ) from None
         chains = replace(chains, warnings=(*chains.warnings, *unused))
         if calibration:
             chains = replace(
                 chains, draws=with_calibration_error(problem, chains.draws, calibration)
             )
-        return assemble(problem, posterior, method, start, chains, repair, record)
+        return assemble(problem, posterior, method, start, chains, record)
 
 
 def analyse(
@@ -102,7 +108,7 @@ def analyse(
     progress : bool
         Whether to show notes and progress.
     **settings
-        The keys of analysis.yaml, such as ``lmax=64``, ``method="bandpowers"``,
+        The keys of analysis.yaml, such as ``lmax=64``, ``model="paper"``, ``method="pixel"``,
         ``sampler={"draws": 400}`` or ``patches=1``, which is an nside and so gives 12 patches.
         Where a key names a file, an array will do:
 
@@ -111,8 +117,8 @@ def analyse(
           (2, lmax + 1), or CAMB's (lmax + 1, 4). They are C_ell in uK^2, or are recognised as
           files are. The tensors are at r = 1 unless `tensor_r` is given, and may be left out.
         - `extra_spectra`: by name, C_ell of EE and BB in uK^2, shape (2, lmax + 1).
-        - `mask` cuts the observed sky further; `beam`, `pixel_window` and `labels` replace the
-          observation's.
+        - `mask` cuts the observed sky further, and ``mask="full"`` keeps the Galactic plane in maps
+          that have none. `beam`, `pixel_window` and `labels` replace the observation's.
 
         Bandpowers take the keys in docs/bandpowers.md, such as ``sed_prior=0.1`` or ``drop="E"``.
 
@@ -142,6 +148,18 @@ def analyse(
             return analyse_problem(problem, record["config"]["method"], record, None, cores)
         with locked(folder := locate(checkpoints)):
             return analyse_problem(problem, record["config"]["method"], record, folder, cores)
+
+
+def _contents(problem: AnyProblem) -> Contents:
+    settings, on_bandpowers = problem.settings, isinstance(problem, BandpowerProblem)
+    return Contents(
+        maps=isinstance(problem, Problem) or problem.measurement is not None,
+        bandpowers=on_bandpowers,
+        patches=bool(settings.patches or settings.element_patches),
+        scatter=bool(settings.sed_scatter),
+        calibration=settings.fits_calibration,
+        bands=settings.bands is not None,
+    )
 
 
 def run(
@@ -185,21 +203,11 @@ def run(
     """
     out = locate(out)
     problem, record = load_problem(locate(analysis))
-    settings, method = problem.settings, record["config"]["method"]
+    method = record["config"]["method"]
     with reporting(progress), locked(out):
         for note in problem.notes:
             log.info(note)
-        patched = bool(settings.patches or settings.element_patches)
-        released = isinstance(problem, BandpowerProblem)
-        require_room(
-            out,
-            plots=plots,
-            patched=patched,
-            scatter=bool(settings.sed_scatter),
-            bandpowers=released,
-            calibration=settings.fits_calibration,
-            bands=settings.bands is not None,
-        )
+        require_room(out, _contents(problem), plots=plots)
         kept = None if overwrite else stored_summary(out)
         sampler = record["config"]["sampler"]
         extent = Extent(fingerprint(problem), method, sampler["chains"], sampler["draws"])

@@ -1,4 +1,4 @@
-"""The fitted angles and gains of the channels."""
+"""The fitted angles, gains and noise levels of the channels."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -14,6 +14,7 @@ def calibration_figure(summary: Summary) -> Figure:
         for record, centre, label in (
             (summary.get("angles"), 0, "angle  [degrees]"),
             (summary.get("gains"), 1, "gain"),
+            (summary.get("noise_levels"), 1, "noise rms / stated"),
         )
         if record
     ]

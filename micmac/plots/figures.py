@@ -15,6 +15,7 @@ from micmac.diagnostics.cross_spectra import cross_spectra_record
 from micmac.diagnostics.result_view import ResultView
 from micmac.errors import InputError
 from micmac.io.ledger import replacing
+from micmac.io.result_folder import Contents
 from micmac.io.storage import atomic_path
 from micmac.plots.bandpowers import cleaned_bandpowers, cross_spectra
 from micmac.plots.calibration import calibration_figure
@@ -63,7 +64,7 @@ def _residuals(result: ResultView) -> Figure:
 def _drawings(result: ResultView, style: PlotStyle) -> dict[str, Callable[[], Figure]]:
     """Each figure that this result has, not yet drawn."""
     fitted: dict[str, Callable[[], Figure]] = {}
-    if "angles" in result.summary or "gains" in result.summary:
+    if Contents.of(result.summary).calibration:
         fitted["calibration"] = lambda: calibration_figure(result.summary)
     if "forecast" in result.summary:
         return fitted | {
@@ -73,16 +74,17 @@ def _drawings(result: ResultView, style: PlotStyle) -> dict[str, Callable[[], Fi
     drawings = {
         "posterior": lambda: _posterior(result, style),
         "traces": lambda: traces(result),
-        "maps": lambda: cleaned_maps(result),
         "seds": lambda: fitted_seds(result),
         **fitted,
     }
     if "cross_spectra" in result.summary:
-        del drawings["maps"]
-        return drawings | {
+        drawings |= {
             "cross_spectra": lambda: cross_spectra(result.summary["cross_spectra"]),
             "cmb_bandpowers": lambda: cleaned_bandpowers(result.summary),
         }
+    if not result.maps:
+        return drawings
+    drawings["maps"] = lambda: cleaned_maps(result)
     if "by_multipole" in result.summary["fit"]:
         drawings["fit"] = lambda: residual_power(result)
     if len(result.summary["mixing"]["mean"]) > 1:
@@ -108,7 +110,11 @@ def result_figures(result: ResultView, style: PlotStyle, names: Sequence[str] = 
 
 
 def save_result_plots(result: ResultView, folder: Path, style: PlotStyle) -> None:
-    names = [name for name in _drawings(result, style) if name != "seds" or not result.maps]
+    names = [
+        name
+        for name in _drawings(result, style)
+        if name != "seds" or "cross_spectra" in result.summary
+    ]
     with house_style(style), replacing(folder) as new:
         for name, figure in result_figures(result, style, names).items():
             save(figure, new / f"{name}.png")

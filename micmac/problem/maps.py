@@ -21,6 +21,7 @@ from micmac.data.observation import (
     changed,
     noise_excess,
     transfer_function,
+    within,
     without_brightest,
     without_pixels,
 )
@@ -51,11 +52,20 @@ class Problem:
     settings: Settings
     label_maps: dict[str, Array]  # by the name in the settings
     source: "tuple[Plan, Theory] | None" = None  # what it was built from
-    uncorrected: Observation | None = None  # the maps before their calibration was taken out
+    uncorrected: "Problem | None" = None  # as it was before a fitted calibration was taken out
 
     @property
     def notes(self) -> list[str]:
         return [*self.observation.notes, *self.theory.notes]
+
+    @cached_property
+    def delivered(self) -> Observation:
+        """The maps before any filter or calibration, on the pixels that are analysed."""
+        source = (self.uncorrected or self).source
+        assert source is not None
+        return within(
+            at_nside(source[0].observation, self.observation.nside), self.observation.mask
+        )
 
     @cached_property
     def form(self) -> MixingForm:

@@ -29,7 +29,7 @@ _MOST_DOUBLINGS = 7  # so a draw costs at most 127 gradients, however flat the p
 # The shares of warm-up after which the coordinates' variances are measured again.
 _STAGES = (0.3, 0.75, 1.0)
 _FEWEST_TO_TUNE = 20  # iterations: dual averaging begins far out, and with fewer has not come back
-_PRIOR_DRAWS = 10  # the weight of the former variances, in draws
+_PRIOR_DRAWS = 60  # the weight of the former variances, in draws: most are right from the start
 _start_tuning, _tune, _tuned = map(jax.jit, dual_averaging_adaptation(_ACCEPTANCE))
 
 

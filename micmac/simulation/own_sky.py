@@ -96,7 +96,7 @@ def given_sky(sky: Any, settings: ForegroundSettings, bands: Sequence[Band]) -> 
                 progress.advance()
         return np.array(channels)
     _require_unshifted(settings)
-    if not np.iterable(sky) or len(sky) != len(bands):
+    if not isinstance(sky, np.ndarray | list | tuple) or len(sky) != len(bands):
         raise InputError(
             "sky: expected a name, a function from GHz to maps, a pysm3.Sky, or maps of each of "
             f"the experiment's {len(bands)} channels, with any that `drop` leaves out"

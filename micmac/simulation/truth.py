@@ -1,7 +1,6 @@
 """A result beside its simulation's truth: what cleaning left in the CMB map."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,20 +9,14 @@ import numpy as np
 import pandas as pd
 
 from micmac.arrays import Array
-from micmac.config.settings import Settings
-from micmac.data.channels import NativeMap, sky_modes
-from micmac.data.observation import Preparation, at_nside, changed, with_channels, within
+from micmac.data.observation import at_nside, changed, with_channels, within
 from micmac.errors import InputError
+from micmac.inference.cleaning import fitted_cleaning
 from micmac.io.storage import read_json, write_csv, write_json
-from micmac.likelihood.pixel.cells import group_into_cells
-from micmac.likelihood.pixel.cleaning import less_fitted_fields
-from micmac.likelihood.pixel.posterior import Posterior
-from micmac.problem.maps import Problem
+from micmac.linear.cleaning import Cleaning, matched, separated
 from micmac.records import Summary
 from micmac.simulation.simulate import Simulation, sharpest_transfer
-from micmac.sky.mixing import Mixing
-from micmac.sky.scatter import SedScatter
-from micmac.sphere.regrid import average_stokes
+from micmac.sky.mixing import MixingForm
 from micmac.sphere.transforms import Harmonics
 
 _RESIDUAL_COLUMNS = ("ell", "total", "foreground", "lensing", "primordial")
@@ -50,9 +43,10 @@ class Truth(NamedTuple):
 
 
 class _Analysed(NamedTuple):
-    """A simulation at the channels, pixels and depths that a result used."""
+    """A simulation at the channels, pixels and beam of a result, and that result's cleaning."""
 
-    problem: Problem
+    cleaning: Cleaning
+    form: MixingForm
     cmb: Array
     foregrounds: Array
 
@@ -80,64 +74,30 @@ def _as_analysed(summary: Summary, maps: Mapping[str, Array], simulation: Simula
     if records:
         scale = np.array([channel["depth"] for channel in records]) / observation.depths
         observation = changed(observation, variance=observation.variance * scale[:, None] ** 2)
-    settings = Settings(
-        **{k: v for k, v in summary["config"].items() if k in Settings.model_fields}
+    observation = changed(
+        observation, pixel_window=summary["config"].get("pixel_window", observation.pixel_window)
     )
-    truths = [simulation.cmb, *simulation.foregrounds[chosen]]
-    if "preparation" in summary:
-        stored = {
-            k: np.array(v) if isinstance(v, list) else v for k, v in summary["preparation"].items()
-        }
-        preparation = Preparation(**stored)  # type: ignore[arg-type]
-        variance = observation.variance * preparation.white[:, None]
-        observation = changed(observation, variance=variance, preparation=preparation)
-        truths = [_filtered(maps, simulation, preparation.transfer, nside) for maps in truths]
-    cmb, *foregrounds = (average_stokes(maps, nside) for maps in truths)
-    problem = Problem(observation, simulation.theory, settings, {})
-    return _Analysed(problem, cmb, np.array(foregrounds))
-
-
-def _filtered(maps: Array, simulation: Simulation, transfer: Array, nside: int) -> Array:
-    """A true map at the analysis's nside and transfer function."""
-    harmonics = Harmonics(nside, 2, len(transfer) - 1)
-    gain = transfer / sharpest_transfer(simulation.observation, harmonics.lmax).clip(1e-12)
-    if nside == simulation.observation.nside and np.allclose(gain[2:], 1):
-        return maps
-    modes = sky_modes(NativeMap(maps, np.ones(maps.shape[1])), nside).coefficients[
-        :, : harmonics.n_modes
-    ]
-    return harmonics.synthesis(modes * harmonics.per_mode(gain))
-
-
-def _mean_scatter(summary: Summary, problem: Problem) -> SedScatter | None:
-    if not (record := summary.get("sed_scatter")):
-        return None
-    mean = np.array([described["mean"] for described in record["parameters"].values()])
-    return problem.scatter(record["fields"], np.transpose(record["vectors"]), mean)
-
-
-def _residuals(summary: Summary, maps: Mapping[str, Array], analysed: _Analysed) -> Residuals:
-    """The cleaning weights are those of the mean B, and of any mean scatter."""
-    observed, form = analysed.problem.observation.mask, analysed.problem.form
-    mean = np.array(summary["mixing"]["mean"])
-    matrices = np.tile(form.constant, (len(mean), 1, 1))
-    matrices[:, form.free_channels, 1 : 1 + len(form.pivots)] = mean
     region = np.nan_to_num(maps["regions"][0], nan=-1).astype(int)
-    # The weights do not depend on the CMB's spectrum, so its settings are left out.
-    keys = {key: getattr(analysed.problem.settings, key) for key in ("lmin", "lmax", "marginalise")}
-    observation = changed(analysed.problem.observation, maps=analysed.foregrounds * observed)
-    problem = replace(analysed.problem, observation=observation, settings=Settings(**keys))
-    mixing = Mixing(form.held, region, np.zeros((len(mean), 0), int), matrices)
-    cells, scatter = group_into_cells(observation, region), _mean_scatter(summary, problem)
-    posterior = Posterior(cells, mixing, problem.spectrum, problem.excess, scatter)
-    leaked = (
-        less_fitted_fields(posterior, np.zeros(0), problem.settings.sampler).clean(np.zeros(0)).cmb
+    cleaning, form, *_ = fitted_cleaning(observation, summary, region)
+
+    # The true maps all have the narrowest beam, so one filter serves them.
+    if len(cleaning.filters):
+        sharpest = sharpest_transfer(simulation.observation, cleaning.harmonics.lmax)
+        gains = np.tile(cleaning.transfer / sharpest.clip(1e-12), (1, 2, 1))
+        cleaning = cleaning._replace(filters=gains)
+    cmb, *foregrounds = (
+        matched(cleaning, one, 0) for one in (simulation.cmb, *simulation.foregrounds[chosen])
     )
-    return Residuals(leaked, np.where(observed, maps["cmb"] - analysed.cmb, 0.0))
+    return _Analysed(cleaning, form, cmb, np.array(foregrounds))
+
+
+def _residuals(maps: Mapping[str, Array], analysed: _Analysed) -> Residuals:
+    leaked = separated(analysed.cleaning, analysed.foregrounds).components[0]
+    return Residuals(np.nan_to_num(leaked), np.nan_to_num(maps["cmb"] - analysed.cmb))
 
 
 def residual_maps(summary: Summary, maps: Mapping[str, Array], simulation: Simulation) -> Residuals:
-    return _residuals(summary, maps, _as_analysed(summary, maps, simulation))
+    return _residuals(maps, _as_analysed(summary, maps, simulation))
 
 
 def _require_same_cmb(cleaned: Array, true: Array) -> None:
@@ -150,11 +110,7 @@ def _require_same_cmb(cleaned: Array, true: Array) -> None:
 
 def compare(summary: Summary, maps: Mapping[str, Array], simulation: Simulation) -> Truth:
     analysed = _as_analysed(summary, maps, simulation)
-    observed, form, theory = (
-        analysed.problem.observation.mask,
-        analysed.problem.form,
-        simulation.theory,
-    )
+    observed, form, theory = analysed.cleaning.observed, analysed.form, simulation.theory
     _require_same_cmb(maps["cmb"][:, observed], analysed.cmb[:, observed])
     values = analysed.foregrounds[..., observed].reshape(len(analysed.foregrounds), -1).T
     seds = np.linalg.lstsq(values[:, [*form.pivots, *form.known_pivots]], values)[0].T
@@ -167,10 +123,7 @@ def compare(summary: Summary, maps: Mapping[str, Array], simulation: Simulation)
         theory.total(0, simulation.case.residual_lensing)[1, ell],
         theory.tensor[1, ell],
         theory.total(simulation.r)[0, ell],
-        *(
-            power(b_modes(m, observed, lmax))[lmin - 2 :]
-            for m in _residuals(summary, maps, analysed)
-        ),
+        *(power(b_modes(m, observed, lmax))[lmin - 2 :] for m in _residuals(maps, analysed)),
     )
 
 

@@ -76,3 +76,29 @@ def _edge(lost: Array, own: int) -> tuple[Array, Array, Array]:
     inside = np.concatenate([_distance(tree, own, pixels, width + side) for pixels in groups])
     taper = np.sin(np.pi / 2 * np.clip((inside - _SURELY_INSIDE * side) / width, 0, 1)) ** 2
     return near.ravel(), taper, distance >= margin(nside)
+
+
+def nearest_observed(observed: Array) -> tuple[Array, Array]:
+    """For each pixel, the nearest one inside a mask (npix,), and the angle to it in radians."""
+    nside, nearest, angle = (
+        hp.npix2nside(observed.size),
+        np.arange(observed.size),
+        np.zeros(observed.size),
+    )
+    if not observed.all():
+        around = np.unique(hp.get_all_neighbours(nside, outside := np.flatnonzero(~observed)))
+        edge = around[(around >= 0) & observed[around]]
+        chord, index = KDTree(np.transpose(hp.pix2vec(nside, edge))).query(
+            np.transpose(hp.pix2vec(nside, outside))
+        )
+        nearest[outside], angle[outside] = edge[index], 2 * np.arcsin(chord.clip(max=2) / 2)
+    return nearest, angle
+
+
+def continued(maps: Array, observed: Array, width: float) -> Array:
+    """Maps (..., npix) whose values at a mask's edge go on outside it, fading in `width` radians.
+
+    Nothing outside the mask is read, and a filter then meets no step.
+    """
+    nearest, angle = recall(nearest_observed, observed)
+    return maps[..., nearest] * np.cos(np.pi / 2 * (angle / width).clip(max=1)) ** 2

@@ -59,11 +59,10 @@ rule find_harmonic_maximum:
 
 
 rule infer_posterior:
-    """Pixel Gibbs, or another method. Checkpoints are not outputs, so they outlive a failed job."""
+    """By any method. Checkpoints are not outputs, so they outlive a failed job."""
     input:
         maps="<results>/runs/{run}/maps",
-        start="<results>/runs/{run}/start.json",
-        patches="<results>/runs/{run}/patches.fits",
+        start=lambda w: project.start_files(w.run, w.method),
     output:
         summary="<results>/runs/{run}/{method}/summary.json",
         chains="<results>/runs/{run}/{method}/chains.nc",
@@ -72,7 +71,7 @@ rule infer_posterior:
         "<results>/logs/{run}/{method}.log",
     params:
         made_by=lambda w: staleness.of_inference(w.method),
-    threads: lambda w: case_needs(project.runs[w.run], project.cores(w.run, CORES)).threads if w.method == "pixel" else 1
+    threads: lambda w: case_needs(project.runs[w.run], project.cores(w.run, CORES)).threads if w.method in ("pixel", "bandpowers") else 1
     priority: 1
     resources:
         mem_mb=lambda w: case_needs(project.runs[w.run], project.cores(w.run, CORES)).mem_mb,
@@ -124,34 +123,6 @@ rule analyse_maps:
         ENVIRONMENT
     script:
         "../scripts/analyse_maps.py"
-
-
-rule infer_from_bandpowers:
-    """A run whose method is `bandpowers`: its maps' spectra, their posterior, and the plots."""
-    input:
-        maps="<results>/runs/{run}/maps",
-    output:
-        summary="<results>/runs/{run}/bandpowers/summary.json",
-        plots=report(
-            update(directory("<results>/runs/{run}/bandpowers/plots")),
-            patterns=["{plot}.png"],
-            subcategory="{run}",
-            caption="../report/run.rst",
-            category="Runs",
-        ),
-    log:
-        "<results>/logs/{run}/bandpowers.log",
-    params:
-        made_by=staleness.of_inference("bandpowers"),
-        style=STYLE,
-    threads: lambda w: case_needs(project.runs[w.run], project.cores(w.run, CORES)).threads
-    resources:
-        mem_mb=lambda w: case_needs(project.runs[w.run]).mem_mb,
-        runtime=lambda w: case_needs(project.runs[w.run]).runtime,
-    conda:
-        ENVIRONMENT
-    script:
-        "../scripts/infer_from_bandpowers.py"
 
 
 rule report_robustness:

@@ -1,4 +1,4 @@
-"""From the start to the chains, by pixel Gibbs or one of the other two methods."""
+"""From a run's maps, and any start, to the chains and the cleaned maps."""
 
 from pathlib import Path
 
@@ -13,10 +13,16 @@ from micmac.progress import log
 with job(snakemake):
     maps, folder = Path(snakemake.input.maps), Path(snakemake.output.summary).parent
     problem, record = load_problem(maps / "analysis.yaml", snakemake.wildcards.method)
-    start = read_start(Path(snakemake.input.start), Path(snakemake.input.patches))
+    start = read_start(*map(Path, snakemake.input.start)) if snakemake.input.start else None
     with locked(folder):
-        result = analyse_problem(
-            problem, snakemake.wildcards.method, record, maps.parent, snakemake.threads, start
+        method = record["config"]["method"]
+        result = analyse_problem(problem, method, record, maps.parent, snakemake.threads, start)
+        write_files(
+            folder,
+            result.summary,
+            result.chains,
+            result.maps,
+            result.cmb_bandpowers,
+            result.cleaning,
         )
-        write_files(folder, result.summary, result.chains, result.maps, result.cmb_bandpowers)
     log.info(result)

@@ -30,9 +30,9 @@ from micmac.problem.forecast import ForecastProblem
 from micmac.sky.model import Parameters, SkyModel
 
 _NODES, _REACH = 17, 4.5  # of r's grid, and its sd either side of the mean
-# At each node. A scatter that may vanish has a posterior that is far from Gaussian, and so needs
-# more points, the more so with few channels.
-_POINTS, _MORE_POINTS, _MOST_POINTS, _FEW_CHANNELS = 256, 512, 2048, 8
+# At each node. Few channels leave the scatter's posterior far from Gaussian, and make points cheap
+# unless the noise is uneven. A prior that lets the scatter vanish needs twice as many.
+_POINTS, _MORE_POINTS, _FEW_CHANNELS = 256, 1024, 8
 _EFFECTIVE = (10.0, 60.0)  # points at a node: with which their sum counts for nothing, and in full
 _INSIDE = 2.0  # sd: how far the nodes reach into the prior, at least
 _NO_FIT = "the forecast found no fit to these foregrounds; try fewer `foregrounds`, or `sed_prior`"
@@ -77,9 +77,9 @@ def integrate(problem: ForecastProblem, fitted: Fitted) -> Grid:
     likelihood then goes over smoothly to that along the peak of a Gaussian about the best fit.
     """
     actions, r_low = partial(actions_of, fitted.expansion, fitted.r_low), fitted.r_low
-    count, shelf = _POINTS, vanishing_prior(fitted.expansion.sky)
-    if shelf or not fitted.scatter:
-        count = _MOST_POINTS if len(problem.power.frequencies) <= _FEW_CHANNELS else _MORE_POINTS
+    shelf, power = vanishing_prior(fitted.expansion.sky), problem.power
+    is_cheap = len(power.frequencies) <= _FEW_CHANNELS and (shelf or len(power.coverage.hits) == 1)
+    count = (_MORE_POINTS if is_cheap else _POINTS) * (2 if shelf or not fitted.scatter else 1)
     spread, limits = adapted(actions, fitted.spread, count), _limits_of_r(problem, fitted.centre)
     nodes = _nodes(spread, limits, r_low)
     points, found = on_nodes(actions, spread, nodes, count, shelf)

@@ -1,4 +1,4 @@
-"""The cleaned CMB map and its noise, and the data with the other fields taken off."""
+"""The cleaned CMB's noise by multipole, and the data with the other fields taken off."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,10 +9,9 @@ from micmac.arrays import Array
 from micmac.config.settings import SamplerSettings
 from micmac.data.observation import changed
 from micmac.data.windows import B
-from micmac.likelihood.pixel.conditional import conditional_of, fresh_conditional
+from micmac.likelihood.pixel.conditional import fresh_conditional
 from micmac.likelihood.pixel.posterior import Posterior
 from micmac.likelihood.pixel.stack import Stack
-from micmac.linear.approximation import Approximation, rough_coupling
 from micmac.linear.separation import Separation, separate_with_scatter
 from micmac.problem.maps import Problem
 
@@ -53,23 +52,6 @@ def with_data_of(problem: Problem, white: Posterior) -> Problem:
     preparation = observation.preparation and observation.preparation._replace(excess=None)
     observation = changed(observation, maps=white.cells.maps, preparation=preparation)
     return replace(problem, observation=observation)
-
-
-def less_fitted_fields(
-    posterior: Posterior, elements: Array, settings: SamplerSettings
-) -> Posterior:
-    """For the data less the fields that show in what no component explains.
-
-    Least squares on what is left is generalised least squares on the data: each component gets the
-    best weights at every multipole, with no prior on the CMB.
-    """
-    if not posterior.is_stacked:
-        return posterior
-    cleaned, covariance = posterior.clean(elements), posterior.spectrum.fiducial_covariance
-    stack = replace(posterior.stack(elements), columns=cleaned.separation.mixing)
-    isotropic = Approximation(covariance, rough_coupling(posterior.harmonics, cleaned.weight, 0))
-    fields = conditional_of(stack, isotropic, settings).mean(tighter=1).value
-    return _without_others(posterior, stack, fields)
 
 
 def separation_by_multipole(posterior: Posterior, elements: Array) -> Separation:
