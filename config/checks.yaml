@@ -3,7 +3,8 @@
 studies:
   # The solver's tolerance and the number of eta draws; docs/speed.md.
   tolerances:
-    base: {experiment: litebird, mask: planck, sampler.draws: 150, sampler.until_converged: false}
+    base: {model: paper, experiment: litebird, mask: planck, sampler.draws: 150,
+           sampler.until_converged: false}
     points:
       - {label: default}
       - {label: tolerance / 10, sampler.tolerance: 0.01}
@@ -11,7 +12,7 @@ studies:
 
   # What the loose tolerance and short warm-up of the costly ensembles change; docs/speed.md.
   brief_chains:
-    base: {sky: d1s1, sampler: {chains: 1, draws: 50, until_converged: false}}
+    base: {model: paper, sky: d1s1, sampler: {chains: 1, draws: 50, until_converged: false}}
     points:
       - &brief_satellite
         {label: LiteBIRD default, experiment: litebird, mask: planck, r: 0.002, sed_scatter: true}
@@ -35,13 +36,14 @@ studies:
   # What `quick` costs in accuracy; docs/ensembles.md.
   quick:
     realisations: 8
-    base: {experiment: litebird, mask: planck, nside: 32, lmax: 64, r: 0.003}
+    base: {model: paper, experiment: litebird, mask: planck, nside: 32, lmax: 64, r: 0.003}
     grid: {quick: [false, true]}
 
   # A beam, the pixel window, and CMB from ell = 2 to 3 nside - 1; docs/own-maps.md.
   real_sky:
     realisations: 20
     base:
+      model: paper
       experiment: litebird
       mask: planck
       nside: 16
@@ -57,7 +59,7 @@ studies:
   # Why one patch on d1s1 is less biased here than in the paper; docs/paper.md.
   one_patch:
     realisations: 3
-    base: {experiment: litebird, mask: planck, sky: d1s1_patched, quick: true}
+    base: {model: paper, experiment: litebird, mask: planck, sky: d1s1_patched, quick: true}
     points:
       - {label: as in figure 14}
       - {label: no band limit, sky: d1s1_patched_raw}
@@ -67,7 +69,8 @@ studies:
   # The paper's two figures for customised d1s1, with its authors' settings; docs/paper.md.
   paper_differences:
     realisations: 3
-    base: {experiment: litebird, mask: planck, sky: d1s1_patched, lmin: 30, quick: true}
+    base: {model: paper, experiment: litebird, mask: planck, sky: d1s1_patched,
+           lmin: 30, quick: true}
     points:
       - {label: one patch}
       - {label: B from pixel 0, mixing_from_pixel: 0}
@@ -85,7 +88,8 @@ skies:
 
 # What the pixel method gave, for `snakemake forecast_check` to set forecasts beside.
 forecast_check:
-  - {label: "d0s0, r = 0.002", case: &satellite {experiment: litebird, mask: planck, r: 0.002},
+  - {label: "d0s0, r = 0.002",
+     case: &satellite {model: paper, experiment: litebird, mask: planck, r: 0.002},
      bias: 0.20e-3, error: 0.11e-3, sigma: 0.50e-3, source: study_scatter_cost}
   - {label: "d0s0, r = 0.002, scatter", case: &scatter {<<: *satellite, sed_scatter: true},
      bias: -0.05e-3, error: 0.12e-3, sigma: 0.52e-3, source: study_scatter_skies}
@@ -111,8 +115,8 @@ forecast_check:
      at_edge: true, bias: 0.91e-3, error: 0.10e-3, sigma: 0.57e-3, source: study_scatter_limits}
   - label: "SO, d0s0, r = 0"
     case: &so
-      {experiment: so_sat_goal_optimistic, mask: so_sat_whole, uneven_noise: true, min_hits: 0.2,
-       pixel_window: true, nside: 128, template_nside: 64, lmin: 30, lmax: 256,
+      {model: paper, experiment: so_sat_goal_optimistic, mask: so_sat_whole, uneven_noise: true,
+       min_hits: 0.2, pixel_window: true, nside: 128, template_nside: 64, lmin: 30, lmax: 256,
        amplitudes: [r, A_lens]}
     bias: 0.7e-3
     error: 0.6e-3

@@ -19,6 +19,7 @@ plots: {dpi: 130, font_size: 10, bins: 28}
 
 runs:
   demo:
+    model: paper
     experiment: litebird
     sky: d0s0
     templates: synthetic

@@ -2,6 +2,7 @@
 # `patches` is an nside, so `patches: 1` means 12 patches, and 2 means 48.
 runs:
   free_spectra:
+    model: paper
     experiment: litebird
     mask: planck
     nside: 32
@@ -9,6 +10,7 @@ runs:
     r: 0.01
     bands: [2, 6, 12, 20, 30, 41, 53]
   lensing_free: &two_amplitudes
+    model: paper
     experiment: litebird
     mask: planck
     nside: 32
@@ -16,7 +18,8 @@ runs:
     r: 0.003
     amplitudes: [r, A_lens]
   delensed: {<<: *two_amplitudes, residual_lensing: 0.3}
-  co_ignored: &with_co {experiment: litebird, mask: planck, nside: 32, lmax: 64, sky: d0s0_co}
+  co_ignored: &with_co
+    {model: paper, experiment: litebird, mask: planck, nside: 32, lmax: 64, sky: d0s0_co}
   co_fitted: {<<: *with_co, pivots: [40, 119, 402]}
   co_known:
     <<: *with_co
@@ -25,6 +28,7 @@ runs:
         sed: {89: 0.0003473, 100: 0.1094, 119: 1.258, 140: 0.01611, 195: 0.04823, 235: 2.034,
               280: 0.04078, 337: 2.951, 402: 0.4451}
   d1s1_adaptive:
+    model: paper
     experiment: litebird
     mask: planck
     sky: d1s1
@@ -69,7 +73,7 @@ figures:
 studies:
   # Skies whose SEDs vary in every pixel.
   variability:
-    base: {experiment: litebird, mask: planck, quick: true}
+    base: {model: paper, experiment: litebird, mask: planck, quick: true}
     against: n_patches
     grid: {sky: [d1s1, d7s1]}
     points:
@@ -87,7 +91,8 @@ studies:
   # Three ways to give d1s1 a third component.
   d1s1:
     realisations: 10
-    base: {experiment: litebird, mask: planck, sky: d1s1, pivots: *three, seed: 1, quick: true}
+    base: {model: paper, experiment: litebird, mask: planck, sky: d1s1,
+           pivots: *three, seed: 1, quick: true}
     points:
       - {label: adaptive patches, patches: adaptive}
       - {label: brightest 30% masked, mask_brightest: 0.3, element_patches: *coarse}

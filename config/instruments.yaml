@@ -7,6 +7,7 @@ studies:
     realisations: 10
     base: &challenge
       <<: &ground
+        model: paper
         mask: so_sat_whole
         uneven_noise: true
         min_hits: 0.2
@@ -43,7 +44,7 @@ studies:
   # Where the pixel method is tighter: at the lowest multipoles, and with patches.
   pixel_or_bandpowers:
     realisations: 6
-    base: {experiment: litebird, mask: planck, nside: 64, lmax: 128, quick: true}
+    base: {model: paper, experiment: litebird, mask: planck, nside: 64, lmax: 128, quick: true}
     points:
       - {label: "r = 0, pixel", r: 0}
       - {label: "r = 0, bandpowers", r: 0, method: bandpowers}
@@ -67,7 +68,8 @@ studies:
   # A band that is not where it is said to be, with free SEDs and with the parametric ones.
   band_shift:
     realisations: 5
-    base: {experiment: litebird, mask: planck, nside: 32, lmax: 64, r: 0.003, quick: true}
+    base: {model: paper, experiment: litebird, mask: planck, nside: 32,
+           lmax: 64, r: 0.003, quick: true}
     grid: {method: [pixel, parametric], band_shifts.337: [0, 0.02]}
 
   # What it costs not to tell the analysis of the beams, or of the 1/f noise.
@@ -90,6 +92,7 @@ ensembles:
   calibration_instrument:
     realisations: 200
     base:
+      model: paper
       experiment: so_sat_coarse
       mask: planck
       nside: 8

@@ -2,18 +2,23 @@
 # otherwise r = 0, the d0s0 sky, the full sky and lmax = 2 nside = 128.
 # `patches` is an nside, so `patches: 1` means 12 patches, and 2 means 48.
 runs:
-  ground_full_r01: {experiment: so_sat, r: 0.01, sampler.convergence.ess: 1000} # smooth contours
-  ground_full_r0: {experiment: so_sat, sampler.convergence.ess: 1000}
-  satellite_full: {experiment: litebird, sampler.convergence.ess: 1000}
-  ground_cut_r01: {experiment: so_sat, mask: so_sat, lmin: 30, r: 0.01}
-  ground_cut_r0: {experiment: so_sat, mask: so_sat, lmin: 30}
-  satellite_cut: {experiment: litebird, mask: planck}
-  ground_d7: {experiment: so_sat, mask: so_sat, lmin: 30, sky: d7s1_uniform}
-  satellite_d7: {experiment: litebird, mask: planck, sky: d7s1_uniform}
-  d1s1_one_patch: {experiment: litebird, mask: planck, sky: d1s1_patched}
-  d1s1_patches: {experiment: litebird, mask: planck, sky: d1s1_patched, patches: 1}
-  d7s1_one_patch: {experiment: litebird, mask: planck, sky: d7s1_patched}
-  d7s1_patches: {experiment: litebird, mask: planck, sky: d7s1_patched, patches: 1}
+  ground_full_r01:
+    <<: &ground {model: paper, experiment: so_sat}
+    r: 0.01
+    sampler.convergence.ess: 1000 # smooth contours
+  ground_full_r0: {<<: *ground, sampler.convergence.ess: 1000}
+  satellite_full:
+    <<: &satellite {model: paper, experiment: litebird}
+    sampler.convergence.ess: 1000
+  ground_cut_r01: {<<: *ground, mask: so_sat, lmin: 30, r: 0.01}
+  ground_cut_r0: {<<: *ground, mask: so_sat, lmin: 30}
+  satellite_cut: {<<: *satellite, mask: planck}
+  ground_d7: {<<: *ground, mask: so_sat, lmin: 30, sky: d7s1_uniform}
+  satellite_d7: {<<: *satellite, mask: planck, sky: d7s1_uniform}
+  d1s1_one_patch: {<<: *satellite, mask: planck, sky: d1s1_patched}
+  d1s1_patches: {<<: *satellite, mask: planck, sky: d1s1_patched, patches: 1}
+  d7s1_one_patch: {<<: *satellite, mask: planck, sky: d7s1_patched}
+  d7s1_patches: {<<: *satellite, mask: planck, sky: d7s1_patched, patches: 1}
 
 figures:
   "02":

@@ -6,6 +6,7 @@ releases:
       url: http://bicepkeck.org/BK15_datarelease/BK15_cosmomc.tgz
       file: BK15_cosmomc.tgz
     settings:
+      model: paper # so that only the SEDs' prior differs from the published model
       drop: [E]
       r_prior: non_negative
       sampler: {draws: 3000}

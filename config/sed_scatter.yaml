@@ -3,6 +3,7 @@ studies:
   scatter_skies:
     realisations: 15
     base: &satellite
+      model: paper
       experiment: litebird
       mask: planck
       r: 0.002 # far enough from the prior's edge for the mean to be unbiased
@@ -35,7 +36,8 @@ studies:
 
   # The d1s1 points of `study_forecast_chains`, at each experiment's own depths.
   scatter_forecast:
-    base: {mask: planck, nside: 32, lmax: 64, quick: true, sky: d1s1, sed_scatter: true}
+    base: {model: paper, mask: planck, nside: 32, lmax: 64,
+           quick: true, sky: d1s1, sed_scatter: true}
     grid: {experiment: [litebird, pico, so_sat]}
 
 ensembles:
@@ -43,6 +45,7 @@ ensembles:
   calibration_scatter:
     realisations: 100
     base:
+      model: paper
       experiment: litebird
       mask: planck
       nside: 8

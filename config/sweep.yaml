@@ -1,7 +1,7 @@
 # docs/sweeps.md, docs/designs.md and docs/ensembles.md explain these, and show their results.
 sweeps:
   forecast:
-    base: {method: forecast, mask: planck}
+    base: {model: paper, method: forecast, mask: planck}
     points: &experiments
       - {experiment: litebird}
       - {experiment: pico}
@@ -14,7 +14,7 @@ sweeps:
 studies:
   # Those experiments with one quick chain a point, on one realisation.
   forecast_chains:
-    base: {mask: planck, nside: 32, lmax: 64, quick: true}
+    base: {model: paper, mask: planck, nside: 32, lmax: 64, quick: true}
     points: *experiments
     grid:
       sky: [d0s0, d7s1_uniform, d1s1]
@@ -57,6 +57,7 @@ ensembles:
   calibration:
     realisations: 200
     base:
+      model: paper
       experiment: so_sat
       mask: planck
       nside: 16
@@ -70,5 +71,5 @@ ensembles:
       patches: [0, 1]
   limits:
     realisations: 30
-    base: {experiment: litebird, mask: planck, quick: true}
+    base: {model: paper, experiment: litebird, mask: planck, quick: true}
     paper_limit: 0.0002

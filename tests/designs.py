@@ -5,7 +5,7 @@ import numpy as np
 import micmac
 from micmac.data.units import KELVIN_PER_GHZ, rj_to_cmb
 
-SMALL = {"templates": "synthetic", "nside": 16, "progress": False}
+SMALL = {"model": "paper", "templates": "synthetic", "nside": 16, "progress": False}
 FREQUENCIES = np.array([27, 39, 93, 145, 225, 280.0])
 DEPTHS = np.array([49.5, 29.7, 3.7, 4.7, 8.9, 22.6])
 DUST = FREQUENCIES**2.54 / np.expm1(KELVIN_PER_GHZ * FREQUENCIES / 20)

@@ -71,5 +71,5 @@ def observe(maps, **keys):
 
 
 def problem_at(observation, nside, **settings):
-    settings = Settings(**{"fitter": "built-in"} | settings)
+    settings = Settings(**{"model": "paper", "fitter": "built-in"} | settings)
     return build_problem(plan_problem(observation, settings, {}, nside), toy_theory())

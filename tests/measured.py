@@ -18,7 +18,7 @@ from micmac.sky.model import sky_model
 NSIDE, R = 32, 0.01
 BEAMS = beams_for(NSIDE)
 SPECTRA = {"scalar": toy_theory().scalar, "tensor": toy_theory().tensor}
-KEYS = {"method": "bandpowers", "lmin": 10, "lmax": 60, "spectra": SPECTRA}
+KEYS = {"model": "paper", "method": "bandpowers", "lmin": 10, "lmax": 60, "spectra": SPECTRA}
 X, _, Z = hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))
 MASK = np.abs(Z) > 0.3
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import yaml
 from scipy import constants
-from skies import DEPTHS, FREQUENCIES, toy_theory, write_theory
+from skies import DEPTHS, FREQUENCIES, PAPER, toy_theory, write_theory
 
 import micmac
 from micmac.config.bandpowers import BandpowerSettings
@@ -139,7 +139,7 @@ def release(fields="B", channels=range(6), tilt=0.0, depth=1.0, seed=0):
 
 def problem_of(bandpowers, theory=None, **settings):
     return build_bandpower_problem(
-        within_precision(bandpowers), theory or toy_theory(), BandpowerSettings(**settings)
+        within_precision(bandpowers), theory or toy_theory(), BandpowerSettings(**PAPER | settings)
     )
 
 
@@ -233,6 +233,6 @@ def write_sacc(folder, release, **options):
 def write_analysis(file, **settings):
     """Beside a release's `file`."""
     write_theory(file.with_name("spectra.txt"), toy_theory())
-    config = {"bandpowers": file.name, "spectra": "spectra.txt"} | settings
+    config = {"bandpowers": file.name, "spectra": "spectra.txt"} | PAPER | settings
     file.with_name("analysis.yaml").write_text(yaml.safe_dump(config))
     return file.with_name("analysis.yaml")

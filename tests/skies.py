@@ -19,6 +19,7 @@ from micmac.problem.maps import build_problem, plan_problem
 
 FREQUENCIES = np.array([27.0, 39.0, 93.0, 145.0, 225.0, 280.0])
 DEPTHS = np.array([49.5, 29.7, 3.7, 4.7, 8.9, 22.6])
+PAPER = {"model": "paper"}  # the simplest model, to which a test adds what it is about
 
 
 def toy_theory(lmax=200):
@@ -84,7 +85,7 @@ def sky(
 
 
 def problem_of(observation, theory=None, label_maps=None, **settings):
-    settings.setdefault("fitter", "built-in")
+    settings = PAPER | {"fitter": "built-in"} | settings
     settings.setdefault("lmax", 2 * observation.nside)
     plan = plan_problem(observation, Settings(**settings), label_maps or {})
     return build_problem(plan, theory or toy_theory())
@@ -161,7 +162,7 @@ def write_analysis(folder, observation, depths=DEPTHS, **changes):
         )
     write_map(folder / "mask.fits", observation.mask.astype(float), unit=None)
     write_theory(folder / "spectra.txt", toy_theory())
-    config = {"maps": entries, "mask": "mask.fits", "spectra": "spectra.txt"} | changes
+    config = {"maps": entries, "mask": "mask.fits", "spectra": "spectra.txt"} | PAPER | changes
     (folder / "analysis.yaml").write_text(yaml.safe_dump(config))
     return folder / "analysis.yaml"
 

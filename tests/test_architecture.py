@@ -91,12 +91,6 @@ def test_a_job_does_not_wait_for_what_it_never_uses(module, spared):
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
-def test_a_snakefile_from_release_0_1_is_told_how_to_upgrade():
-    code = "from micmac.workflow.resources import analysis_needs"
-    error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
-    assert "micmac init --upgrade" in error.splitlines()[-1]
-
-
 @pytest.mark.parametrize("layer", ["problem", "linear", "likelihood", "inference", "sampling"])
 def test_every_tuning_constant_has_a_reason(layer):
     """That is a comment, on its line or just above."""

@@ -29,15 +29,20 @@ def chi2_moments(form: Form, coupling: Array | None) -> tuple[float, float]:
 
 
 def fit_record(
-    form: Form, model: Array, n_fitted: float, coupling: Array | None = None
+    form: Form,
+    model: Array,
+    n_fitted: float,
+    coupling: Array | None = None,
+    squares: float | None = None,
 ) -> BandpowerFitRecord:
     """`chi2` is -2 ln L where that is a sum of squares, as other programs quote it.
 
     With few modes it runs high by an amount that a release does not tell, so the probability to
-    exceed is that of the residuals' own sum of squares.
+    exceed is that of the residuals' own sum of squares. That is `squares`, if more was fitted
+    than `model` holds.
     """
     level, spread = chi2_moments(form, coupling)
-    squares = residual_chi2(form, model) / level
+    squares = (squares or residual_chi2(form, model)) / level
     chi2 = squares if isinstance(form, Wishart) else float(form.action(model))
     dof = max(len(model) * len(form.errors.spectra) - n_fitted, 1.0)
     pte = float(stats.chi2.sf(squares / spread, dof / spread))

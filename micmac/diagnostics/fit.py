@@ -107,6 +107,7 @@ def misfit_of(fit: Fit, *, free_e_modes: bool) -> str:
     if fit.cmb.sigma > SIGNIFICANT or fit.flipped:
         return (
             "the cleaned map holds more than the CMB model and noise "
-            f"(chi2/dof {fit.cmb.reduced:.3g}), as with power outside lmin to lmax that `marginalise` leaves out"
+            f"(chi2/dof {fit.cmb.reduced:.3g}), as with power outside lmin to lmax that "
+            "`marginalise` leaves out"
         )
     return "" if free_e_modes else e_mode_misfit(fit.e_amplitude, fit.e_sigma)

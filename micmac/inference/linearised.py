@@ -113,14 +113,15 @@ class Linearised(NamedTuple):
 
 
 def crossed_slopes(data: Windowed, sky: SkyModel, parameters: Parameters, vectors: Array) -> Array:
-    """Slopes in the power between the CMB and each of the foregrounds' `vectors`.
+    """Slopes in the power between the CMB or any scatter, and each of the foregrounds' `vectors`.
 
-    That power is zero, and knowing so would help where a foreground is faint. But the projected
-    likelihood does not use it for the CMB's spectrum, so it is left free to give the same answer.
+    The projected likelihood does not use that power for the spectrum of either, so it is left free
+    to give the same answer. It is zero for the CMB, and on a real sky it is not for the scatter.
     """
     assert data.free is not None
-    cmb = data.free.vectors(sky.mixing(parameters)[data.channel, :1])
-    half = np.einsum("ia,jb->abij", cmb, vectors).reshape(-1, len(cmb), len(cmb))
+    others = np.hstack([sky.mixing(parameters)[:, :1], sky.scatter.vectors])
+    others = data.free.vectors(others[data.channel])
+    half = np.einsum("ia,jb->abij", others, vectors).reshape(-1, len(others), len(others))
     return data.free.response[:, None] * (half + half.mT)
 
 

@@ -41,6 +41,7 @@ from micmac.io.storage import FORMAT_VERSION
 from micmac.likelihood.bandpower.compiled import value_and_gradient
 from micmac.likelihood.bandpower.released import windowed
 from micmac.likelihood.bandpower.windowed import Windowed
+from micmac.linear.least_squares import estimates_of
 from micmac.pipeline.checkpoints import Checkpoints, fingerprint
 from micmac.pipeline.cleaned_maps import cleaned_maps, cmb_depth, wiener_filter
 from micmac.pipeline.labelling import label_chains, start_record
@@ -143,10 +144,13 @@ def _assemble(
     model = data.model(sky, parameters, free)[0]
     names = [name for part in sky.names for name in part]
     details["maximum"] = dict(zip(names, np.concatenate(parameters).tolist(), strict=True))
-    n_fitted = data.size + _effective_size(found, target)
-    fit = checks.fit_record(data.form, model, n_fitted, problem.bandpowers.bin_coupling)
+    linear = linearise(data, sky, found.maximum.point)
+    squares, n_fitted = None, data.size + _effective_size(found, target)
+    if data.is_projected and scatter:  # its power with the foregrounds is no misfit
+        *_, squares, n_fitted = estimates_of(linear.with_amplitudes())
+    fit = checks.fit_record(data.form, model, n_fitted, problem.bandpowers.bin_coupling, squares)
     spectra = cross_spectra_record(problem.bandpowers, model - data.noise)
-    cmb = cmb_bandpowers(problem, linear := linearise(data, sky, found.maximum.point))
+    cmb = cmb_bandpowers(problem, linear)
     cleaned = checks.cmb_record(problem, cmb, np.concatenate(draws["amplitudes"]))
     misfit, observation = checks.misfit_of(fit, spectra), None
     of_fit: Json = dict(fit)

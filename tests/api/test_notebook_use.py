@@ -22,7 +22,9 @@ SETTINGS = {"templates": "synthetic", "mask": "galactic", "nside": 8, "r": 0.01}
 
 
 def analyse(observation, **settings):
-    return micmac.analyse(observation, **{"cores": 1, "sampler": BRIEF, "spectra": TOY} | settings)
+    return micmac.analyse(
+        observation, **{"model": "paper", "cores": 1, "sampler": BRIEF, "spectra": TOY} | settings
+    )
 
 
 @pytest.fixture(scope="module")

@@ -42,7 +42,9 @@ BRIEF = {"draws": 100, "warmup": 60, "chains": 1}
 
 
 def analyse(bandpowers, sampler=BRIEF, **settings):
-    return micmac.analyse(bandpowers, spectra=THEORY, sampler=sampler, progress=False, **settings)
+    return micmac.analyse(
+        bandpowers, spectra=THEORY, sampler=sampler, progress=False, model="paper", **settings
+    )
 
 
 def finds_r(result, r=R):

@@ -1,15 +1,14 @@
-"""Angles and gains: simulated, in the likelihood, tested for, and taken out of the maps."""
+"""Angles and gains: simulated, in the likelihood, and taken out of the maps."""
 
 import healpy as hp
 import numpy as np
 import pytest
-from measured import SPECTRA, R, maps, miscalibrated, near_truth, observe, problem_of
+from measured import SPECTRA, R, miscalibrated, near_truth, observe, problem_of
 from releases import FREQUENCIES, THEORY, release
 from scipy.linalg import block_diag, null_space
 from skies import DEPTHS, sky
 
 import micmac
-from micmac.diagnostics.calibration import calibration_test
 from micmac.inference.calibration import CalibrationFit
 from micmac.io.keywords import problem_of_keywords
 from micmac.likelihood.bandpower.released import released_likelihood, windowed
@@ -122,50 +121,6 @@ def test_angles_need_the_eb_spectra():
         micmac.analyse(release("B").bandpowers(), angle_prior=1, spectra=THEORY)
 
 
-def checked(values, **keys):
-    problem = problem_of(observe(values), **keys)
-    return calibration_test(problem, near_truth(problem)[0].linear)
-
-
-def test_the_test_is_calibrated_on_clean_maps():
-    found = [checked(maps(seed)) for seed in range(16)]
-    assert not any(test.warnings for test in found)
-    for key in "angles", "gains":
-        pulls = np.array([np.divide(t.record[key]["error"], t.record[key]["sd"]) for t in found])
-        assert abs(pulls.std() - 1) < 3 / np.sqrt(2 * 3 * len(found))  # six are worth about three
-
-
-@pytest.mark.parametrize(
-    ("errors", "kind", "named", "size"),
-    [
-        ({"angles": 2 * ONLY_93}, "ANGLE", "93 GHz", 2),
-        ({"angles": -2}, "ANGLE", "every channel", -2),
-        ({"gains": 1 + 0.08 * np.eye(6)[3]}, "GAIN", "145 GHz", 8),
-    ],
-)
-def test_a_fault_is_named_with_its_size_and_its_key(errors, kind, named, size):
-    (warning,) = checked(miscalibrated(0, **errors)).warnings
-    assert warning.startswith(f"MISCALIBRATED {kind}") and f"`{kind.lower()}_prior: " in warning
-    value, _, sd = warning.split(f"{named} by ")[1].replace("%", " ").split()[:3]
-    assert abs(float(value) - size) < 3 * float(sd)
-    assert ("birefringence" in warning) == (named == "every channel")
-
-
-def test_a_channel_with_no_prior_is_still_tested():
-    values = miscalibrated(0, 2 * ONLY_93)
-    assert not checked(values, angle_prior={93: 3}).warnings
-    assert "93 GHz" in checked(values, angle_prior={27: 3}).warnings[0]
-
-
-def test_seds_that_vary_raise_no_alarm():
-    z = hp.pix2vec(32, np.arange(12 * 32**2))[2]
-    varying = sky(32, lmax=95, beta_dust=1.54 + 0.3 * np.sin(9 * z))
-    problem = problem_of(varying)
-    base = near_truth(problem)[0]
-    assert base.estimates.chi2 > 1.5 * base.design.residual.size
-    assert not calibration_test(problem, base.linear).warnings
-
-
 def test_the_error_of_the_calibration_is_added_to_r():
     problem = problem_of(sky(8), method="pixel", lmin=2, lmax=16, angle_prior={93: 1})
     r = 0.1 + 0.003 * np.random.default_rng(0).normal(size=(2, 4000, 1))
@@ -177,7 +132,7 @@ def test_the_error_of_the_calibration_is_added_to_r():
 
 
 @pytest.mark.slow
-def test_the_pixel_method_warns_and_then_corrects(tmp_path):
+def test_the_pixel_method_takes_a_fitted_angle_out(tmp_path):
     clean = sky(16, r=R)
     turned = np.exp(2j * np.radians(4 * ONLY_93))[:, None] * (
         clean.maps[:, 0] + 1j * clean.maps[:, 1]
@@ -186,6 +141,7 @@ def test_the_pixel_method_warns_and_then_corrects(tmp_path):
         np.stack([turned.real, turned.imag], 1), FREQUENCIES, depths=DEPTHS, mask=clean.mask
     )
     keys = {
+        "model": "paper",
         "spectra": SPECTRA,
         "progress": False,
         "cores": 1,
@@ -195,9 +151,8 @@ def test_the_pixel_method_warns_and_then_corrects(tmp_path):
     fitted = micmac.analyse(wrong, **keys, angle_prior=4, checkpoints=tmp_path)
     r, sd = before.summary["r"]["mean"], before.summary["r"]["sd"]
     assert abs(fitted.summary["r"]["mean"] - r) < 0.5 * sd and ignored.summary["r"]["mean"] > r + sd
-    assert "MISCALIBRATED ANGLE: the EB spectra show a turn of 93 GHz" in repr(ignored)
-    assert "Likely cause: the angle of 93 GHz" in repr(ignored)
-    assert "MISCALIBRATED" not in repr(before) + repr(fitted) and fitted.summary["fit"]["good"]
+    assert "Not fitted: `sed_scatter`, `angle_prior`" in repr(ignored)
+    assert fitted.summary["fit"]["good"]
     angles = fitted.summary["angles"]
     assert np.abs((angles["mean"] - 4 * ONLY_93) / angles["sd"]).max() < 3
     again = micmac.analyse(wrong, **keys, angle_prior=4, checkpoints=tmp_path)

@@ -12,7 +12,7 @@ SKY = {"templates": "synthetic", "nside": 32, "r": 0.01, "progress": False}
 
 
 def forecast(**keys):
-    return micmac.forecast("litebird", **SKY | keys).summary
+    return micmac.forecast("litebird", model="paper", **SKY | keys).summary
 
 
 @cache

@@ -57,7 +57,7 @@ def test_healpix_patches_are_ring_pixels():
 
 
 def form(**settings):
-    return mixing_form(FREQUENCIES, np.ones(6), Settings(**settings))
+    return mixing_form(FREQUENCIES, np.ones(6), Settings(model="paper", **settings))
 
 
 @pytest.mark.parametrize(
@@ -97,7 +97,7 @@ NO_BEAM = np.ones(200)
 
 
 def model(transfer=NO_BEAM, **settings):
-    return spectrum_model(toy_theory(), 8, transfer, Settings(**settings))
+    return spectrum_model(toy_theory(), 8, transfer, Settings(model="paper", **settings))
 
 
 def test_the_prior_ends_where_its_interval_says():

@@ -55,7 +55,7 @@ def test_the_export_is_the_likelihood_behind_the_draws(noise):
 
 def test_a_result_has_them_and_keeps_them(tmp_path):
     keys = {"bands": [2, 9], "sampler": {"chains": 1, "draws": 50, "warmup": 3}}
-    result = micmac.analyse(sky(8), spectra=SPECTRA, progress=False, cores=1, **keys)
+    result = micmac.analyse(sky(8), model="paper", spectra=SPECTRA, progress=False, cores=1, **keys)
     summary = result.summary
     sd = np.sqrt(np.diag(summary["band_covariance"]))
     np.testing.assert_allclose(sd, [band["sd"] for band in summary["bands"]])

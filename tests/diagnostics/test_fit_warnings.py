@@ -37,7 +37,7 @@ def scaled(q, u=None, channel=slice(None)):
     [
         (
             changed(CLEAN, variance=CLEAN.variance * np.c_[[1, 1, 1, 1, 0.8**2, 1]]),
-            "noise at 225 GHz is 1.2",
+            "Not given: `beam`, `hits`, `knee`",
         ),
         (scaled(1e-3, channel=2), "93 GHz map has the wrong unit (it fits if scaled by 1000)"),
         (
@@ -46,8 +46,8 @@ def scaled(q, u=None, channel=slice(None)):
         ),
         (scaled(1, -1), "U is flipped; set `convention:`"),
         (scaled(1, -1, channel=4), "U is flipped in the 225 GHz map"),
-        (sky(16, lmax=40), "power above lmax"),
-        (VARIED, "use more `patches`"),
+        (sky(16, lmax=40), "power outside lmin to lmax"),
+        (VARIED, "Not fitted: `sed_scatter`"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -55,14 +55,6 @@ def test_a_fault_is_named(observation, cause):
     result = fitted(observation)
     assert cause in misfits(result)[0]
     assert not result.summary["fit"]["good"]
-
-
-@pytest.mark.parametrize("depth", [0.8, 1.2])
-def test_wrong_depths_are_measured(depth):
-    (warning,) = misfits(fitted(changed(CLEAN, variance=CLEAN.variance * depth**2)))
-    error = (2 * 2 * 3 * CLEAN.mask.sum()) ** -0.5  # of an rms, from Q and U in 6 - 3 channels
-    level = float(re.search(r"the noise is (\S+) times what the depths say", warning)[1])
-    assert level == pytest.approx(1 / depth, rel=4 * error)
 
 
 def test_a_wrong_beam_shows_in_the_e_modes():

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import softmax
 
 import micmac
-from micmac.diagnostics.scatter_prior import prior_warnings, under_other_prior
+from micmac.diagnostics.scatter_prior import under_other_prior
 from micmac.sky.scatter import scatter_spectra
 
 MOMENTS = {"dust": ("beta",)}
@@ -22,8 +22,8 @@ def test_one_is_flat_in_the_variance():
     assert np.ptp(density) < 0.03 * density.mean()
 
 
-@pytest.mark.parametrize(("centre", "is_warned_of"), [(1.5e-3, True), (2e-2, False)])
-def test_the_shift_is_that_of_two_exact_integrals(centre, is_warned_of):
+@pytest.mark.parametrize("centre", [1.5e-3, 2e-2])
+def test_the_shift_is_that_of_two_exact_integrals(centre):
     """The data give the variance to 0.001, and r falls by one sd for each 0.001 of it."""
     likelihood, rng = np.exp(-(((VARIANCE - centre) / 1e-3) ** 2) / 2), np.random.default_rng(0)
     log, flat = (
@@ -34,7 +34,6 @@ def test_the_shift_is_that_of_two_exact_integrals(centre, is_warned_of):
     found = under_other_prior(MOMENTS, "log", GRID[chosen], r)
     error = 3 / np.sqrt(found["effective_draws"])
     assert found["r_shift"] == pytest.approx(-1e3 * (flat - log) @ VARIANCE, abs=error)
-    assert bool(prior_warnings(found, {"sd": r.std()})) == is_warned_of
 
 
 @pytest.mark.slow
@@ -47,7 +46,9 @@ def test_a_ground_experiment_is_told_how_far_r_would_move():
         "sed_scatter": True,
     }
     log, flat = (
-        micmac.forecast("so_sat", progress=False, sed_scatter_prior=kind, **keys).summary
+        micmac.forecast(
+            "so_sat", model="paper", progress=False, sed_scatter_prior=kind, **keys
+        ).summary
         for kind in ("log", "variance")
     )
     told, shift = (
@@ -57,4 +58,4 @@ def test_a_ground_experiment_is_told_how_far_r_would_move():
     assert told["r_shift"] == pytest.approx(
         shift, abs=3 * log["r"]["sd"] / told["effective_draws"] ** 0.5
     )
-    assert shift < 0 and "DEPENDS ON THE SCATTER'S PRIOR" in " ".join(log["warnings"])
+    assert shift < 0

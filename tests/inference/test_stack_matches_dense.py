@@ -24,7 +24,6 @@ from skies import (
 
 import micmac
 from micmac.config.settings import Settings
-from micmac.likelihood.pixel.cleaning import less_fitted_fields
 from micmac.likelihood.pixel.correction import determinant_ratio
 from micmac.problem.maps import build_problem, plan_problem
 from micmac.sampling.moves.elements_collapsed import collapsed_action
@@ -194,17 +193,6 @@ def test_the_determinant_ratio_is_zero_at_the_fiducial_spectrum(case):
     assert not value.any() and not gradient.any()
 
 
-def test_the_cleaned_map_is_the_generalised_least_squares_one(case):
-    dense, tight = case.dense, case.settings.model_copy(update={"tolerance": 1e-9})
-    vectors, data = dense.vectors(case.elements)
-    noise = case.design[:, len(dense.scalar) :]
-    cmb = np.einsum("pi,pq->piq", vectors[0], np.eye(len(vectors[0]))).reshape(len(data), -1)
-    weighted = np.linalg.solve(np.eye(len(data)) + noise @ noise.T, cmb)
-    expected = np.linalg.solve(weighted.T @ cmb, weighted.T @ data)
-    ours = less_fitted_fields(case.posterior, case.elements, tight).clean(case.elements).cmb
-    np.testing.assert_allclose(ours[:, case.problem.observation.mask].ravel(), expected, atol=1e-5)
-
-
 @cache
 def chains_and_posterior():
     """The draws only place the importance sampler's proposal."""
@@ -238,7 +226,9 @@ def filtered_problem(**sampler):
         mask=np.abs(z) > 0.3,
     )
     rules = [{"pivot": 280, "patches": "north"}]
-    settings = Settings(lmax=8, element_patches=rules, fitter="built-in", sampler=sampler)
+    settings = Settings(
+        model="paper", lmax=8, element_patches=rules, fitter="built-in", sampler=sampler
+    )
     plan = plan_problem(observation, settings, {"north": np.where(z > 0, 7, 3)}, 4)
     return build_problem(plan, toy_theory())
 

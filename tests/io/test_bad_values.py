@@ -68,7 +68,9 @@ def test_a_wild_pixel_is_the_cause_of_a_poor_fit():
     maps = CLEAN.maps.copy()
     maps[2, 0, 321] += 1000 * np.sqrt(CLEAN.variance[2, 321])
     sampler = {"chains": 1, "draws": 8, "warmup": 2}
-    warnings = micmac.analyse(observed(maps), sampler=sampler, progress=False).summary["warnings"]
+    warnings = micmac.analyse(
+        observed(maps), model="paper", sampler=sampler, progress=False
+    ).summary["warnings"]
     named = [w for w in warnings if f"pixel 321 of the {FREQUENCIES[2]:g} GHz map" in w]
     assert named[0].startswith("WILD PIXEL") and named[0].endswith("mask it.")
     assert "unit" not in " ".join(warnings)

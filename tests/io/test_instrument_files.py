@@ -53,7 +53,9 @@ def test_files_and_arrays_give_the_same_problem(tmp_path, maps):
     entries = entries_with(depth=DEPTHS, beam=BEAMS, knee=KNEES)
     from_files = load(tmp_path, maps, entries, bandpass=0.3, pixel_window=True)[0]
     observation = observe(maps, beam=BEAMS, knee=KNEES, bandpass=0.3, pixel_window=True)
-    assert fingerprint(from_files) == fingerprint(problem_of_keywords(observation, {})[0])
+    assert fingerprint(from_files) == fingerprint(
+        problem_of_keywords(observation, {"model": "paper"})[0]
+    )
 
 
 @pytest.mark.parametrize(
@@ -114,7 +116,10 @@ def test_a_noise_spectrum_in_a_file_is_its_knee(tmp_path, maps, header, columns)
     entries = entries_with(beam=BEAMS, noise_spectrum=[f"n{i}.txt" for i in range(6)])
     problem, record = load(tmp_path, maps, entries)
     in_memory = observe(maps, depths=None, beam=BEAMS, noise_spectrum=SPECTRA)
-    for observation in problem.observation, problem_of_keywords(in_memory, {})[0].observation:
+    for observation in (
+        problem.observation,
+        problem_of_keywords(in_memory, {"model": "paper"})[0].observation,
+    ):
         np.testing.assert_allclose(observation.variance, expected.variance)
         np.testing.assert_allclose(noise_excess(observation), noise_excess(expected), atol=1e-9)
     assert "n0.txt" in record["inputs"]
@@ -150,7 +155,9 @@ def test_splits_from_files_and_from_arrays(tmp_path):
     entries = entries_with(beam=BEAMS, splits=[[f"{i}_0.fits", f"{i}_1.fits"] for i in range(6)])
     problem, record = load(tmp_path, signal, entries)
     observation = micmac.Observation(splits=splits, frequencies=FREQUENCIES, beam=BEAMS)
-    assert fingerprint(problem) == fingerprint(problem_of_keywords(observation, {"nside": 8})[0])
+    assert fingerprint(problem) == fingerprint(
+        problem_of_keywords(observation, {"model": "paper", "nside": 8})[0]
+    )
     np.testing.assert_allclose(observation.depths, DEPTHS, rtol=4 / np.sqrt(4 * 48**2))
     assert "5_1.fits" in record["inputs"]
 
@@ -179,4 +186,6 @@ def test_a_hits_map_and_a_mask_serve_maps_of_any_nside(tmp_path, maps):
         tmp_path, maps, entries_with(depth=DEPTHS, beam=BEAMS), hits="hits.fits", mask="mask.fits"
     )[0]
     observation = observe(maps, beam=BEAMS, hits=hits, mask=hits > 1)
-    assert fingerprint(problem) == fingerprint(problem_of_keywords(observation, {})[0])
+    assert fingerprint(problem) == fingerprint(
+        problem_of_keywords(observation, {"model": "paper"})[0]
+    )

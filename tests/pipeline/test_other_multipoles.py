@@ -53,7 +53,9 @@ def test_so_are_those_of_a_small_field(seed):
 
 def test_r_is_found_from_a_higher_lmin():
     sampler = {"chains": 1, "draws": 50, "warmup": 5}
-    summary = micmac.analyse(observed(), lmin=10, sampler=sampler, progress=False).summary
+    summary = micmac.analyse(
+        observed(), model="paper", lmin=10, sampler=sampler, progress=False
+    ).summary
     assert abs(summary["r"]["mean"] - 0.01) < 4 * summary["r"]["sd"] < 0.03
     assert summary["fit"]["good"] and summary["config"]["marginalise"] == [2, 32]
 

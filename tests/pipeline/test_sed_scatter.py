@@ -60,7 +60,9 @@ def observed(index_rms=INDEX_RMS, cut=0.2):
 def analyse(index_rms=INDEX_RMS, cut=0.2, **settings):
     observation = observed(index_rms, cut)
     settings = {"sed_scatter": True, "sampler": BRIEF, "fitter": "built-in"} | settings
-    return micmac.analyse(observation, spectra=SPECTRA, cores=1, progress=False, **settings)
+    return micmac.analyse(
+        observation, spectra=SPECTRA, cores=1, progress=False, model="paper", **settings
+    )
 
 
 @pytest.fixture(scope="module")
@@ -337,7 +339,9 @@ def test_only_a_faint_sky_gets_the_short_taper(brightness, last):
     maps = brightness * noise * np.random.default_rng(0).normal(size=(4, 2, 49152))
     mask = np.abs(hp.pix2vec(64, np.arange(49152))[2]) > 0.4
     observation = micmac.Observation(maps, FREQUENCIES[::2][:4], depths=[1] * 4, mask=mask)
-    assert plan_filter(observation, Settings(sed_scatter=True), 64).settings.marginalise == (
+    assert plan_filter(
+        observation, Settings(model="paper", sed_scatter=True), 64
+    ).settings.marginalise == (
         2,
         last,
     )

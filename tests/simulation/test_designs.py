@@ -8,7 +8,6 @@ import yaml
 import micmac
 from micmac.config.case import Case
 from micmac.io.layers import stock_definitions
-from micmac.jobs.project import as_param
 from micmac.simulation.cases import case_of_keywords, resolve
 from micmac.simulation.designs import depth_scales, surveyed
 from micmac.simulation.footprints import builtin_footprint, resized
@@ -41,7 +40,7 @@ def test_one_channel_is_scaled_alone(tmp_path):
 def test_a_channels_scale_multiplies_the_overall_one(layers):
     case = resolve(stock_definitions(), {"experiment": "so_sat"}, *layers, source="test")
     assert depth_scales(case) == [2, 2, 2, 2, 2, 0.5]
-    assert Case(**as_param(case)) == case
+    assert Case(**case.every_value()) == case
 
 
 def test_an_added_channel_leaves_the_others_as_they_were():

@@ -13,7 +13,7 @@ from micmac.jobs.project import Project
 from micmac.plots.heat_maps import heat_map_axes, heat_maps
 from micmac.plots.surveys import _along
 
-CASE = {"experiment": "so_sat", "nside": 8, "templates": "synthetic", "r": 0.01}
+CASE = {"model": "paper", "experiment": "so_sat", "nside": 8, "templates": "synthetic", "r": 0.01}
 BASE = CASE | {"method": "forecast"}
 GRID = {"depth_scale": [1, 2, 4], "depth_scale.280": [0.5, 1]}
 CONFIG = {

@@ -23,6 +23,7 @@ import micmac
 
 pytestmark = pytest.mark.slow
 BASE = {
+    "model": "paper",
     "experiment": "so_sat",
     "nside": 8,
     "templates": "synthetic",
