@@ -84,8 +84,11 @@ def measured_multipoles(nside: int, settings: Settings) -> tuple[int, int]:
     return multipole_ranges(nside, settings.model_copy(update={"lmax": lmax}))[0]
 
 
-def measure(observation: Observation, settings: Settings) -> Measurement:
-    """At the observation's nside, and within its mask. It needs no CMB spectra."""
+def measure(observation: Observation, settings: Settings, rank: int = 0) -> Measurement:
+    """At the observation's nside, and within its mask. It needs no CMB spectra.
+
+    A bin of eigenmodes holds more than `rank` of them.
+    """
     maps = matched_maps(observation, measured_multipoles(observation.nside, settings))
     apodisation, observed = settings.apodisation or APODISATION, maps.observation.mask
     spectra, local = through_window(maps, observed, apodisation)
@@ -99,7 +102,8 @@ def measure(observation: Observation, settings: Settings) -> Measurement:
     (lmin, lmax), fewest = maps.multipoles, 0
     if lmin < FIRST_PURE and not observed.all():
         # The E and the B of each foreground need a mode, and one is left over for the CMB.
-        lmin, fewest = FIRST_PURE, 2 * (settings.n_foregrounds + len(settings.known_components)) + 1
+        rank = max(rank, 2 * (settings.n_foregrounds + len(settings.known_components)))
+        lmin, fewest = FIRST_PURE, rank + 1
     bins = pure_bins(local, spectra.harmonics, lmin, lmax)
     return _binned(maps, observed, spectra, apodisation, held, bins.shares, local, fewest)
 

@@ -30,8 +30,9 @@ def measure_bandpowers(
 ) -> Bandpowers:
     """The binned cross-spectra between an observation's channels, in E and B.
 
-    They are what `analyse` fits by default. If the observation has splits, they
-    are the cross-spectra between different splits.
+    They are what `analyse` fits by default, except that the lowest bins are joined until each has
+    more modes than there are maps, as other programs need. If the observation has splits, they are
+    the cross-spectra between different splits.
 
     Parameters
     ----------
@@ -69,7 +70,8 @@ def measure_bandpowers(
     given = maps_of_keywords(observation, settings)
     chosen, nside = given.settings.settings, given.settings.nside
     observation = with_facts_settled(given.observation, chosen, nside, given.theory_between)
-    whole = measure_maps(observation, chosen, nside).bandpowers
+    n_maps = len(fields) * len(observation.frequencies)
+    whole = measure_maps(observation, chosen, nside, n_maps).bandpowers
     bandpowers = select(whole, [letter for letter in FIELDS if letter not in fields.upper()])
     with reporting(progress):
         for note in bandpowers.notes:

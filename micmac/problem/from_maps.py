@@ -40,11 +40,13 @@ TheoryBetween = Callable[[int, int], Theory]  # gives CMB spectra that span two 
 _CLEAR_EVIDENCE = 4.0  # in chi-square, so two sigma
 
 
-def measure_maps(observation: Observation, settings: Settings, nside: int | None) -> Measurement:
+def measure_maps(
+    observation: Observation, settings: Settings, nside: int | None, rank: int = 0
+) -> Measurement:
     """From maps as they were given, on the sky and at the nside that the settings leave."""
     observation = without_brightest(at_nside(observation, nside), settings.mask_brightest)
     with threadpool_limits(1):  # the same digits, and so the same fingerprint, on any cores
-        return measure(with_wild_pixels_named(observation), settings)
+        return measure(with_wild_pixels_named(observation), settings, rank)
 
 
 def with_facts_settled(

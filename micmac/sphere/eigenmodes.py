@@ -66,7 +66,8 @@ def eigenmodes(observed: Array, hits: Array, spectra: Array, highest: float) -> 
         noise = np.concatenate(_coupling(basis, basis, resample(observed / hits, nside)))
 
     lensing, e_modes = spectra[1, 2:_BASIS_LMAX].mean(), whole.per_mode(spectra[0])
-    edge = np.median(spectra[0, whole.lmax : 3 * whole.lmax]) / 2
+    has_finer = whole.lmax < 3 * nside - 1
+    edge = has_finer * np.median(spectra[0, whole.lmax : 3 * whole.lmax]) / 2
     total = _NOISE * noise + (lensing + edge) * norm - edge * in_b.T @ in_b
     total += in_e.T @ ((e_modes - edge)[:, None] * in_e)
     total += _LEAST_NORM * (_NOISE + lensing) * np.eye(len(total))

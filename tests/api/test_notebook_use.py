@@ -54,7 +54,7 @@ def test_arrays_give_the_draws_of_the_same_maps_as_files(tmp_path):
 
 def test_a_saved_simulation_gives_the_draws_of_its_arrays(simulated, tmp_path):
     simulated.save(tmp_path)
-    path = edit(tmp_path / "analysis.yaml", sampler=BRIEF)
+    path = edit(tmp_path / "analysis.yaml", model="paper", sampler=BRIEF)
     ours = analyse(simulated.observation, spectra=tmp_path / "spectra.txt")
     xr.testing.assert_equal(
         ours.chains, micmac.run(path, tmp_path / "out", cores=1, plots=False).chains
@@ -159,7 +159,7 @@ def test_residuals_are_those_of_least_squares_by_hand(simulated, result):
 
 def test_figures(simulated, result):
     figures = result.plot(truth=simulated)
-    assert list(figures) == ["posterior", "traces", "maps", "seds", "fit", "residuals"]
+    assert list(figures) == ["posterior", "traces", "seds", "maps", "fit", "residuals"]
     assert all(isinstance(figure, Figure) for figure in figures.values())
     assert figures["posterior"].axes[0].lines[0].get_xdata()[0] == 0.01
     assert result.plot("seds")._repr_png_().startswith(b"\x89PNG")

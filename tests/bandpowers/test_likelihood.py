@@ -110,7 +110,7 @@ def test_the_projected_action_is_that_of_dense_matrices(scattered):
     likelihood, ells = free_likelihood(problem), problem.bandpowers.windows.ells
     vectors, fiducial, moved = np.zeros((6, 0)), NONE, NONE
     spectra = scatter_spectra(
-        {"dust": ("beta", "T")} if scattered else {}, ells, np.ones(len(ells))
+        {"dust": ("beta", "T")} if scattered else {}, ells, np.ones(len(ells)), ratio_prior=0.7
     )
     if scattered:
         vectors, fiducial = rng.normal(size=(6, 2)), spectra.centre
@@ -122,8 +122,10 @@ def test_the_projected_action_is_that_of_dense_matrices(scattered):
     null = np.hstack([-elements[0::2, None], np.eye(4), -elements[1::2, None]])
 
     def projected(r, parameters, own):
-        root = vectors @ spectra.root(parameters)
+        root = vectors @ spectra.root(parameters)[:, 1]
         scatter = np.tensordot(given.windows[:, 0, 0, ells], root @ root.mT, 1)
+        if scattered and own.start == 0:
+            scatter *= np.exp(parameters[spectra.names.index("dust_ln_ee_over_bb")])
         return null @ ((given.model(r, A_d=0, A_s=0) + given.noise)[:, own, own] + scatter) @ null.T
 
     expected = 0

@@ -108,7 +108,7 @@ def test_a_releases_model_is_turned_and_scaled():
     angles, errors = np.linspace(-2, 3, 6), np.linspace(0.03, -0.02, 6)
     plain = model.constrain(np.concatenate([laws.start(), problem.cmb.start, np.zeros(12)]))[0]
     before, after = (
-        windowed(problem).settled(model, one)
+        windowed(problem).settled(model, one) - problem.bandpowers.noise
         for one in (plain, plain._replace(calibration=np.concatenate([angles, errors])))
     )
     order = np.arange(12).reshape(2, 6).T.ravel()

@@ -44,7 +44,7 @@ def scaled(q, u=None, channel=slice(None)):
             scaled(1 / rj_to_cmb(145.0), channel=3),
             "145 GHz map has the wrong unit (it fits if scaled from RJ",
         ),
-        (scaled(1, -1), "U is flipped; set `convention:`"),
+        (scaled(1, -1), "U is flipped, since B is as bright as E; set `convention:`"),
         (scaled(1, -1, channel=4), "U is flipped in the 225 GHz map"),
         (sky(16, lmax=40), "power outside lmin to lmax"),
         (VARIED, "Not fitted: `sed_scatter`"),

@@ -5,6 +5,7 @@ import pytest
 from scipy.special import softmax
 
 import micmac
+from micmac.config.settings import Settings
 from micmac.diagnostics.scatter_prior import under_other_prior
 from micmac.sky.scatter import scatter_spectra
 
@@ -31,7 +32,7 @@ def test_the_shift_is_that_of_two_exact_integrals(centre):
     )
     chosen = rng.choice(len(GRID), 4000, p=log)
     r = rng.normal(size=len(chosen)) - 1e3 * VARIANCE[chosen]
-    found = under_other_prior(MOMENTS, "log", GRID[chosen], r)
+    found = under_other_prior(MOMENTS, Settings(model="paper"), GRID[chosen], r)
     error = 3 / np.sqrt(found["effective_draws"])
     assert found["r_shift"] == pytest.approx(-1e3 * (flat - log) @ VARIANCE, abs=error)
 

@@ -225,6 +225,9 @@ def test_every_key_of_a_case_is_honoured_or_refused():
         "band_shifts",
         "angle_prior",
         "gain_prior",
+        "noise_prior",
+        "model",
+        "sed_scatter_ratio_prior",
     ]
     always_so = ["frame", "marginalise", "all_multipoles"]
     assert {*honoured, *always_so, *NOT_FORECAST} == set(Case.model_fields)
@@ -271,7 +274,15 @@ def test_the_command(tmp_path, capsys):
     (tmp_path / "case.yaml").write_text(
         f"experiment: {tmp_path}/mine.csv\ndepth_scale: 2\nnside: 8"
     )
-    words = ["templates=synthetic", "--r", "1e-2", "depth_scale.280=0.5", "--nside", "16"]
+    words = [
+        "model=paper",
+        "templates=synthetic",
+        "--r",
+        "1e-2",
+        "depth_scale.280=0.5",
+        "--nside",
+        "16",
+    ]
     assert main(["forecast", f"{tmp_path}/case.yaml", *words, "--out", f"{tmp_path}/out"]) == 0
     stored = json.loads((tmp_path / "out/summary.json").read_text())["forecast"]["sigma"]
     assert stored == sigma(r=0.01, depth_scale={"all": 2, 280: 0.5})
@@ -286,7 +297,7 @@ def test_the_command(tmp_path, capsys):
         ("so_sat r=1 --r 2", "r is given twice"),
         ("so_sat drop=[27", "not valid YAML"),
         ("so_sat sed_scater=true", "did you mean 'sed_scatter'"),
-        ("so_sat mask=null", "mask"),
+        ("so_sat mask=nowhere", "no mask named"),
         ("litebrid", "no experiment named 'litebrid'"),
         ("absent.yaml", "no such file"),
     ],

@@ -20,7 +20,7 @@ from micmac.simulation.ingredients import case_and_ingredients
 def fitted(**keys):
     keys = {"experiment": "so_sat", "sky": "d1s1", "templates": "synthetic", "nside": 8} | keys
     case, ingredients = case_and_ingredients(
-        keys | {"r": 0.01}, "full", "", download=False, forecast=True
+        keys | {"model": "paper", "r": 0.01}, "full", "", download=False, forecast=True
     )
     problem = forecast_problem(case, *ingredients)
     return problem, fit_expected(problem)

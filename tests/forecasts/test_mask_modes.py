@@ -50,7 +50,7 @@ def test_the_full_sky_loses_nothing():
 
 def problem_on(maps, hits, **keys):
     channels = {"frequencies": 100 + np.arange(len(maps)), "depths": [1] * len(maps)}
-    keys |= {"experiment": channels, "nside": NSIDE, "templates": "synthetic"}
+    keys |= {"model": "paper", "experiment": channels, "nside": NSIDE, "templates": "synthetic"}
     return forecast_problem(case_of_keywords(keys, forecast=True), THEORY, maps, hits)
 
 

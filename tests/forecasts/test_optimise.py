@@ -112,7 +112,13 @@ def test_a_budget_that_cannot_be_used_is_named(keys, message):
 
 def test_the_gradient_gives_lapack_one_matrix_at_a_time():
     """Two stacks at once can hang jaxlib, which a test could only show by hanging."""
-    keys = {"experiment": "so_sat", "templates": "synthetic", "nside": 8}
+    keys = {
+        "model": "paper",
+        "experiment": "so_sat",
+        "sky": "d0s0",
+        "templates": "synthetic",
+        "nside": 8,
+    }
     case, ingredients = case_and_ingredients(keys, "full", "", download=False, forecast=True)
     fitted = fit_expected(problem := forecast_problem(case, *ingredients))
     likelihood = expected_likelihood(problem, fitted.expansion.sky, fitted.centre)

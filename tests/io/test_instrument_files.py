@@ -34,7 +34,9 @@ def load(folder, maps, entries, **keys):
             | ({} if "splits" in entry else {"file": f"{i}.fits"})
             | entry
         )
-    (folder / "analysis.yaml").write_text(yaml.safe_dump({"maps": channels, "nside": 8} | keys))
+    (folder / "analysis.yaml").write_text(
+        yaml.safe_dump({"model": "paper", "maps": channels, "nside": 8} | keys)
+    )
     return load_problem(folder / "analysis.yaml")
 
 
@@ -78,11 +80,12 @@ def test_a_table_of_maps_takes_beams_knees_and_bands(tmp_path, maps):
     (tmp_path / "maps.csv").write_text(
         "\n".join(["frequency,file,depth,FWHM,knee ell,knee slope,bandpass", *rows])
     )
-    (tmp_path / "analysis.yaml").write_text("maps: maps.csv\nnside: 8")
+    (tmp_path / "analysis.yaml").write_text("model: paper\nmaps: maps.csv\nnside: 8")
     assert fingerprint(load_problem(tmp_path / "analysis.yaml")[0]) == fingerprint(expected)
 
 
-def test_a_fine_map_is_let_go_before_the_next_is_read(tmp_path, monkeypatch):
+@pytest.mark.parametrize("model", ["paper", "default"])
+def test_a_fine_map_is_let_go_before_the_next_is_read(tmp_path, monkeypatch, model):
     read, alive = observation_files.read_stokes, []
 
     def watched(*arguments):
@@ -93,7 +96,7 @@ def test_a_fine_map_is_let_go_before_the_next_is_read(tmp_path, monkeypatch):
         return stokes
 
     monkeypatch.setattr(observation_files, "read_stokes", watched)
-    load(tmp_path, delivered(16, BEAMS), entries_with(depth=DEPTHS, beam=BEAMS))
+    load(tmp_path, delivered(32, BEAMS), entries_with(depth=DEPTHS, beam=BEAMS), model=model)
     assert len(alive) == 6
 
 

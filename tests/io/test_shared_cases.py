@@ -45,9 +45,9 @@ REFUSED = {
 def test_read_as_the_clean_twin(shared, monkeypatch, case, rtol):
     folder = shared / "cases" / case
     monkeypatch.setenv("HOME", str(folder))
-    clean = load_problem(folder / "clean.yaml")[0]
+    clean = load_problem(folder / "clean.yaml", "pixel")[0]
     for path in set(folder.glob("*.yaml")) - {folder / "clean.yaml"}:
-        ours = load_problem(path)[0]
+        ours = load_problem(path, "pixel")[0]
         for part, names in {
             "observation": ("mask", "maps", "variance"),
             "spectrum": ("fixed", "templates"),
@@ -82,7 +82,7 @@ def test_results_under_the_home_folder(shared, tmp_path):
     project = project_with(shared, "results-tilde", tmp_path / "project")
     arguments = ("run_t", "--dry-run", "--configfile", "extra.yaml")
     plan = snakemake(project, *arguments, HOME=str(tmp_path))
-    assert f"{tmp_path}/micmac-out/runs/t/pixel/summary.json" in plan
+    assert f"{tmp_path}/micmac-out/runs/t/bandpowers/summary.json" in plan
 
 
 @pytest.mark.slow
@@ -109,7 +109,7 @@ def test_an_overridden_mask(shared, tmp_path):
 )
 def test_more_are_read_as_the_clean_twin(shared, case, rtol):
     ours, clean = (
-        load_problem(shared / "more-cases" / case / f"{name}.yaml")[0]
+        load_problem(shared / "more-cases" / case / f"{name}.yaml", "pixel")[0]
         for name in ("analysis", "clean")
     )
     for name in "mask", "maps", "variance":

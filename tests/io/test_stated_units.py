@@ -230,7 +230,7 @@ def test_spectra_and_settings_keep_their_units():
     theory = toy_theory()
     spectra = {"scalar": theory.scalar / 1e12 * u.K**2, "tensor": theory.tensor, "trust": True}
     keys = {"extra_spectra": {"x": theory.tensor / 1e6 * u.mK**2}, "amplitudes": ["r", "x"]}
-    keys |= {"spectra": spectra, "apodisation": 600 * u.arcmin}
+    keys |= {"model": "paper", "spectra": spectra, "apodisation": 600 * u.arcmin}
     problem = problem_of_keywords(sky(4), keys)[0]
     np.testing.assert_allclose(problem.theory.scalar[:, 2:9], theory.scalar[:, 2:9])
     np.testing.assert_allclose(problem.theory.extra["x"][:, 2:9], theory.tensor[:, 2:9])

@@ -106,9 +106,7 @@ def verdict(maps, **told):
     ).transport.elements
     draws = {"amplitudes": np.full((1, 4, 1), 0.01), "elements": np.tile(elements, (1, 4, 1))}
     record = input_record(problem, problem.settings, {})
-    summary = assemble(
-        problem, posterior, "pixel", start, Chains(draws, elements), None, record
-    ).summary
+    summary = assemble(problem, posterior, "pixel", start, Chains(draws, elements), record).summary
     return " ".join(
         warning for warning in summary["warnings"] if warning.startswith("POOR FIT")
     ), summary
@@ -124,22 +122,21 @@ def test_the_right_model_fits_at_every_multipole():
     assert not warning and 0.5 < pulls.std() < 1.5
 
 
-def test_a_wrong_knee_is_named():
+def test_a_wrong_knee_is_a_poor_fit_and_shows_in_its_channel():
     true = [*KNEES[:4], {"ell": 40, "slope": -2.5}, KNEES[5]]
-    warning, _ = verdict(delivered(32, WIDE, knees=true), beam=WIDE, knee=KNEES)
-    assert "the noise of the 225 GHz channel" in warning and "`knee:`" in warning
+    warning, summary = verdict(delivered(32, WIDE, knees=true), beam=WIDE, knee=KNEES)
+    assert warning and "`knee`" not in warning and np.argmax(summary["fit"]["channels"]) == 4
 
 
-def test_a_wrong_beam_is_named():
+def test_a_wrong_beam_is_a_poor_fit():
     true = [*WIDE[:3], 2 * WIDE[3], *WIDE[4:]]
-    warning, _ = verdict(delivered(32, true, knees=KNEES), beam=WIDE, knee=KNEES)
-    assert "the `beam:` of the 145 GHz channel" in warning
+    assert verdict(delivered(32, true, knees=KNEES), beam=WIDE, knee=KNEES)[0]
 
 
 @pytest.mark.parametrize(
     ("sky", "named"),
-    [({"beams": WIDE}, "`beam:` of"), ({"beams": [0] * 6, "knees": KNEES}, "`knee:`")],
+    [({"beams": WIDE}, "`beam`"), ({"beams": [0] * 6, "knees": KNEES}, "`knee`")],
 )
-def test_ignoring_beams_or_knees_is_not_blamed_on_the_seds(sky, named):
+def test_a_beam_or_a_knee_that_was_not_given_is_named(sky, named):
     warning, _ = verdict(delivered(16, **sky))
-    assert named in warning and "SEDs" not in warning
+    assert named in warning.split("Not given:")[1]

@@ -1,7 +1,7 @@
 """Maps that hold the CMB outside lmin to lmax get a model that holds it too."""
 
 import pytest
-from skies import edit, toy_theory, write_theory
+from skies import PAPER, edit, toy_theory, write_theory
 
 import micmac
 from micmac.io.analysis_file import load_problem
@@ -16,7 +16,7 @@ def observed(**keys):
 
 
 def modelled(observation, **keys):
-    harmonics = problem_of_keywords(observation, keys)[0].spectrum.harmonics
+    harmonics = problem_of_keywords(observation, PAPER | keys)[0].spectrum.harmonics
     return harmonics.lmin, harmonics.lmax
 
 
@@ -39,7 +39,7 @@ def test_the_model_follows_the_maps(simulated, analysed, held):
 def test_band_limited_maps_are_analysed_as_they_are(mask, seed):
     observation = observed(lmin=15, mask=mask, seed=seed)
     found, told = (
-        problem_of_keywords(observation, {"lmin": 15} | keys)[0]
+        problem_of_keywords(observation, PAPER | {"lmin": 15} | keys)[0]
         for keys in ({}, {"marginalise": False})
     )
     assert fingerprint(found) == fingerprint(told)

@@ -1,13 +1,17 @@
 import json
+import shutil
 import subprocess
 
 import numpy as np
+from skies import edit
 
 
 def test_small_sky_matches_its_dense_posterior(shared, command, tmp_path):
-    folder = shared / "reference/small-sky"
+    folder = shutil.copytree(shared / "reference/small-sky", tmp_path / "in")
+    (folder / "analysis.yaml").chmod(0o644)
+    analysis = edit(folder / "analysis.yaml", model="paper")
     run = subprocess.run(
-        [*command, "run", folder / "analysis.yaml", "--out", tmp_path, "--strict"],
+        [*command, "run", analysis, "--out", tmp_path, "--strict"],
         capture_output=True,
         text=True,
     )

@@ -87,7 +87,7 @@ def finds_r(result):
 def test_without_it_the_fit_is_poor_and_recommends_it():
     summary = analyse(sed_scatter=False).summary
     assert not summary["fit"]["good"]
-    assert "`sed_scatter: true`" in " ".join(summary["warnings"])
+    assert "Not fitted: `sed_scatter`" in " ".join(summary["warnings"])
 
 
 def test_with_it_the_fit_is_good_and_r_is_found(result):
@@ -130,22 +130,11 @@ def test_a_residual_counts_as_the_rise_of_the_fitted_r():
     )
 
 
-@pytest.mark.parametrize(("sds", "warned"), [(2.9, False), (3.1, True)])
-def test_r_leans_on_a_subtraction_of_over_three_sd(result, sds, warned):
-    record = result.summary["sed_scatter"]
-    warnings = scatter_warnings(record, {"sd": record["residual_as_r"]["mean"] / sds})
-    assert ["LEANS" in warning for warning in warnings] == [True] * warned
-
-
 @pytest.mark.parametrize(("rms", "warned"), [(0.19, False), (0.21, True)])
 def test_an_index_that_scatters_enough_to_bias_r_is_named(result, rms, warned):
     record = result.summary["sed_scatter"] | {"beta_rms": {"dust": {"q16": rms, "q50": 0.3}}}
-    warnings = scatter_warnings(record, None)
+    warnings = scatter_warnings(record)
     assert ["SCATTER: the dust index" in warning for warning in warnings] == [True] * warned
-
-
-def test_a_chain_that_never_moved_is_not_said_to_lean(result):
-    assert scatter_warnings(result.summary["sed_scatter"], {"sd": 0.0}) == []
 
 
 def test_its_parameters_count_towards_convergence(result):
@@ -212,7 +201,13 @@ def test_with_beams_and_red_noise():
     beams = beams_for(8)
     observation = observe(delivered(16, beams, knees=KNEES), beam=beams, knee=KNEES)
     result = micmac.analyse(
-        observation, nside=8, spectra=SPECTRA, sed_scatter=True, sampler=BRIEF, progress=False
+        observation,
+        model="paper",
+        nside=8,
+        spectra=SPECTRA,
+        sed_scatter=True,
+        sampler=BRIEF,
+        progress=False,
     )
     assert finds_r(result)
 
@@ -222,7 +217,7 @@ def test_the_scatter_is_smoothed_by_the_beam_of_the_maps():
         observation = micmac.Observation(varying_sky()[0], FREQUENCIES, depths=DEPTHS, beam=fwhm)
         problem = problem_of(observation, sed_scatter=True, lmax=16)
         spectra = problem.scatter_spectra({"dust": ("beta", "T")})
-        return problem.spectrum.harmonics.ells[:, None, None], spectra.root(spectra.centre)
+        return problem.spectrum.harmonics.ells[:, None, None, None], spectra.root(spectra.centre)
 
     (ells, sharp), (_, smooth) = root(0), root(300)
     variance = np.radians(300 / 60) ** 2 / np.log(256)

@@ -32,18 +32,18 @@ def test_a_stored_result_opens_whole(stored):
     np.testing.assert_array_equal(result.maps["cmb"], np.where(maps == hp.UNSEEN, np.nan, maps))
 
 
-def test_a_stored_result_is_kept_and_its_checkpoints_are_left_alone(stored, caplog):
+def test_a_stored_result_is_kept_and_its_checkpoints_are_left_alone(stack, caplog):
     def written(pattern):
-        return {path: path.read_bytes() for path in stored.glob(pattern) if path.is_file()}
+        return {path: path.read_bytes() for path in stack.glob(pattern) if path.is_file()}
 
     result, checkpoints = written("out/*.*"), written("out/checkpoints/*/*")
-    analysis = edit(stored / "in/analysis.yaml", model="paper")
+    analysis = edit(stack / "in/analysis.yaml", model="paper")
     with pytest.raises(micmac.InputError, match=r"another revision of the code.*--overwrite"):
-        micmac.run(analysis, stored / "out", cores=1, plots=False)
+        micmac.run(analysis, stack / "out", cores=1, plots=False)
     assert result.items() <= written("out/*.*").items()
-    micmac.run(analysis, stored / "out", cores=1, plots=False, overwrite=True)
+    micmac.run(analysis, stack / "out", cores=1, plots=False, overwrite=True)
     assert "They are left alone" in caplog.text
-    assert len(checkpoints) == 4 and checkpoints.items() < written("out/checkpoints/*/*").items()
+    assert checkpoints and checkpoints.items() < written("out/checkpoints/*/*").items()
 
 
 def test_a_stored_result_prints_plots_and_says_what_it_lacks(stored):

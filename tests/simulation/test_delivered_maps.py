@@ -83,7 +83,7 @@ def test_saved_files_are_the_same_problem(tmp_path, keys):
 def test_residuals_are_against_the_filtered_truth():
     sky = simulate(r=0.01, depth_scale=0.1, pixel_window=True)
     result = micmac.analyse(
-        sky.observation, nside=8, sampler={"chains": 1, "draws": 25}, progress=False
+        sky.observation, model="paper", nside=8, sampler={"chains": 1, "draws": 25}, progress=False
     )
     table = result.residuals(sky)
     noise = np.radians(result.summary["cmb_noise_uk_arcmin"] / 60) ** 2

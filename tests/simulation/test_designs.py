@@ -40,7 +40,7 @@ def test_one_channel_is_scaled_alone(tmp_path):
 def test_a_channels_scale_multiplies_the_overall_one(layers):
     case = resolve(stock_definitions(), {"experiment": "so_sat"}, *layers, source="test")
     assert depth_scales(case) == [2, 2, 2, 2, 2, 0.5]
-    assert Case(**case.every_value()) == case
+    assert Case(**case.stated_values()) == case
 
 
 def test_an_added_channel_leaves_the_others_as_they_were():

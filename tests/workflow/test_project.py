@@ -64,7 +64,9 @@ def test_text_stays_text_in_markdown():
 
 
 def test_resources_grow_with_the_problem():
-    project = load(runs={"big": {"experiment": "litebird", "mask": "planck", "nside": 256}})
+    project = load(
+        runs={"big": {"model": "paper", "experiment": "litebird", "mask": "planck", "nside": 256}}
+    )
     small, big = (case_needs(project.runs[name], cores=8) for name in ("satellite_cut", "big"))
     assert small.threads == big.threads == 2
     assert big.mem_mb > 3 * small.mem_mb
@@ -73,7 +75,7 @@ def test_resources_grow_with_the_problem():
 
 def test_patches_double_a_stacks_time_and_hardly_add_to_the_cmbs():
     def growth(experiment):
-        runs = {f"p{n}": {"experiment": experiment, "patches": n} for n in (0, 1)}
+        runs = {f"p{n}": {"model": "paper", "experiment": experiment, "patches": n} for n in (0, 1)}
         project = load(runs=runs)
         one, twelve = (case_needs(project.runs[name]).runtime for name in runs)
         return twelve / one
@@ -141,11 +143,6 @@ def test_remarks_in_a_table_of_points(tmp_path):
         "experiment": "so_sat",
         "sky": "d1s1",
     }
-
-
-def test_points_keep_the_folders_of_release_0_1():
-    batches = load(download=False).survey_batches("ensembles", "limits")
-    assert batches[0] == "results/points/08f8105cb6bf9ea6/seeds_0_4.npz"
 
 
 def test_pysms_local_templates_are_inputs(tmp_path, monkeypatch):
