@@ -40,10 +40,11 @@ from micmac.sphere.transforms import Harmonics
 
 Rows = Iterator[dict[str, Any]]
 EXPERIMENTS = ("so_sat", "litebird", "pico")
+PAPER = {"model": "paper"}
 
 
 def forecast(data: str, experiment: str, **keys: Any) -> dict[str, Any]:
-    keys = {"mask": "planck", "data": data, "download": False, "progress": False} | keys
+    keys = PAPER | {"mask": "planck", "data": data, "download": False, "progress": False} | keys
     return micmac.forecast(experiment, **keys).summary["forecast"]
 
 
@@ -53,16 +54,16 @@ def timed(function: Callable[..., Any], *arguments: Any, **keys: Any) -> tuple[f
     return time.perf_counter() - started, value
 
 
-def _speed(data: str, experiment: str, scatter: bool) -> dict[str, Any]:
+def _speed(data: str, experiment: str, model: str) -> dict[str, Any]:
     use_one_core()
-    keys = {"sky": "d1s1", "sed_scatter": scatter}
+    keys = {"sky": "d1s1", "model": model}
     first, *later = (
         timed(forecast, data, experiment, depth_scale=scale, **keys)[0]
         for scale in (1, 0.5, 0.7, 1.4, 2, 3)
     )
     return {
         "experiment": experiment,
-        "scatter": scatter,
+        "model": model,
         "first, s": first,
         "another depth, s": float(np.median(later)),
         "the slowest of five": max(later),
@@ -74,8 +75,8 @@ def _speed(data: str, experiment: str, scatter: bool) -> dict[str, Any]:
 def speed(data: str) -> Rows:
     """On one core, each row in a new process."""
     for experiment in EXPERIMENTS:
-        for scatter in False, True:
-            yield in_new_process(_speed, data, experiment, scatter)
+        for model in "default", "paper":
+            yield in_new_process(_speed, data, experiment, model)
 
 
 def sweep(data: str) -> Rows:
@@ -87,7 +88,7 @@ def sweep(data: str) -> Rows:
             "depth_scale.402": np.geomspace(0.3, 3, 10),
         }
         survey = {
-            "base": base | {"sed_scatter": scatter},
+            "base": base | PAPER | {"sed_scatter": scatter},
             "grid": {k: v.tolist() for k, v in grid.items()},
         }
         with tempfile.TemporaryDirectory() as folder:
@@ -128,7 +129,7 @@ def masks(data: str) -> Rows:
         harmonics.per_mode(np.arange(65)) <= last
     )
     for name in "planck", "galactic", "so_sat", "field":
-        keys = {"experiment": "so_sat", "nside": 32, "templates": "synthetic"}
+        keys = {"experiment": "so_sat", "sky": "d0s0", "nside": 32, "templates": "synthetic"}
         observed = case_and_ingredients(keys, name, data, download=False)[1].footprint > 0
         units = (np.eye(1, low.size, index).reshape(2, -1) for index in range(low.size))
         y = np.array([harmonics.synthesis(unit)[:, observed].ravel() for unit in units])
@@ -158,7 +159,7 @@ def chains(data: str) -> Rows:
     ground = {"experiment": "so_sat_goal_optimistic", "lmin": 30, "amplitudes": ["r", "A_lens"]}
     cases = [(ground, "so_sat"), *(({"experiment": e}, "planck") for e in EXPERIMENTS[1:])]
     for keys, mask in cases:
-        keys = keys | {"sky": "d1s1", "sed_scatter": True}
+        keys = keys | PAPER | {"sky": "d1s1", "sed_scatter": True}
         case, ingredients = case_and_ingredients(keys, mask, data, download=False, forecast=True)
         fitted = fit_expected(problem := forecast_problem(case, *ingredients))
         marginal, (centre, root) = marginal_of_r(grid := integrate(problem, fitted)), fitted.spread

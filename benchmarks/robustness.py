@@ -20,7 +20,7 @@ CASE = {
     **{"experiment": "so_sat_goal_optimistic", "uneven_noise": True, "min_hits": 0.2},
     **{"frame": "equatorial", "pixel_window": True, "nside": 64, "map_nside": 64, "r": 0.003},
 }
-ANALYSIS = {"lmin": 30, "lmax": 128, "progress": False}
+ANALYSIS = {"model": "paper", "lmin": 30, "lmax": 128, "progress": False}
 # What is planted, the channel that has it, and the keys that simulate it.
 FAULTS = {
     "angle of 0.5 degrees": (93, {"angle_errors": {"93.0": 0.5}}),

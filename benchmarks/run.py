@@ -267,7 +267,7 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def case_of(project: Project, name: str, *, offline: bool) -> Case:
-    settings = CASES[name][0] if name in CASES else WHOLE_RUNS[name]
+    settings = {"model": "paper"} | (CASES[name][0] if name in CASES else WHOLE_RUNS[name])
     if offline:
         mask = settings.get("mask", "full")
         stand_in = project.config.masks[mask].stand_in or mask

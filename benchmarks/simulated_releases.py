@@ -41,7 +41,9 @@ def one_row(simulator: ReleaseSimulator, options: argparse.Namespace, seed: int)
     changes[[0, -1]] = 1  # the pivots define the amplitudes
     bandpowers, tries = simulator.draw(sky_bandpowers(release, options.r, changes), rng=rng)
     model = {"method": options.method, "sed_prior": options.sed_prior}
-    result = micmac.analyse(bandpowers, **model, sampler=SAMPLER | {"seed": seed}, progress=False)
+    result = micmac.analyse(
+        bandpowers, model="paper", **model, sampler=SAMPLER | {"seed": seed}, progress=False
+    )
     summary, draws = result.summary, result.draws("r")
     return {f"r_{key}": value for key, value in summary["r"].items()} | {
         "seed": seed,

@@ -28,7 +28,6 @@ studies:
         mask: so_sat
         lmin: 30
         amplitudes: [r, A_lens]
-        sed_scatter: true
         method: forecast
       sky: d1s1
       fixed_time: true
@@ -46,7 +45,7 @@ designs:
     allocation: [0.5, 0.5, 4.5, 4.5, 2.5, 2.5]
     bounds: [0.1, null]
   litebird:
-    base: {experiment: litebird_beams, mask: planck, sed_scatter: true}
+    base: {experiment: litebird_beams, mask: planck}
     skies: [d1s1, d7s1]
     objective: total
     # Detectors, from litebird_sim's default instrument model.

@@ -13,6 +13,7 @@ from measured import (
     Z,
     maps,
     miscalibrated,
+    near_truth,
     noise,
     observe,
     observe_splits,
@@ -22,8 +23,11 @@ from measured import (
 from skies import DEPTHS, FREQUENCIES, edit, seds, sky, toy_theory, write_analysis
 
 import micmac
+from micmac.inference.linearised import linearise
 from micmac.io.analysis_file import load_problem
 from micmac.likelihood.bandpower.forms import wishart_covariance
+from micmac.linear.least_squares import estimates_of
+from micmac.sky.scatter import ScatterFields
 
 RANGE = {"model": "paper", "lmin": 10, "lmax": 60, "progress": False}
 ELL = np.arange(3 * NSIDE)
@@ -225,3 +229,27 @@ def test_a_whole_run_with_angles_and_gains(tmp_path):
     result.save(tmp_path)
     assert (tmp_path / "plots/calibration.png").exists()
     assert micmac.load_result(tmp_path).summary["angles"] == summary["angles"]
+
+
+def test_power_between_the_scatter_and_a_foreground_is_no_misfit_and_leaves_r():
+    """The projected likelihood cannot see it, so neither may the linearised one."""
+    problem = problem_of(observe(maps(0)))
+    base, point = near_truth(problem)
+    spectra = problem.scatter_spectra({"dust": ("beta",)})
+    moment = seds(FREQUENCIES)[:, 1:] * np.log(FREQUENCIES / 280)[:, None]
+    model = base.linear.sky._replace(scatter=ScatterFields(spectra.names, moment, spectra))
+    linear = linearise(base.linear.data, model, np.concatenate([point, spectra.centre]))
+    half = np.kron(np.eye(2), moment @ model.mixing(linear.parameters)[:, 2:].T)
+    form = linear.data.form
+    cross = 0.01 * np.sin(np.arange(len(form.modes)))[:, None, None] * (half + half.T)
+    moved = linear.data._replace(form=form._replace(measured=form.measured + cross))
+    before, after, held = (
+        estimates_of(one.with_amplitudes())
+        for one in (
+            linear,
+            linear._replace(data=moved),
+            linear._replace(data=moved, crossed=linear.crossed[:, :0]),
+        )
+    )
+    assert (after.step[0], after.chi2) == pytest.approx((before.step[0], before.chi2), rel=1e-3)
+    assert held.chi2 > 2 * before.chi2

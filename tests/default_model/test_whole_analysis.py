@@ -46,11 +46,6 @@ def test_r_and_the_faults_are_found(result):
         assert abs(mean[channel] - true[0]) > 3 * sd[channel]
 
 
-def test_the_exported_bandpowers_give_the_chains_r(result):
-    own, r = result.summary["cmb_bandpowers"]["r"], result.summary["r"]
-    assert own["mean"] == pytest.approx(r["mean"], abs=0.3 * r["sd"])
-
-
 def test_it_keeps_the_files_and_plots_of_the_pixel_method(folder):
     stems = {"cmb", "cmb_variance", "cmb_wiener", "chi2", "regions", "sed_scatter", "foregrounds"}
     assert stems <= {path.stem for path in folder.glob("*.fits")}

@@ -80,7 +80,7 @@ def test_a_forecast_of_it_is_that_of_the_same_named_sky():
     [
         (EXPECTED[:5], "each of the experiment's 6 channels"),
         (lambda f: TEMPLATE[0], "sky at 27 GHz"),
-        (lambda f: np.where(TEMPLATE > 3, np.nan, TEMPLATE), "pixels have no value"),
+        (lambda f: np.where(TEMPLATE > 2, np.nan, TEMPLATE), "pixels have no value"),
         ({"files": "sky.fits"}, "frequency"),
     ],
 )
