@@ -26,6 +26,8 @@ from micmac.sphere.transforms import Harmonics
 
 _RESCALED_UNSEEN = -1e17  # UNSEEN is -1.6e30, and a change of unit squared is at most 1e12
 
+_FINE_ENOUGH = 256  # an nside: the CMB has little power that it would alias
+
 
 class Origin(NamedTuple):
     """Where a channel came from and how it was understood, for messages and the record."""
@@ -84,7 +86,7 @@ class Channel(NamedTuple):
 
 def cleaning_nside(own: int, nside: int) -> int:
     """The grid from which a map is cleaned to `nside`. Averaging to it aliases next to nothing."""
-    return min(own, max(2 * nside, 256))
+    return min(own, max(2 * nside, _FINE_ENOUGH))
 
 
 def sky_modes(delivered: Delivered, nside: int, *, splits: bool = False) -> SkyModes:

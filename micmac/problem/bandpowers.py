@@ -141,6 +141,7 @@ def build_bandpower_problem(
         settings, notes = settings.without_unsupported(_unsupported(bandpowers, settings))
         bandpowers = changed(bandpowers, notes=(*bandpowers.notes, *notes))
         _require_enough(problem := BandpowerProblem(bandpowers, theory, settings, measurement))
+        calibration_of(problem.frequencies, settings)  # a prior may name a channel that is absent
     except InputError as error:
         raise InputError(f"{bandpowers.source}: {error}") from None
     return problem

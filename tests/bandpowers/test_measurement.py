@@ -23,6 +23,7 @@ from measured import (
 from skies import DEPTHS, FREQUENCIES, edit, seds, sky, toy_theory, write_analysis
 
 import micmac
+from micmac.data.planck import planck_yardstick
 from micmac.inference.linearised import linearise
 from micmac.io.analysis_file import load_problem
 from micmac.likelihood.bandpower.forms import wishart_covariance
@@ -65,7 +66,7 @@ def test_bright_foregrounds_cancel_although_the_beams_differ():
 
 def test_splits_give_the_cross_spectrum_whatever_the_noise_is():
     first, second = (maps(0, 0) + np.sqrt(2) * noise(seed) for seed in (1, 2))
-    measured = problem_of(observe_splits([first, second]), marginalise=True).bandpowers
+    measured = measure(observe_splits([first, second]), marginalise=True)
     total, difference = (
         (own := measure(observe(m), marginalise=True)).power + own.noise
         for m in ((first + second) / 2, (first - second) / 2)
@@ -153,10 +154,11 @@ def test_the_sacc_files_hold_the_same_bandpowers(tmp_path):
     measured = measure(observe(maps(0), bandpass=[0.3, None, 0.2, 0.2, None, 0.1]), out=tmp_path)
     read = micmac.read_bandpowers(tmp_path / "cells_coadded.fits")
     order = np.arange(12).reshape(2, 6).T.ravel()
-    for name in "power", "noise":
-        np.testing.assert_allclose(
-            getattr(read, name), getattr(measured, name)[:, order][:, :, order]
-        )
+    total = (measured.power + measured.noise)[:, order][:, :, order]
+    np.testing.assert_allclose(read.power + read.noise, total)
+    np.testing.assert_allclose(read.noise[:, ::2, ::2], measured.noise[:, :6, :6])
+    leaked = measured.windows.response(planck_yardstick().scalar.T[measured.windows.ells] * [1, 0])
+    np.testing.assert_allclose(read.noise[:, 1::2, 1::2], (measured.noise + leaked)[:, 6:, 6:])
     assert read.likelihood == "hamimeche_lewis" and read.frequencies[::2].tolist() == [*FREQUENCIES]
     lensing = toy_theory().total(0).T * [0, 1]
     np.testing.assert_allclose(

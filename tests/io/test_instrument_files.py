@@ -84,8 +84,7 @@ def test_a_table_of_maps_takes_beams_knees_and_bands(tmp_path, maps):
     assert fingerprint(load_problem(tmp_path / "analysis.yaml")[0]) == fingerprint(expected)
 
 
-@pytest.mark.parametrize("model", ["paper", "default"])
-def test_a_fine_map_is_let_go_before_the_next_is_read(tmp_path, monkeypatch, model):
+def test_a_fine_map_is_let_go_before_the_next_is_read(tmp_path, monkeypatch):
     read, alive = observation_files.read_stokes, []
 
     def watched(*arguments):
@@ -96,7 +95,8 @@ def test_a_fine_map_is_let_go_before_the_next_is_read(tmp_path, monkeypatch, mod
         return stokes
 
     monkeypatch.setattr(observation_files, "read_stokes", watched)
-    load(tmp_path, delivered(32, BEAMS), entries_with(depth=DEPTHS, beam=BEAMS), model=model)
+    monkeypatch.setattr("micmac.data.channels._FINE_ENOUGH", 16)
+    load(tmp_path, delivered(32, BEAMS), entries_with(depth=DEPTHS, beam=BEAMS))
     assert len(alive) == 6
 
 

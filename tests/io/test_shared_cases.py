@@ -41,13 +41,21 @@ REFUSED = {
 }
 
 
+def with_the_papers_model(case, folder):
+    """A copy. That model cuts no sky and filters no map, so the maps stay as they were read."""
+    shutil.copytree(case, folder := folder / "case", copy_function=shutil.copyfile)
+    for path in folder.glob("*.yaml"):
+        path.write_text(f"{path.read_text()}\nmodel: paper\n")
+    return folder
+
+
 @pytest.mark.parametrize(("case", "rtol"), READ.items())
-def test_read_as_the_clean_twin(shared, monkeypatch, case, rtol):
-    folder = shared / "cases" / case
+def test_read_as_the_clean_twin(shared, monkeypatch, tmp_path, case, rtol):
+    folder = with_the_papers_model(shared / "cases" / case, tmp_path)
     monkeypatch.setenv("HOME", str(folder))
-    clean = load_problem(folder / "clean.yaml", "pixel")[0]
+    clean = load_problem(folder / "clean.yaml")[0]
     for path in set(folder.glob("*.yaml")) - {folder / "clean.yaml"}:
-        ours = load_problem(path, "pixel")[0]
+        ours = load_problem(path)[0]
         for part, names in {
             "observation": ("mask", "maps", "variance"),
             "spectrum": ("fixed", "templates"),
@@ -107,11 +115,9 @@ def test_an_overridden_mask(shared, tmp_path):
         ("unseen-rescaled", 1e-6),
     ],
 )
-def test_more_are_read_as_the_clean_twin(shared, case, rtol):
-    ours, clean = (
-        load_problem(shared / "more-cases" / case / f"{name}.yaml", "pixel")[0]
-        for name in ("analysis", "clean")
-    )
+def test_more_are_read_as_the_clean_twin(shared, tmp_path, case, rtol):
+    folder = with_the_papers_model(shared / "more-cases" / case, tmp_path)
+    ours, clean = (load_problem(folder / f"{name}.yaml")[0] for name in ("analysis", "clean"))
     for name in "mask", "maps", "variance":
         a, b = (getattr(problem.observation, name) for problem in (ours, clean))
         np.testing.assert_allclose(a, b, rtol=rtol)
