@@ -23,6 +23,8 @@ from micmac.sky.scatter import moments_named, scatter_spectra
 from micmac.sphere.transforms import Harmonics
 
 _SAMPLED_PIXELS = 256  # at which the noise's colour is worked out, where cells differ in it
+_LEAST_GAIN = 1e-6  # a filter's gain ends at zero, and a channel's noise has to stay positive
+_SAME_COLOUR = 1e-9  # channels whose noise spectra differ by less need no weights by multipole
 
 
 class FittedCleaning(NamedTuple):
@@ -31,6 +33,32 @@ class FittedCleaning(NamedTuple):
     variance: Array  # (npix,) uK^2: of the noise in the cleaned CMB's Q or U
     channel_variance: Array  # (n_channels, npix) uK^2: likewise, in the matched maps
     scatter_vectors: Array  # V, (n_channels, n_fields) uK_CMB
+
+
+class _Filters(NamedTuple):
+    """What brings the channels to one beam. Spectra run from ell = 0 to 3 nside - 1."""
+
+    gains: Array  # (n_channels, 2, n_ell); no rows if the maps were not filtered
+    beam: Array  # that those gains lead to
+    taper: Array  # on that beam
+    harmonics: Harmonics
+
+    def in_pixels(self, spectra: Array, white: Array | float) -> Array:
+        """The variance in a pixel, of noise whose spectra (n, n_ell) are over its white level.
+
+        Unfiltered maps also hold modes above the last multipole, at the level `white` (n,).
+        """
+        finest = np.broadcast_to(0.0 if len(self.gains) else white, len(spectra))
+        rest = (spectra * self.taper**2 - finest[:, None])[:, 2:]
+        return finest + rest @ self.harmonics.multiplicity / self.harmonics.npix
+
+
+class _Noise(NamedTuple):
+    """Of calibrated maps at one beam: N_ell is `white` times `colours` over pixel density."""
+
+    white: Array  # (n_channels, npix) uK^2
+    colours: Array  # (n_channels, n_ell)
+    totals: Array  # (n_channels,): the whole variance in a pixel, over `white`
 
 
 def _calibration(summary: Any) -> list[Array]:
@@ -59,26 +87,50 @@ def _scatter(summary: Summary, beam: Array) -> tuple[Array, Array]:
     return np.transpose(record["vectors"]), spectra.root(mean)[:, B]
 
 
-def _filters(observation: Observation, summary: Summary) -> tuple[Array, Array, Array]:
-    """The channels' gains (n_channels, 2, n_ell), the beam that they lead to, and a taper on it.
-
-    There are no gains if the maps were not filtered.
-    """
-    size, config = 3 * observation.nside, summary["config"]
-    match, preparation = (
-        matching(observation, (config["lmin"], config["lmax"])),
-        summary.get("preparation", {}),
-    )
-    beam = match.beam * np.sqrt(match.lowest[B])
+def _filters(observation: Observation, summary: Summary) -> _Filters:
+    nside, config = observation.nside, summary["config"]
+    size, preparation = 3 * nside, summary.get("preparation", {})
+    match = matching(observation, (config["lmin"], config["lmax"]))
+    beam, harmonics = match.beam * np.sqrt(match.lowest[B]), Harmonics(nside, 2, size - 1)
     if not preparation.get("filtered"):
-        fine, coarse = (
-            pixel_window(n, size - 1) for n in (observation.delivered[0].nside, observation.nside)
+        beam *= pixel_window(nside, size - 1) / pixel_window(
+            observation.delivered[0].nside, size - 1
         )
-        averaging = coarse / fine
-        return np.zeros((0, 2, size)), beam * averaging, np.ones(size)
+        return _Filters(np.zeros((0, 2, size)), beam, np.ones(size), harmonics)
     transfer = np.pad(preparation["transfer"], (0, size))[:size]
     taper = np.divide(transfer, beam, out=np.zeros(size), where=beam > 0)
-    return match.gains(observation, config["lmax"])[0], beam, taper
+    return _Filters(match.gains(observation, config["lmax"])[0], beam, taper, harmonics)
+
+
+def _noise(observation: Observation, filters: _Filters, factors: Array) -> _Noise:
+    """With each channel's rms times its factor."""
+    colours = np.array([noise.relative(filters.harmonics.lmax) for noise in observation.noises])
+    if len(filters.gains):
+        colours *= filters.gains[:, B].clip(_LEAST_GAIN) ** 2
+    white = observation.variance * factors[:, None] ** 2
+    return _Noise(white, colours, filters.in_pixels(colours, 1.0))
+
+
+def _by_multipole(mixing: Array, noise: Array, vectors: Array, root: Array) -> Array:
+    """W_ell of `Cleaning`, for a mean B and N_ell (n_ell, n_channels). The rest is `_scatter`'s."""
+    operator = separate_with_scatter(mixing, 1 / noise, vectors @ root).operator[..., : len(mixing)]
+    of_components, standard = np.split(operator, [mixing.shape[1]], axis=1)
+    return np.concatenate([of_components, root @ standard], axis=1)
+
+
+def _cleaned_colours(noise: _Noise, mixing: Array, by_multipole: Array) -> tuple[Array, Array]:
+    """The components' noise spectra (n_components, n_ell), and their levels without W_ell.
+
+    Both are over what L gives for white noise of the same variance in a pixel. They are averaged
+    over the pixels of `noise`, whose mixing matrices are `mixing`.
+    """
+    separation = separate(mixing, 1 / (noise.white.T * noise.totals))
+    weights = total_weights(separation, by_multipole, noise.colours.shape[1])
+    variance = np.einsum("pkk->k", separation.covariance)
+    return (
+        np.einsum("plkc,cp,cl->kl", weights**2, noise.white, noise.colours) / variance[:, None],
+        np.einsum("pkc,cp->k", separation.operator**2, noise.white) / variance,
+    )
 
 
 def fitted_cleaning(observation: Observation, summary: Summary, region: Array) -> FittedCleaning:
@@ -87,67 +139,39 @@ def fitted_cleaning(observation: Observation, summary: Summary, region: Array) -
     `region` (npix,) gives each pixel's mixing matrix, and is negative where it was not analysed.
     """
     observation = within(observation, region >= 0)
-    harmonics = Harmonics(observation.nside, 2, 3 * observation.nside - 1)
-    settings = Settings(
-        **{k: v for k, v in summary["config"].items() if k in Settings.model_fields}
-    )
-    form, (angles, gains, levels) = form_for(observation, settings), _calibration(summary)
-    filters, beam, taper = _filters(observation, summary)
-
-    # Each channel's N_ell is its `white` variance in a pixel, over the pixel density, times this.
-    colours = np.array([noise.relative(harmonics.lmax) for noise in observation.noises])
-    if len(filters):
-        colours *= filters[:, B].clip(1e-6) ** 2
-
-    def whole(spectra: Array, white: Array | float) -> Array:
-        """The sum over all the modes of a pixel, of which the finest are `white` if unfiltered."""
-        finest = 0.0 if len(filters) else white
-        return (
-            finest
-            + ((spectra * taper**2).T - finest).T[..., 2:] @ harmonics.multiplicity / harmonics.npix
-        )
-
-    white, totals = observation.variance * (levels / gains)[:, None] ** 2, whole(colours, 1.0)
-    cells = group_into_cells(changed(observation, variance=white * totals[:, None]), region)
-    matrices, (vectors, root) = _matrices(summary, form, gains), _scatter(summary, beam)
-    separation, observed = cells.separate(matrices), observation.mask
+    keys = {key: value for key, value in summary["config"].items() if key in Settings.model_fields}
+    form, (angles, gains, levels) = form_for(observation, Settings(**keys)), _calibration(summary)
+    filters, observed = _filters(observation, summary), observation.mask
+    noise, density = _noise(observation, filters, levels / gains), filters.harmonics.pixel_density
+    channel_variance = noise.white * noise.totals[:, None]
+    cells = group_into_cells(changed(observation, variance=channel_variance), region)
+    matrices, (vectors, root) = _matrices(summary, form, gains), _scatter(summary, filters.beam)
+    separation = cells.separate(matrices)
 
     by_multipole = np.zeros((0, form.constant.shape[1], len(gains)))
-    if root.size or np.ptp(colours / totals[:, None], axis=0).max() > 1e-9:
-        noise = white[:, observed].mean(axis=1) * colours.T / harmonics.pixel_density
+    if root.size or np.ptp(noise.colours / noise.totals[:, None], axis=0).max() > _SAME_COLOUR:
+        spectra = noise.white[:, observed].mean(axis=1) * noise.colours.T / density
         mean_mixing = np.average(separation.mixing, 0, cells.n_pixels)
-        operator = separate_with_scatter(mean_mixing, 1 / noise, vectors @ root).operator
-        of_components, standard = np.split(
-            operator[..., : len(gains)], [mean_mixing.shape[1]], axis=1
-        )
-        by_multipole = np.concatenate([of_components, root @ standard], axis=1)
+        by_multipole = _by_multipole(mean_mixing, spectra, vectors, root)
 
     pixels = np.flatnonzero(observed)[:: -(-observed.sum() // _SAMPLED_PIXELS)]
-    sampled = separate(separation.mixing[cells.cell[pixels]], 1 / (white[:, pixels].T * totals))
-    weights = total_weights(sampled, by_multipole, len(beam))
-    colour = np.einsum("plkc,cp,cl->kl", weights**2, white[:, pixels], colours)
-    colour /= np.diagonal(sampled.covariance, axis1=1, axis2=2).sum(axis=0)[:, None]
-    plain = np.einsum("pkc,cp->k", sampled.operator**2, white[:, pixels]) / np.einsum(
-        "pkk->k", sampled.covariance
-    )
-    variance = np.diagonal(separation.covariance, axis1=1, axis2=2)[cells.cell].T / np.where(
-        observed, cells.hits, np.nan
-    )
+    sampled = noise._replace(white=noise.white[:, pixels])
+    colours, plain = _cleaned_colours(sampled, separation.mixing[cells.cell[pixels]], by_multipole)
+    hits = np.where(observed, cells.hits, np.nan)
+    variance = np.einsum("nkk->kn", separation.covariance)[:, cells.cell] / hits
     cleaning = Cleaning(
         observation.frequencies,
         np.array([delivered.nside for delivered in observation.delivered]),
         angles,
         gains,
-        filters * taper,
+        filters.gains * filters.taper,
         np.where(observed, cells.cell, -1),
         cells.region,
         cells.inverse_noise,
         matrices,
         by_multipole,
-        beam * taper,
-        (np.nanmean(variance, axis=1, keepdims=True) * colour * taper**2).T
-        / harmonics.pixel_density,
+        filters.beam * filters.taper,
+        np.nanmean(variance, axis=1) * (colours * filters.taper**2).T / density,
     )
-    return FittedCleaning(
-        cleaning, form, variance[0] * whole(colour, plain)[0], white * totals[:, None], vectors
-    )
+    of_cmb = variance[0] * filters.in_pixels(colours, plain)[0]
+    return FittedCleaning(cleaning, form, of_cmb, channel_variance, vectors)
