@@ -28,6 +28,8 @@ studies:
         mask: so_sat
         lmin: 30
         amplitudes: [r, A_lens]
+        model: paper
+        sed_scatter: true
         method: forecast
       sky: d1s1
       fixed_time: true
@@ -45,7 +47,7 @@ designs:
     allocation: [0.5, 0.5, 4.5, 4.5, 2.5, 2.5]
     bounds: [0.1, null]
   litebird:
-    base: {experiment: litebird_beams, mask: planck}
+    base: {model: paper, experiment: litebird_beams, mask: planck, sed_scatter: true}
     skies: [d1s1, d7s1]
     objective: total
     # Detectors, from litebird_sim's default instrument model.

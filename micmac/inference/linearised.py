@@ -153,6 +153,10 @@ def linearise(
         )
         return rest + data.free.bandpowers(data.seds(sky, here), power) if data.free else rest
 
+    # Where a coordinate is the logarithm in a power, the model is linear in that power. The prior's
+    # curvature is taken in it too, or else its pull would have nothing to stop it.
+    pull, precision = prior_terms(sky, point)
+    precision = precision + sky.exponents * (-pull).clip(0)
     local = np.zeros((len(model), 0, *model.shape[1:]))
     return Linearised(
         data,
@@ -165,7 +169,8 @@ def linearise(
         crossed_slopes(data, sky, parameters, data.seds(sky, parameters))
         if data.is_projected
         else local,
-        *(values[own] for values in prior_terms(sky, point)),
+        pull[own],
+        precision[own],
     )
 
 

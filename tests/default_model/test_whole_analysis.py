@@ -112,3 +112,9 @@ def test_files_get_the_same_cleaning(result, folder, command, tmp_path):
 def test_maps_that_cannot_be_cleaned_are_named(result, given, message):
     with pytest.raises(micmac.InputError, match=message):
         result.clean(given)
+
+
+def test_the_robustness_report_passes_although_the_scatter_is_undetected():
+    report = micmac.robustness(observe(MAPS), spectra=SPECTRA, lmin=22, lmax=60, progress=False)
+    row = report.table.set_index("test").loc["another foreground"]
+    assert report.passed and abs(row["shift"]) < 3 * row["expected"]

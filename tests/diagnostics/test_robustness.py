@@ -28,8 +28,8 @@ from micmac.diagnostics.robustness import findings_of, verdict_of
 from micmac.linear.least_squares import LeastSquares, each_alone, estimates_of
 
 
-def findings(observation):
-    return findings_of(*near_truth(problem_of(observation)))
+def findings(observation, lmin=22):
+    return findings_of(*near_truth(problem_of(observation, lmin=lmin)))
 
 
 def test_least_squares_against_one_dense_solve():
@@ -53,7 +53,7 @@ def test_least_squares_against_one_dense_solve():
 
 
 def test_each_shift_is_that_of_an_analysis_without_those_data():
-    base, point = near_truth(problem := problem_of(observe(maps(0))))
+    base, point = near_truth(problem := problem_of(observe(maps(0)), lmin=22))
     tests = {test.name: test for test in findings_of(base, point).tests}
     low = next(name for name in tests if name.startswith("ell below"))
     bins = np.flatnonzero(problem.bandpowers.ell < float(low.split()[-1]))
@@ -68,9 +68,12 @@ def test_each_shift_is_that_of_an_analysis_without_those_data():
         assert test.expected == pytest.approx(np.sqrt(test.sd**2 - base.sd**2), rel=1e-6)
 
 
-@pytest.mark.slow
-def test_clean_maps_give_uniform_probabilities():
-    found = [findings(observe(maps(seed))) for seed in range(16)]
+@pytest.mark.parametrize(
+    "lmin",
+    [pytest.param(22, marks=pytest.mark.slow), pytest.param(2, marks=pytest.mark.validation)],
+)
+def test_clean_maps_give_uniform_probabilities(lmin):
+    found = [findings(observe(maps(seed)), lmin) for seed in range(16)]
     table = pd.DataFrame([test for one in found for test in one.tests])
     for kind, rows in table.groupby("kind"):  # a report's rows of one kind are worth about two
         assert abs(rows.pte.mean() - 0.5) < 3 / np.sqrt(12 * 2 * len(found)), kind
@@ -104,7 +107,7 @@ def test_nulls_pass_on_noise_and_find_a_gain_that_drifts(count):
 @pytest.mark.slow
 def test_a_release_gets_the_tests_that_it_can():
     found = micmac.robustness(
-        release("B").bandpowers(), spectra=THEORY, sed_prior=0.1, progress=False
+        release("B").bandpowers(), model="paper", spectra=THEORY, sed_prior=0.1, progress=False
     )
     assert found.passed and {"channel", "multipoles", "model", "fit"} == set(found.table.kind)
     assert {"parts of the sky", "angles free"} <= found.summary["skipped"].keys()

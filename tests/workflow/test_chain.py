@@ -26,7 +26,7 @@ CHAIN = [
 
 @pytest.fixture(scope="module")
 def project(tmp_path_factory):
-    config = {"runs": {"a": SKY | {"patches": 1, "sampler": SAMPLER}}}
+    config = {"runs": {"a": SKY | {"model": "paper", "patches": 1, "sampler": SAMPLER}}}
     folder = new_project(tmp_path_factory.mktemp("chain"), config)
     snakemake(folder, "run_a", "--cores", "2")
     return folder
@@ -42,7 +42,12 @@ def test_the_rule_graph_shows_the_chain(project):
 def test_the_rules_and_a_notebook_give_the_same_numbers(project):
     run = project / "results/runs/a"
     simulation = micmac.simulate(**SKY)
-    options = {"patches": 1, "sampler": SAMPLER, "spectra": run / "maps/spectra.txt"}
+    options = {
+        "model": "paper",
+        "patches": 1,
+        "sampler": SAMPLER,
+        "spectra": run / "maps/spectra.txt",
+    }
     ours, theirs = (
         micmac.analyse(simulation.observation, **options),
         micmac.load_result(run / "pixel"),

@@ -54,7 +54,9 @@ def test_the_command_and_the_workflow_run(origin, tmp_path, analysis):
     environment, call = installed(origin, tmp_path)
     command = tmp_path / "site/bin/micmac"
     assert "r = " in call(command, "run", analysis, "--out", "own", "--cores", "1")
-    assert "95% limit" in call(command, "forecast", "so_sat", "--templates=synthetic", "--nside=8")
+    assert "95% limit" in call(
+        command, "forecast", "so_sat", "--templates=synthetic", "--nside=8", "model=paper"
+    )
     call(command, "init", "project")
     configure(tmp_path / "project", {"analyses": {"own": str(edit(analysis, bands=5))}})
     snakemake(tmp_path / "project", "analysis_own", "--cores", "1", environment=environment)

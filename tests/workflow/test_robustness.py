@@ -15,7 +15,7 @@ def test_neither_needs_the_pixel_methods_rules(tmp_path):
     planned = planned_rules(new_project(tmp_path, CONFIG), "run_mine robustness_mine", CONFIG)
     assert planned["simulate_maps"] == planned["infer_posterior"] == 1
     assert planned["report_robustness"] == 1
-    assert not {"fit_parametric", "find_harmonic_maximum", "infer_posterior"} & planned.keys()
+    assert not {"fit_parametric", "find_harmonic_maximum"} & planned.keys()
 
 
 @pytest.mark.validation

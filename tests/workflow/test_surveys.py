@@ -169,7 +169,7 @@ def test_an_edited_table_of_maps_reruns_the_analysis(project):
     [
         ("pass", None),
         ("REVISIONS['inference'] += 1", "evaluate_point"),
-        ("BASELINE['SamplerSettings']['eta_draws'] = 9", "evaluate_point"),
+        ("REVISIONS['moves'] += 1", "evaluate_point"),
         (
             "staleness.package_version = lambda name: name == 'camb' or found(name)",
             "compute_spectra",
@@ -184,7 +184,6 @@ def test_a_change_in_what_made_a_result_reruns_it(project, change, rule):
     """The change is made by a Snakefile that then includes the real one."""
     lines = [
         "from micmac.jobs import staleness",
-        "from micmac.config.baseline import BASELINE",
         "from micmac.provenance import REVISIONS, package_version as found",
     ]
     (project / "changed.smk").write_text("\n".join([*lines, change, "include: 'Snakefile'"]))

@@ -13,6 +13,8 @@ from micmac.progress import log
 
 with job(snakemake):
     result = forecast_case(Case(**snakemake.params.case), read_ingredients(snakemake.input))
-    write_files(Path(snakemake.output.summary).parent, result.summary, result.chains, result.maps)
+    write_files(
+        Path(snakemake.output.summary).parent, result.summary, result.chains, {}, None, None
+    )
     save_result_plots(result, Path(snakemake.output.plots), PlotStyle(**snakemake.params.style))
     log.info(result)

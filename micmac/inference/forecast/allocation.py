@@ -20,6 +20,9 @@ from micmac.problem.forecast import ForecastProblem
 MOST_STEPS = 80  # a bound on the cost; a search that needs more says what is left to gain
 _FAR_WORSE = 5.0  # in ln of the error
 _TOLERANCE = 1e-6  # of the error: the gain of a step at which the search ends
+_ROUGH_TOLERANCE = (
+    2e-3  # the same, where the gradient is rough since it holds the calibration fixed
+)
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,7 @@ def best_shares(
     """By sequential quadratic programming, from the objective's `start`."""
     first = nearest_allowed(objective.start, lower, upper)
     refused = objective(first) + _FAR_WORSE
+    is_rough = objective.problems[0].settings.fits_calibration
 
     def tried(shares: Array) -> float:
         """A step may go so far that a foreground is lost in the noise. It is then shortened."""
@@ -83,7 +87,7 @@ def best_shares(
         bounds=optimize.Bounds(lower, upper),
         constraints=optimize.LinearConstraint(np.ones(len(lower)), 1, 1),
         callback=lambda _: on_step(),
-        options={"maxiter": MOST_STEPS, "ftol": _TOLERANCE},
+        options={"maxiter": MOST_STEPS, "ftol": _ROUGH_TOLERANCE if is_rough else _TOLERANCE},
     )
     return nearest_allowed(found.x.clip(lower, upper), lower, upper)
 
