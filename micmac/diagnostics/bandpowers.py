@@ -100,8 +100,8 @@ def cmb_record(
     return record
 
 
-def export_warnings(record: CmbBandpowerRecord, r: dict[str, float] | None) -> list[str]:
-    """The cleaned bandpowers take the model as linear in the SEDs, which wide ones are not."""
+def export_notes(record: CmbBandpowerRecord, r: dict[str, float] | None) -> list[str]:
+    """The cleaned bandpowers take the model as linear, which loose SEDs or scatter are not."""
     own = record["r"]
     if not (own and r) or all(
         abs(own[k] - r[k]) < _EXPORT_TOLERANCE * r["sd"] for k in ("mean", "sd")

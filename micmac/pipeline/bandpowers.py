@@ -173,11 +173,13 @@ def _assemble(
         *_sed_warnings(problem, target, elements),
         *runaway_warnings(r["q50"] if r else 0, good_fit=not misfit),
         *divergence_warnings(draws),
-        *checks.export_warnings(cleaned, None if described.shortfalls else r),
         *unused_keys(problem.settings, method),
     ]
     if not (found.maximum.converged and best.converged):
         warnings.append(start_failure("the search for the maximum"))
+    of_export = checks.export_notes(cleaned, None if described.shortfalls else r)
+    for note in of_export:
+        log.info(note)
     of_scatter = {}
     if scatter:
         of_scatter["sed_scatter"] = scatter_of_bandpowers(problem, scatter, draws)
@@ -191,7 +193,7 @@ def _assemble(
         **fitted,
         "sampler": described.sampler,
         "warnings": warnings,
-        "notes": problem.notes,
+        "notes": [*problem.notes, *of_export],
         "fit": of_fit | {"good": not misfit},
         "method": method,
         method: details,

@@ -11,6 +11,7 @@ import pytest
 from designs import DEPTHS, FREQUENCIES, MIXING, SMALL, forecast
 
 import micmac
+from micmac.inference.forecast.allocation import Objective
 from micmac.inference.forecast.fit import fit_expected
 from micmac.inference.forecast.gradient import _gradient
 from micmac.likelihood.bandpower.expected import expected_likelihood
@@ -126,3 +127,14 @@ def test_the_gradient_gives_lapack_one_matrix_at_a_time():
     program = jax.jit(gradient).lower(np.zeros((8, 1)), np.ones(8)).as_text()
     calls = re.findall(r"@lapack_.*: \(tensor<(\S*?)xf64", program)
     assert len(calls) > 4 and all(shape.count("x") == 1 for shape in calls)
+
+
+@pytest.mark.slow
+def test_the_gradient_follows_the_error_that_fitted_calibration_adds():
+    keys = {"experiment": "so_sat", "sky": "d0s0", "templates": "synthetic", "nside": 16}
+    keys |= {"model": "paper", "lmin": 10, "r": 0.01, "gain_prior": 0.02, "noise_prior": 0.2}
+    case, ingredients = case_and_ingredients(keys, "full", "", download=False, forecast=True)
+    objective = Objective([forecast_problem(case, *ingredients)], shares := np.ones(6) / 6, None)
+    step = 0.003 * np.array([1, -1, 2, 0, -2, 1])
+    change = (objective(shares + step) - objective(shares - step)) / 2
+    assert objective.gradient(shares) @ step == pytest.approx(change, rel=0.03)

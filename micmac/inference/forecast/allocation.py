@@ -20,9 +20,7 @@ from micmac.problem.forecast import ForecastProblem
 MOST_STEPS = 80  # a bound on the cost; a search that needs more says what is left to gain
 _FAR_WORSE = 5.0  # in ln of the error
 _TOLERANCE = 1e-6  # of the error: the gain of a step at which the search ends
-_ROUGH_TOLERANCE = (
-    2e-3  # the same, where the gradient is rough since it holds the calibration fixed
-)
+_ROUGH_TOLERANCE = 1e-3  # the same with fitted calibration, where each step takes seconds
 
 
 @dataclass(frozen=True)

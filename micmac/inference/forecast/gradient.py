@@ -9,6 +9,7 @@ JAX differentiates A, the action at a point.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ import numpy as np
 
 from micmac.arrays import Array, each_matrix
 from micmac.inference.forecast.action import AT_ONCE, actions_at
+from micmac.inference.forecast.calibration import calibrated
 from micmac.inference.forecast.fit import Fitted
 from micmac.inference.forecast.marginal import Grid, Marginal, marginal_of_r
 from micmac.likelihood.bandpower.compiled import compiled, on_device
@@ -29,6 +31,7 @@ from micmac.problem.forecast import ForecastProblem
 from micmac.sky.model import Parameters
 
 _NEGLIGIBLE = 1e-6  # of the sum: a point's share in the gradient that is not worked out
+_STEP = 0.01  # of a finite difference, in the logarithm of a channel's noise power
 
 
 def _with_noise(likelihood: BandpowerLikelihood, factors: Any) -> BandpowerLikelihood:
@@ -61,6 +64,22 @@ def _gradient(
     return jax.grad(weighted)(jnp.ones(len(likelihood.sky.scatter.vectors)))
 
 
+def _through_calibration(
+    problem: ForecastProblem, fitted: Fitted, grid: Grid, function: Callable[[Marginal], float]
+) -> Array | float:
+    """The part of `noise_gradient` that comes from the variance which fitted calibration adds."""
+    if not grid.added_variance:
+        return 0.0
+
+    def value_at(factors: Array) -> float:
+        noisier = replace(problem, errors=None, noise_scale=problem.noise_scale * factors)
+        added = calibrated(noisier, fitted, None).added_variance
+        return function(marginal_of_r(grid._replace(added_variance=added)))
+
+    steps = np.exp(_STEP * np.eye(len(problem.power.frequencies)))
+    return (np.array([value_at(row) for row in steps]) - value_at(np.ones(len(steps)))) / _STEP
+
+
 def noise_gradient(
     problem: ForecastProblem, fitted: Fitted, grid: Grid, function: Callable[[Marginal], float]
 ) -> Array:
@@ -82,4 +101,5 @@ def noise_gradient(
         strict=True,
     )
     fixed = fitted.centre, problem.cmb, grid.r_low
-    return np.sum([_gradient(likelihood, *fixed, *group) for group in groups], axis=0)
+    gradient = np.sum([_gradient(likelihood, *fixed, *group) for group in groups], axis=0)
+    return gradient + _through_calibration(problem, fitted, grid, function)
