@@ -5,6 +5,7 @@ transforms of `scatter_strength.py` and `softplus.py`. As in the Gibbs sampler, 
 its own random stream, and a chain advances a block at a time.
 """
 
+from functools import cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -30,7 +31,14 @@ _MOST_DOUBLINGS = 7  # so a draw costs at most 127 gradients, however flat the p
 _STAGES = (0.3, 0.75, 1.0)
 _FEWEST_TO_TUNE = 20  # iterations: dual averaging begins far out, and with fewer has not come back
 _PRIOR_DRAWS = 60  # the weight of the former variances, in draws: most are right from the start
-_start_tuning, _tune, _tuned = map(jax.jit, dual_averaging_adaptation(_ACCEPTANCE))
+# With so few coordinates, steps are cheap and the scatter is barely detected. A higher acceptance
+# then keeps them from diverging where it vanishes.
+_FEW_COORDINATES, _CAREFUL_ACCEPTANCE = 50, 0.94
+
+
+@cache
+def _dual_averaging(acceptance: float) -> tuple[Any, ...]:
+    return tuple(map(jax.jit, dual_averaging_adaptation(acceptance)))
 
 
 class Coordinates(NamedTuple):
@@ -128,15 +136,17 @@ def _tuning_stage(
     target: Target, state: NutsState, keys: list[Array]
 ) -> tuple[NutsState, list[Array]]:
     """A draw for each key, while dual averaging tunes the step size; and the points visited."""
-    tuning, points = _start_tuning(state.step_size), []
+    is_careful = target.coordinates.strength and len(target.mode) <= _FEW_COORDINATES
+    start, tune, tuned = _dual_averaging(_CAREFUL_ACCEPTANCE if is_careful else _ACCEPTANCE)
+    tuning, points = start(state.step_size), []
     for key in keys:
         position, row = jax.device_get(_step(target, state, key))
-        tuning = _tune(tuning, row["element_acceptance"][0])
+        tuning = tune(tuning, row["element_acceptance"][0])
         state = state._replace(
             position=position, step_size=np.exp(np.asarray(tuning.log_step_size))
         )
         points.append(position)
-    return state._replace(step_size=np.asarray(_tuned(tuning))), points
+    return state._replace(step_size=np.asarray(tuned(tuning))), points
 
 
 def _draws(target: Target, state: NutsState, keys: list[Array]) -> tuple[NutsState, Draws]:
