@@ -112,6 +112,7 @@ def test_it_is_an_ordinary_result(folder, result, tmp_path, capsys):
 def test_a_seed_changes_the_draws_and_nothing_else(folder, result):
     bandpowers = micmac.read_bandpowers(folder.parent / "release.dataset")
     settings = {"spectra": folder.parent / "spectra.txt", "sed_prior": 0.1, "progress": False}
+    settings["model"] = "paper"
     same, other = (
         micmac.analyse(
             bandpowers, sampler=SAMPLER | {"draws": 25, "seed": seed}, cores=1, **settings
