@@ -53,7 +53,7 @@ def test_a_new_field_is_sampled_and_its_amplitude_found(save):
 
 def test_a_forecast_has_the_new_field_too(save):
     save("micmac.sky.fields", "carbon_monoxide")
-    options = {"templates": "synthetic", "nside": 8, "progress": False}
+    options = {"model": "paper", "templates": "synthetic", "nside": 8, "progress": False}
     fields = ["dust", "synchrotron", "carbon_monoxide"]
     record = micmac.forecast("litebird", sed_scatter=fields, **options).summary["forecast"]
     assert record["sed_scatter"]["fields"][-2:] == ["synchrotron_beta", "carbon_monoxide_lines"]

@@ -211,7 +211,7 @@ def test_what_the_method_cannot_do_is_named(keys, message):
         problem_of(observe(maps(0), beam=BEAMS[2]), **keys)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_whole_run_with_angles_and_gains(tmp_path):
     angles, gains = np.array([0, 1, 2, 0, -1, 0]), np.array([1, 1, 1.03, 1, 1, 1])
     observation = observe(miscalibrated(0, angles, gains))

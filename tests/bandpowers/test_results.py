@@ -291,7 +291,7 @@ def test_scatter_takes_away_the_bias_of_a_varying_index():
     assert scattered.summary["sed_scatter"]["beta_rms"]["dust"]["q16"] > 0.05
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_readmes_example(capsys):
     exec(readme_example("micmac.Bandpowers"), {})
     output = capsys.readouterr().out

@@ -37,7 +37,7 @@ def test_the_shift_is_that_of_two_exact_integrals(centre):
     assert found["r_shift"] == pytest.approx(-1e3 * (flat - log) @ VARIANCE, abs=error)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_ground_experiment_is_told_how_far_r_would_move():
     keys = {
         "sky": "d0s0",

@@ -62,6 +62,7 @@ def test_the_harmonic_action_is_the_likelihood_of_the_modes():
         assert ours == pytest.approx(exact(elements, r), rel=1e-5)
 
 
+@pytest.mark.validation
 def test_the_three_methods_agree_on_the_full_sky():
     observation, y = sky(8, cut=0, brightness=0), synthesis_matrix(8, 2, 16)
     amplitudes = (np.random.default_rng(1).normal(size=(2, y.shape[1])) @ y.T).reshape(2, 2, -1)

@@ -126,11 +126,12 @@ def test_a_bad_archive_leaves_no_folder(server, tmp_path, route, dataset, cause)
     assert not list((tmp_path / "releases").iterdir())
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_workflow_downloads_a_release_and_draws_its_limits(server, tmp_path):
     archive_a_release(tmp_path)
     write_theory(tmp_path / "spectra.txt", toy_theory())
     settings = {"spectra": str(tmp_path / "spectra.txt"), "sampler": {"draws": 50, "warmup": 50}}
+    settings["model"] = "paper"
     entry = {"file": "release.dataset", "download": {"url": f"{server[0]}/whole"}}
     config = {"releases": {"bicep_keck": entry | {"settings": settings, "sed_priors": [0.1]}}}
     project = new_project(tmp_path / "project", config)

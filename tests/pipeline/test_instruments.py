@@ -65,6 +65,7 @@ def test_the_three_methods_agree_on_the_full_sky():
     assert abs(parametric["amplitudes"][..., 0].mean() - r.mean()) < r.std()
 
 
+@pytest.mark.validation
 def test_band_powers_with_patches_recover_the_spectra():
     result = result_of(
         instrument(mask=cut(16), bands=[2, 8], patches=1, sampler=BRIEF | {"draws": 50})

@@ -37,7 +37,8 @@ def foregrounds(
 def simulate(footprint="full", **settings):
     experiment = {"frequencies": FREQUENCIES, "depths": DEPTHS}
     case = case_of_keywords(
-        {"experiment": experiment, "nside": 8, "templates": "synthetic", "mask": footprint}
+        {"model": "paper", "experiment": experiment, "nside": 8}
+        | {"templates": "synthetic", "mask": footprint}
         | settings
     )
     ingredients = (

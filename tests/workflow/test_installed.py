@@ -48,8 +48,13 @@ def test_the_readmes_examples_run(origin, tmp_path):
     assert "best fit: r" in call(sys.executable, "-c", readme_example("micmac.Bandpowers("))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("origin", ["wheel", "git"])
+@pytest.mark.parametrize(
+    "origin",
+    [
+        pytest.param("wheel", marks=pytest.mark.slow),
+        pytest.param("git", marks=pytest.mark.validation),
+    ],
+)
 def test_the_command_and_the_workflow_run(origin, tmp_path, analysis):
     environment, call = installed(origin, tmp_path)
     command = tmp_path / "site/bin/micmac"
