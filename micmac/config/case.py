@@ -199,8 +199,13 @@ class Case(Settings):
 
     @property
     def has_mask(self) -> bool:
-        """Whether the case says which sky is analysed. If not, the default model cuts the plane."""
+        """Whether the case says which sky is analysed."""
         return self.is_stated("mask") or self.sky_fraction is not None
+
+    @property
+    def cuts_plane(self) -> bool:
+        """Whether the Galactic plane is cut, as the default model does when there is no mask."""
+        return self.model == "default" and not self.has_mask
 
     @property
     def is_delivered(self) -> bool:

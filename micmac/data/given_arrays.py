@@ -1,6 +1,6 @@
 """From the arguments of `Observation` to channels."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -26,6 +26,7 @@ from micmac.data.noise import noise_of_map
 from micmac.data.quantities import depth_of, in_ring_order, in_unit, one_map, plain, unit_of
 from micmac.data.stated_units import as_quantity, in_units_of_keys
 from micmac.data.transfer_function import TransferFunction, transfer_of_parts
+from micmac.data.units import Unit
 from micmac.errors import InputError
 from micmac.sphere.regrid import resample
 
@@ -140,7 +141,7 @@ def _channel(
     )
     splits, notes = [], []
     for split in [given.maps] if given.splits is None else _splits(given.splits, name):
-        maps, own = stokes_of(split, name)
+        maps, own = _stokes(split, name)
         unit, unit_notes = unit_of(own, str(given.unit), 1, name)
         maps = in_ring_order(maps, nested) * band.to_uk_cmb(unit)
         maps[1] *= -1 if conventions.convention == "IAU" else 1
@@ -226,7 +227,13 @@ def _setting(key: str, value: Any, source: str) -> Any:
     return getattr(validate(ChannelSettings, {key: value}, source), key)
 
 
-def stokes_of(maps: Any, name: str) -> tuple[Array, Any]:
+def stokes_in_uk_cmb(values: Any, factor: Callable[[Unit], float], source: str) -> Array:
+    """Q and U, from those or I, Q and U. `factor` converts the unit that a quantity has."""
+    maps, unit = _stokes(values, source)
+    return maps * factor(unit_of(unit, "uK_CMB", 1, source)[0])
+
+
+def _stokes(maps: Any, name: str) -> tuple[Array, Any]:
     values, unit = plain(maps, name)
     if values.ndim != 2 or len(values) not in (2, 3):
         raise InputError(

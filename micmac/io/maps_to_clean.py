@@ -1,6 +1,7 @@
 """Other maps for a result's cleaning, from arrays or from files."""
 
 from collections.abc import Sized
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,8 @@ import numpy as np
 from micmac.arrays import Array
 from micmac.config.analysis import FRAME_NAMES, Analysis, MapFile
 from micmac.data.channels import cleaning_nside, nside_of
-from micmac.data.given_arrays import stokes_of
-from micmac.data.quantities import unit_of
+from micmac.data.given_arrays import stokes_in_uk_cmb
+from micmac.data.units import Unit
 from micmac.errors import InputError
 from micmac.io.analysis_file import read_analysis
 from micmac.io.bandpasses import band_for
@@ -46,8 +47,8 @@ def maps_to_clean(maps: Any, cleaning: Cleaning) -> list[Array]:
     _require_each_channel(len(maps) if isinstance(maps, Sized) else 0, cleaning)
     channels = []
     for index, (values, frequency) in enumerate(zip(maps, cleaning.frequencies, strict=True)):
-        stokes, unit = stokes_of(values, source := f"maps[{index}]")
-        stokes = stokes * unit_of(unit, "uK_CMB", 1, source)[0].to_uk_cmb(frequency)
+        factor = partial(Unit.to_uk_cmb, frequency=frequency)
+        stokes = stokes_in_uk_cmb(values, factor, source := f"maps[{index}]")
         channels.append(_usable(stokes, cleaning, source))
     return channels
 

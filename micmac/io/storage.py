@@ -14,7 +14,6 @@ import numpy as np
 
 from micmac.arrays import Array
 from micmac.errors import InputError, MicmacError
-from micmac.locks import locked as locked  # the rules of released projects import it from here
 from micmac.provenance import maker
 from micmac.records import Maker
 

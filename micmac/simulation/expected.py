@@ -87,7 +87,7 @@ def forecast_problem(
     case: Case, theory: Theory, foregrounds: Array, footprint: Array
 ) -> ForecastProblem:
     """From what `simulate_case` takes. A mask's modes and a sky's power are kept for the next."""
-    cuts_plane = case.model == "default" and not case.has_mask
+    cuts_plane = case.cuts_plane
     case, footprint = surveyed(case, footprint)
     settings, notes = case.settings.without_unsupported({})
     channels, lmax = kept_channels(case), multipole_ranges(case.nside, case)[0][1]

@@ -15,9 +15,7 @@ from micmac.config.analysis import Analysis
 from micmac.config.case import ForegroundSettings
 from micmac.data.band import Band
 from micmac.data.channels import nside_of
-from micmac.data.given_arrays import stokes_of
-from micmac.data.quantities import unit_of
-from micmac.data.units import Unit
+from micmac.data.given_arrays import stokes_in_uk_cmb
 from micmac.errors import InputError
 from micmac.io.fits import open_table
 from micmac.io.maps import read_stokes
@@ -65,18 +63,12 @@ def read_sky(settings: ForegroundSettings, bands: Sequence[Band]) -> Array:
     return np.array(channels)
 
 
-def _in_uk_cmb(values: Any, factor: Callable[[Unit], float], source: str) -> Array:
-    """Q and U, from those or I, Q and U. `factor` converts the unit that a quantity has."""
-    maps, unit = stokes_of(values, source)
-    return maps * factor(unit_of(unit, "uK_CMB", 1, source)[0])
-
-
 def _of_function(emission: Callable[[float], Any], band: Band, nside: int) -> Array:
     """Averaged over the band."""
 
     def at(frequency: float) -> Array:
         source = f"sky at {frequency:g} GHz"
-        maps = _in_uk_cmb(emission(frequency), lambda unit: unit.to_uk_cmb(frequency), source)
+        maps = stokes_in_uk_cmb(emission(frequency), lambda unit: unit.to_uk_cmb(frequency), source)
         return _on_grid(maps, nside, source)
 
     return np.tensordot(band.weights, [at(frequency) for frequency in band.nodes.tolist()], 1)
@@ -104,6 +96,6 @@ def given_sky(sky: Any, settings: ForegroundSettings, bands: Sequence[Band]) -> 
     for index, (values, band) in enumerate(zip(sky, bands, strict=True)):
         source = f"sky[{index}]"
         channels.append(
-            _on_grid(_in_uk_cmb(values, band.to_uk_cmb, source), settings.nside, source)
+            _on_grid(stokes_in_uk_cmb(values, band.to_uk_cmb, source), settings.nside, source)
         )
     return np.array(channels)

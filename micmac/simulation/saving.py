@@ -33,8 +33,7 @@ def write_maps(
     labels, frame = observation.labels, observation.frame
     names = [name.replace("#", "_") for name in channel_names(observation)]
     coverage = {"hits": footprint} if case.uneven_noise else {}
-    cuts_plane = case.model == "default" and not case.has_mask
-    if (case.min_hits or not coverage) and not cuts_plane:
+    if (case.min_hits or not coverage) and not case.cuts_plane:
         coverage["mask"] = observation.mask.astype(float)
     with replacing(folder) as new:
         entries = []
